@@ -1,0 +1,168 @@
+//! What a method may ask of a device. Vectors stay on the device, and only a few numbers cross to the host.
+//!
+//! Most per-coordinate work is a [`Routine`], written once. The exception is [`Backend::try_step`], where nearly all
+//! the time of a large solve goes: each back end fuses it by hand.
+
+use crate::error::Result;
+use crate::program::Routine;
+
+/// A vector on the device, with one entry per variable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Vector(pub usize);
+
+impl Vector {
+    /// The bounds, which are only read. On a GPU an absent bound is a huge finite number, since shaders may not see
+    /// infinities: compare with a bound or subtract it, but do not multiply it.
+    pub const LOWER: Self = Self(0);
+    pub const UPPER: Self = Self(1);
+}
+
+/// A routine that a back end has compiled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Loaded(pub usize);
+
+/// A point of the box and the gradient there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Point {
+    pub x: Vector,
+    pub gradient: Vector,
+}
+
+/// How far a point is from stationary.
+///
+/// With `a` the *reach*, a variable is *held* at its lower bound if `g > 0` and `x <= l + a g`, and at its upper if
+/// `g < 0` and `x >= u + a g`. One with `l = u` is always held, and its gradient counts as 0 whatever it is. The
+/// others are *free*, and the *free gradient* is `g` on them and 0 elsewhere.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Measures {
+    /// `max |clamp(-g, l - x, u - x)|`.
+    pub optimality: f64,
+    /// `max |g|` over the variables that are free at reach 0.
+    pub residual: f64,
+    /// The sum of the magnitudes of the free gradient. It is not finite if any of them is not.
+    pub free_sum: f64,
+    /// `max |x|`.
+    pub largest: f64,
+}
+
+/// Where a step heads.
+#[derive(Clone, Copy, Debug)]
+pub enum Direction<'a> {
+    Stored(Vector),
+    /// Held variables head for their bound. Free ones take `gradient * g` plus the weighted stored pairs, or 0 if that
+    /// points out of the box from a bound.
+    Combination {
+        reach: f64,
+        gradient: f64,
+        pairs: &'a [Weights],
+    },
+}
+
+/// The weights of the two vectors in a slot of the history, as they are stored.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weights {
+    pub slot: usize,
+    pub s: f64,
+    pub y: f64,
+}
+
+/// The dot products of a stored pair with the newly stored `y`, and with `y_scale` times the new free gradient.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Products {
+    pub slot: usize,
+    pub s_dot_y: f64,
+    pub y_dot_y: f64,
+    pub s_dot_gradient: f64,
+    pub y_dot_gradient: f64,
+}
+
+/// Stores a step in the history, as f32: `s = s_scale * (new x - x)` and `y = y_scale * (new g - g)`, with `y = 0`
+/// where a variable stayed on a bound. The scales keep both, and their products, in the range of f32.
+#[derive(Debug)]
+pub struct Record<'a> {
+    /// Not a slot that the step's direction reads.
+    pub slot: usize,
+    pub s_scale: f64,
+    pub y_scale: f64,
+    /// Filled in, for the slots that it names, from the stored values. The last is `slot` itself.
+    pub products: &'a mut [Products],
+}
+
+/// The step to `P(x + length * direction)`. At length 1 or more, a held variable lands exactly on its bound.
+#[derive(Debug)]
+pub struct Step<'a> {
+    pub from: Point,
+    pub to: Point,
+    pub direction: Direction<'a>,
+    pub length: f64,
+    /// The reach for the measures and the free gradient at the new point.
+    pub reach: f64,
+    pub record: Option<Record<'a>>,
+}
+
+/// What a step found. If `value` is not finite, the rest means nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Trial {
+    pub value: f64,
+    /// `g . s` with the old gradient, over the variables that moved; `s` is the step after projection.
+    pub slope_before: f64,
+    /// The same with the new gradient.
+    pub slope_after: f64,
+    pub measures: Measures,
+}
+
+/// A device that holds an objective and its bounds.
+pub trait Backend: Send {
+    /// The number of variables, which is at least 1.
+    fn len(&self) -> usize;
+
+    /// The relative rounding error of the device's arithmetic.
+    fn epsilon(&self) -> f64;
+
+    /// A new vector of zeros.
+    fn vector(&mut self) -> Result<Vector>;
+
+    fn write(&mut self, vector: Vector, values: &[f64]) -> Result<()>;
+
+    fn read(&mut self, vector: Vector, values: &mut [f64]) -> Result<()>;
+
+    /// Writes a point of the box. A variable on a bound stays on it, and none leaves the box, whatever the rounding.
+    fn write_point(&mut self, x: Vector, values: &[f64]) -> Result<()> {
+        self.write(x, values)
+    }
+
+    /// The inverse of [`Self::write_point`], with the same guarantees for the exact bounds.
+    fn read_point(&mut self, x: Vector, values: &mut [f64]) -> Result<()> {
+        self.read(x, values)
+    }
+
+    fn load(&mut self, routine: &Routine) -> Result<Loaded>;
+
+    /// Runs a routine. `scalars` may be shorter than the routine's array. A call with no results need not wait.
+    fn run(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64], results: &mut [f64]) -> Result<()>;
+
+    /// Sets the gradient at a point, and returns the objective and the measures there. The slopes are 0.
+    fn evaluate(&mut self, point: Point, reach: f64) -> Result<Trial>;
+
+    /// Makes room for at least so many pairs.
+    fn reserve_history(&mut self, slots: usize) -> Result<()>;
+
+    /// Projects a step onto the box, evaluates there, and measures the result.
+    fn try_step(&mut self, step: Step) -> Result<Trial>;
+
+    /// Overwrites the gradient with the bound multipliers: `g` for a variable that is held at reach 0, else 0.
+    fn multipliers(&mut self, point: Point) -> Result<()>;
+}
+
+impl dyn Backend + '_ {
+    pub fn point(&mut self) -> Result<Point> {
+        Ok(Point { x: self.vector()?, gradient: self.vector()? })
+    }
+
+    /// [`Backend::run`], with the results as an array.
+    pub fn call<const N: usize>(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64]) -> Result<[f64; N]> {
+        let mut results = [0.0; N];
+        self.run(routine, vectors, scalars, &mut results)?;
+        Ok(results)
+    }
+}

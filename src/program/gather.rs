@@ -1,0 +1,318 @@
+//! Turns the scatter of reverse differentiation into gathers, so that no entry has two writers and no sum depends on
+//! the order in which threads run.
+//!
+//! An affine read is inverted symbolically: the adjoint of `x[i+p]` is a sum over `p` of the partial at `i - p`.
+//! Reads that differ by a shift share one stage. Any other read stores its partials, and sums them through the
+//! inverse of its table.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::{Access, Affine, ArrayId, Graph, Node, NodeId, Output, Source, Stage, Total, for_each_point};
+
+/// At each point of a domain, `partial` belongs to the entry of an adjoint that `access` reads.
+pub struct Share {
+    pub extents: Vec<usize>,
+    pub access: Access,
+    pub partial: NodeId,
+    /// A term of the objective over the same domain, to be summed on the way.
+    pub term: Option<NodeId>,
+}
+
+impl Share {
+    /// Whether the share is gathered through a symbolic inverse.
+    pub fn is_stencil(&self) -> bool {
+        self.access.table.is_none() && self.access.at.axes() != 0
+    }
+}
+
+/// The entries `first + sum of strides[k] * c[k]`, for `c[k] < extents[k]`, with falling positive strides.
+#[derive(Clone)]
+struct Grid {
+    first: i64,
+    strides: Vec<i64>,
+    extents: Vec<usize>,
+}
+
+impl Grid {
+    fn count(&self) -> usize {
+        self.extents.iter().product()
+    }
+
+    /// Whether the entries are distinct, and inside an array of length `len`.
+    fn fits(&self, len: usize) -> bool {
+        let mut span = 0;
+        for (&stride, &extent) in self.strides.iter().zip(&self.extents).rev() {
+            if stride <= span {
+                return false;
+            }
+            span += stride * (extent as i64 - 1);
+        }
+        self.first >= 0 && self.first + span < len as i64
+    }
+
+    /// The least grid that holds both, if it is not mostly empty, and where each of the two starts in it.
+    fn union(&self, other: &Self, len: usize) -> Option<(Self, Vec<i64>, Vec<i64>)> {
+        let mut union = self.clone();
+        let (mut own_start, mut other_start) = (Vec::new(), Vec::new());
+        let mut distance = other.first - self.first;
+        for (level, &stride) in self.strides.iter().enumerate() {
+            let shift = (distance + stride / 2).div_euclid(stride);
+            distance -= shift * stride;
+            let low = shift.min(0);
+            let high = (self.extents[level] as i64).max(shift + other.extents[level] as i64);
+            union.first += low * stride;
+            union.extents[level] = (high - low) as usize;
+            own_start.push(-low);
+            other_start.push(shift - low);
+        }
+        let dense = || 2 * union.count() <= 3 * self.count().max(other.count()) + 64;
+        (distance == 0 && union.fits(len) && dense()).then_some((union, own_start, other_start))
+    }
+}
+
+/// A share, seen from the entries that it goes to.
+struct Inverse {
+    share: Share,
+    /// For each level of the grid, the axis of the share's domain that is solved for.
+    pivots: Vec<usize>,
+    /// The other axes, which are summed over.
+    folded: Vec<usize>,
+    /// Where the share's own grid starts in its group's.
+    start: Vec<i64>,
+}
+
+/// Shares that one stage gathers.
+struct Group {
+    grid: Grid,
+    folded_extents: Vec<usize>,
+    members: Vec<Inverse>,
+}
+
+/// Appends the stages that set `adjoint` to the sum of some shares.
+pub struct Gatherer<'a> {
+    graph: &'a mut Graph,
+    stages: &'a mut Vec<Stage>,
+    adjoint: ArrayId,
+    objective: ArrayId,
+    written: bool,
+}
+
+impl<'a> Gatherer<'a> {
+    pub fn new(graph: &'a mut Graph, stages: &'a mut Vec<Stage>, adjoint: ArrayId, objective: ArrayId) -> Self {
+        Self { graph, stages, adjoint, objective, written: false }
+    }
+
+    pub fn gather(mut self, shares: Vec<Share>) {
+        let len = self.graph.len(self.adjoint);
+        let (mut groups, mut single_entries, mut irregular) = (Vec::new(), Vec::new(), Vec::new());
+        for share in shares {
+            match (share.access.table, invert(&share)) {
+                (None, (grid, ..)) if grid.strides.is_empty() => single_entries.push(share),
+                (None, (grid, pivots, folded)) if grid.fits(len) => {
+                    let start = vec![0; pivots.len()];
+                    join(&mut groups, grid, Inverse { share, pivots, folded, start }, len);
+                }
+                _ => irregular.push(share),
+            }
+        }
+        // A stage that covers the whole array goes first, and saves clearing it.
+        groups.sort_by_key(|group| Reverse(group.grid.count()));
+        for group in groups {
+            irregular.extend(self.gather_group(group));
+        }
+        self.gather_through_table(irregular);
+        self.gather_single_entries(single_entries);
+        self.adds(0);
+    }
+
+    /// Whether a stage about to write `count` distinct entries must add to them. Clears the array first if need be.
+    fn adds(&mut self, count: usize) -> bool {
+        let len = self.graph.len(self.adjoint);
+        if !std::mem::replace(&mut self.written, true) {
+            if count == len {
+                return false;
+            }
+            let zero = Output::set(self.graph.constant(0.0), self.adjoint, Affine::axis(0));
+            self.stages.push(Stage::folding(&[len], 0, zero));
+        }
+        true
+    }
+
+    fn sum_terms(&mut self, stage: &mut Stage, terms: Vec<NodeId>) {
+        if !terms.is_empty() {
+            stage.totals.push(Total::sum(self.graph.sum(terms), self.objective, 0));
+        }
+    }
+
+    /// Returns the shares whose inverse would overflow a stride.
+    fn gather_group(&mut self, Group { grid, folded_extents, members }: Group) -> Vec<Share> {
+        let extents = [grid.extents.as_slice(), &folded_extents].concat();
+        let (mut partials, mut terms, mut refused) = (Vec::new(), Vec::new(), Vec::new());
+        for member in members {
+            let Some(partial) = self.moved(&member, member.share.partial, &extents) else {
+                refused.push(member.share);
+                continue;
+            };
+            partials.push(partial);
+            let Some(term) = member.share.term else { continue };
+            if let Some(moved) = self.moved(&member, term, &extents).filter(|_| folded_extents.is_empty()) {
+                terms.push(moved);
+            } else {
+                let mut stage = Stage::over(&member.share.extents);
+                self.sum_terms(&mut stage, vec![term]);
+                self.stages.push(stage);
+            }
+        }
+        let mut at = Affine { offset: grid.first, ..Affine::default() };
+        at.strides.iter_mut().zip(&grid.strides).for_each(|(stride, &level)| *stride = level as i32);
+        let output = Output { value: self.graph.sum(partials), array: self.adjoint, at, add: self.adds(grid.count()) };
+        let mut stage = Stage::folding(&extents, folded_extents.len(), output);
+        self.sum_terms(&mut stage, terms);
+        self.stages.push(stage);
+        refused
+    }
+
+    /// `value` as a function of the grid's coordinates and the folded axes, and 0 outside the share's own domain.
+    fn moved(&mut self, member: &Inverse, value: NodeId, extents: &[usize]) -> Option<NodeId> {
+        let Share { extents: own_extents, access, .. } = &member.share;
+        let strides = access.at.strides.map(i64::from);
+        let mut axes = vec![Affine::default(); own_extents.len()];
+        for (position, &axis) in member.folded.iter().enumerate() {
+            axes[axis] = Affine::axis(member.pivots.len() + position);
+        }
+        // On each level, coordinate - start = sum over its axes of i, or of (extent - 1 - i) for a negative stride.
+        let forwards = |axis: usize, coordinate: Affine| match strides[axis] > 0 {
+            true => Some(coordinate),
+            false => Affine::constant(own_extents[axis] - 1).plus_multiple(-1, coordinate),
+        };
+        for (level, &pivot) in member.pivots.iter().enumerate() {
+            let mut rest = Affine::axis(level).shifted(-member.start[level]);
+            for &axis in member.folded.iter().filter(|&&axis| strides[axis].abs() == strides[pivot].abs()) {
+                rest = rest.plus_multiple(-1, forwards(axis, axes[axis])?)?;
+            }
+            axes[pivot] = forwards(pivot, rest)?;
+        }
+        let mut value = self.graph.substitute(value, &axes)?;
+        for &pivot in &member.pivots {
+            let (at, limit) = (axes[pivot], own_extents[pivot]);
+            let (least, greatest) = at.range(extents);
+            if least < 0 || greatest >= limit as i64 {
+                value = self.graph.build(Node::Guard { value, at, limit: limit as u32 });
+            }
+        }
+        Some(value)
+    }
+
+    /// A variable that every row reads gets a total: a parallel reduction, in one pass for all such variables.
+    fn gather_single_entries(&mut self, shares: Vec<Share>) {
+        for (extents, shares) in by_domain(shares) {
+            let mut sums = BTreeMap::<usize, Vec<NodeId>>::new();
+            for share in &shares {
+                sums.entry(share.access.at.offset as usize).or_default().push(share.partial);
+            }
+            let add = self.adds(sums.len());
+            let mut stage = Stage::over(&extents);
+            for (index, partials) in sums {
+                stage.totals.push(Total { add, ..Total::sum(self.graph.sum(partials), self.adjoint, index) });
+            }
+            self.sum_terms(&mut stage, shares.iter().filter_map(|share| share.term).collect());
+            self.stages.push(stage);
+        }
+    }
+
+    fn gather_through_table(&mut self, shares: Vec<Share>) {
+        if shares.is_empty() {
+            return;
+        }
+        let count = shares.iter().map(|share| share.extents.iter().product::<usize>()).sum();
+        let stored = self.graph.array(count, Source::Variable);
+        let mut targets = Vec::with_capacity(count);
+        for (extents, shares) in by_domain(shares) {
+            let mut stage = Stage::over(&extents);
+            for Share { access, partial, .. } in &shares {
+                stage.outputs.push(Output::set(
+                    *partial,
+                    stored,
+                    Affine::row_major(&extents).shifted(targets.len() as i64),
+                ));
+                let table = access.table.map(|table| self.graph.entries(table));
+                for_each_point(&extents, |point| {
+                    let position = access.at.at(point) as usize;
+                    targets.push(table.map_or(position as u32, |table| table[position]));
+                });
+            }
+            self.sum_terms(&mut stage, shares.iter().filter_map(|share| share.term).collect());
+            self.stages.push(stage);
+        }
+        let len = self.graph.len(self.adjoint);
+        let (starts, order) = sort_by_target(&targets, len);
+        let value = self.graph.load_through(stored, order, Affine::axis(0));
+        let output = Output { value, array: self.adjoint, at: Affine::axis(0), add: self.adds(len) };
+        self.stages.push(Stage::runs(self.graph, starts, output));
+    }
+}
+
+/// The grid that an affine share writes, the axes solved for, and those summed over.
+///
+/// Axes whose strides have one size form a level of the grid. Solving for its longest axis wastes least on guards.
+fn invert(Share { extents, access, .. }: &Share) -> (Grid, Vec<usize>, Vec<usize>) {
+    let size = |axis: usize| i64::from(access.at.strides[axis]).abs();
+    let mut axes: Vec<_> = (0..extents.len()).filter(|&axis| extents[axis] > 1 && size(axis) > 0).collect();
+    axes.sort_by_key(|&axis| Reverse((size(axis), extents[axis])));
+    let mut grid = Grid { first: access.at.range(extents).0, strides: Vec::new(), extents: Vec::new() };
+    let mut pivots = Vec::new();
+    for level in axes.chunk_by(|&a, &b| size(a) == size(b)) {
+        pivots.push(level[0]);
+        grid.strides.push(size(level[0]));
+        grid.extents.push(1 + level.iter().map(|&axis| extents[axis] - 1).sum::<usize>());
+    }
+    let folded = (0..extents.len()).filter(|axis| extents[*axis] > 1 && !pivots.contains(axis)).collect();
+    (grid, pivots, folded)
+}
+
+/// Adds a share to a recent group that it fits, or starts a new one. Looking at all would take quadratic time.
+fn join(groups: &mut Vec<Group>, grid: Grid, mut inverse: Inverse, len: usize) {
+    let folded_extents: Vec<_> = inverse.folded.iter().map(|&axis| inverse.share.extents[axis]).collect();
+    for group in groups.iter_mut().rev().take(32) {
+        if group.folded_extents == folded_extents
+            && group.grid.strides == grid.strides
+            && group.members.len() < 128
+            && let Some((union, moved_by, start)) = group.grid.union(&grid, len)
+        {
+            for member in &mut group.members {
+                member.start.iter_mut().zip(&moved_by).for_each(|(start, by)| *start += by);
+            }
+            inverse.start = start;
+            group.grid = union;
+            return group.members.push(inverse);
+        }
+    }
+    groups.push(Group { grid, folded_extents, members: vec![inverse] });
+}
+
+fn by_domain(shares: Vec<Share>) -> BTreeMap<Vec<usize>, Vec<Share>> {
+    let mut domains = BTreeMap::<_, Vec<_>>::new();
+    for share in shares {
+        domains.entry(share.extents.clone()).or_default().push(share);
+    }
+    domains
+}
+
+/// A counting sort: `order[starts[t]..starts[t + 1]]` are the positions of `targets` that hold `t`, in order.
+pub fn sort_by_target(targets: &[u32], len: usize) -> (Vec<u32>, Vec<u32>) {
+    let mut starts = vec![0_u32; len + 1];
+    for &target in targets {
+        starts[target as usize + 1] += 1;
+    }
+    for target in 0..len {
+        starts[target + 1] += starts[target];
+    }
+    let mut next = starts.clone();
+    let mut order = vec![0; targets.len()];
+    for (&target, position) in targets.iter().zip(0..) {
+        order[next[target as usize] as usize] = position;
+        next[target as usize] += 1;
+    }
+    (starts, order)
+}

@@ -1,0 +1,67 @@
+//! What every objective is compiled to, and what both back ends run.
+//!
+//! A [`Graph`] holds expressions over the axes of a domain, and the arrays that they read. A [`Stage`] maps
+//! expressions over one domain, so its size follows the model's text and not its dimensions. A [`Program`] is an
+//! objective in these terms. Derivatives are more stages ([`Program::gradient`], [`Program::hessian_product`]), so
+//! a back end runs a [`Routine`] without knowing what it computes.
+
+mod affine;
+mod derivative;
+mod gather;
+mod graph;
+mod kernel;
+mod operation;
+mod reference;
+mod reverse;
+mod stage;
+mod tangent;
+
+pub use affine::{Affine, MAX_AXES, for_each_point};
+pub use graph::{Access, ArrayId, Graph, Node, NodeId, Source, TableId};
+pub use kernel::{Kernel, Value};
+pub use operation::{Binary, Unary};
+pub use reference::{Arithmetic, run_pointwise};
+pub use stage::{Fold, Output, Reduction, Routine, Stage, Total};
+
+/// One part of the objective: `value` summed over a domain.
+#[derive(Clone, Debug)]
+pub struct Term {
+    pub extents: Vec<usize>,
+    pub value: NodeId,
+}
+
+/// General constraints `lower <= values <= upper`. The three arrays have one entry per constraint.
+#[derive(Clone, Copy, Debug)]
+pub struct Constraints {
+    pub values: ArrayId,
+    pub lower: ArrayId,
+    pub upper: ArrayId,
+}
+
+/// Minimise the sum of `terms` over `lower <= variables <= upper`. A model that maximises has its terms negated.
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub graph: Graph,
+    pub variables: ArrayId,
+    pub terms: Vec<Term>,
+    pub lower: ArrayId,
+    pub upper: ArrayId,
+    pub start: ArrayId,
+    pub constraints: Option<Constraints>,
+}
+
+impl Program {
+    pub fn variable_count(&self) -> usize {
+        self.graph.len(self.variables)
+    }
+
+    pub fn constraint_count(&self) -> usize {
+        self.constraints.map_or(0, |constraints| self.graph.len(constraints.values))
+    }
+
+    /// The stages that lead from the variables to the terms, in order.
+    pub fn objective_stages(&self) -> Vec<Stage> {
+        let roots: Vec<_> = self.terms.iter().map(|term| term.value).collect();
+        self.graph.stages_for(self.graph.arrays_read(&roots), Source::Variable)
+    }
+}
