@@ -1,10 +1,12 @@
 //! Bound-constrained minimisation.
 
 mod backend;
+mod cpu;
 mod data;
 mod error;
 mod files;
 mod gpu;
+mod model;
 mod program;
 
 pub use data::Data;

@@ -1,0 +1,295 @@
+//! NumPy's NPY files: any real element type in, as f64 in row-major order; little-endian f64 out.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+
+use super::draft::Draft;
+use super::source::{fault, open, unreadable, value_count};
+use crate::data::Data;
+use crate::error::Result;
+
+const MAGIC: &[u8] = b"\x93NUMPY";
+
+/// NumPy's own limit.
+const MAX_HEADER_BYTES: usize = 10_000;
+
+/// Room for any two extents, so that the header can be rewritten in place.
+const WRITTEN_HEADER_BYTES: usize = 128;
+
+const CHUNK_BYTES: usize = 1 << 16;
+
+/// An open NPY file whose length agrees with its header.
+pub(super) struct NpyFile {
+    path: PathBuf,
+    file: File,
+    shape: Vec<usize>,
+    row_major: bool,
+    element: Element,
+    body_offset: u64,
+}
+
+impl NpyFile {
+    pub(super) fn open(path: &Path) -> Result<Self> {
+        let (file, byte_len) = open(path)?;
+        let mut head = Vec::new();
+        (&file).take(MAX_HEADER_BYTES as u64).read_to_end(&mut head).map_err(|error| unreadable(path, &error))?;
+        let (header, body_offset) = parse_header(&head).map_err(|cause| fault(path, cause))?;
+        let element = Element::of(&header.dtype()).ok_or_else(|| {
+            let held = header.dtype().descr();
+            fault(path, format!("the elements have type {held}; save booleans, integers or floats of up to 64 bits"))
+        })?;
+        let promised = u128::from(header.len()) * element.byte_len as u128;
+        let present = byte_len.saturating_sub(body_offset);
+        if promised != u128::from(present) {
+            let shape = header.shape();
+            return Err(fault(path, format!("shape {shape:?} needs {promised} bytes, but the file has {present}")));
+        }
+        let shape: Vec<usize> = header.shape().iter().map(|&extent| extent as usize).collect();
+        let row_major = header.order() == Order::C || shape.iter().filter(|&&extent| extent > 1).count() <= 1;
+        Ok(Self { path: path.to_owned(), file, shape, row_major, element, body_offset })
+    }
+
+    pub(super) fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    pub(super) fn is_row_major(&self) -> bool {
+        self.row_major
+    }
+
+    /// Appends a range of the elements, in the order in which they are stored.
+    pub(super) fn read(&mut self, elements: Range<usize>, into: &mut Vec<f64>) -> Result<()> {
+        self.read_chunks(elements, into).map_err(|error| unreadable(&self.path, &error))
+    }
+
+    fn read_chunks(&mut self, elements: Range<usize>, into: &mut Vec<f64>) -> io::Result<()> {
+        let width = self.element.byte_len;
+        into.try_reserve(elements.len())?;
+        self.file.seek(SeekFrom::Start(self.body_offset + elements.start as u64 * width as u64))?;
+        let mut remaining = elements.len() * width;
+        let mut buffer = vec![0; remaining.min(CHUNK_BYTES)];
+        while remaining > 0 {
+            let chunk = &mut buffer[..remaining.min(CHUNK_BYTES)];
+            self.file.read_exact(chunk)?;
+            if self.element.big_endian {
+                chunk.chunks_exact_mut(width).for_each(<[u8]>::reverse);
+            }
+            (self.element.widen)(chunk, into);
+            remaining -= chunk.len();
+        }
+        Ok(())
+    }
+
+    pub(super) fn into_data(mut self) -> Result<Data> {
+        let mut values = Vec::new();
+        self.read(0..value_count(&self.path, &self.shape)?, &mut values)?;
+        Data::dense(&self.shape, if self.row_major { values } else { to_row_major(&values, &self.shape) })
+    }
+}
+
+/// The header at the start of `head`, and its length. `npyz` trusts lengths, nesting and extents, so they are checked.
+fn parse_header(head: &[u8]) -> Result<(NpyHeader, u64), String> {
+    let (text_start, text_len) = match head.strip_prefix(MAGIC) {
+        Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
+        Some(&[_, _, a, b, c, d, ..]) => (12, u32::from_le_bytes([a, b, c, d]) as usize),
+        _ => return Err("this is not an NPY file, as `numpy.save` writes it".into()),
+    };
+    let text = head[text_start..].get(..text_len).ok_or("the NPY header is cut short or too long")?;
+    let text = String::from_utf8_lossy(text);
+    if text.matches(['{', '(', '[']).count() > 2 {
+        return Err("the elements are records; save one field as a plain array".into());
+    }
+    let mut numbers = text.split(|c: char| !c.is_ascii_digit()).filter(|digits| !digits.is_empty());
+    if numbers.try_fold(1_usize, |product, digits| product.checked_mul(digits.parse::<usize>().ok()?.max(1))).is_none()
+    {
+        return Err("the NPY header promises more values than any file can hold".into());
+    }
+    let header = NpyHeader::from_reader(head).map_err(|_| "the NPY header is damaged")?;
+    Ok((header, (text_start + text_len) as u64))
+}
+
+fn to_row_major(column_major: &[f64], shape: &[usize]) -> Vec<f64> {
+    // An axis of extent 1 changes no position, and would only lengthen the carry below.
+    let shape: Vec<usize> = shape.iter().copied().filter(|&extent| extent != 1).collect();
+    let strides: Vec<usize> = (0..shape.len()).map(|axis| shape[..axis].iter().product()).collect();
+    let (mut index, mut position) = (vec![0; shape.len()], 0);
+    let mut values = Vec::with_capacity(column_major.len());
+    for _ in 0..column_major.len() {
+        values.push(column_major[position]);
+        for axis in (0..shape.len()).rev() {
+            index[axis] += 1;
+            position += strides[axis];
+            if index[axis] < shape[axis] {
+                break;
+            }
+            index[axis] = 0;
+            position -= strides[axis] * shape[axis];
+        }
+    }
+    values
+}
+
+/// How a stored element becomes an f64.
+struct Element {
+    byte_len: usize,
+    big_endian: bool,
+    /// Appends the values of little-endian elements.
+    widen: fn(&[u8], &mut Vec<f64>),
+}
+
+impl Element {
+    fn of(dtype: &DType) -> Option<Self> {
+        fn widen<const N: usize>(bytes: &[u8], into: &mut Vec<f64>, value: impl Fn([u8; N]) -> f64) {
+            into.extend(bytes.as_chunks().0.iter().map(|&element| value(element)));
+        }
+        macro_rules! from {
+            ($type:ty) => {
+                |bytes, into| widen(bytes, into, |element| <$type>::from_le_bytes(element) as f64)
+            };
+        }
+        let DType::Plain(plain) = dtype else { return None };
+        let byte_len = plain.num_bytes()?;
+        let widen: fn(&[u8], &mut Vec<f64>) = match (plain.type_char(), byte_len) {
+            (TypeChar::Bool | TypeChar::Uint, 1) => from!(u8),
+            (TypeChar::Uint, 2) => from!(u16),
+            (TypeChar::Uint, 4) => from!(u32),
+            (TypeChar::Uint, 8) => from!(u64),
+            (TypeChar::Int, 1) => from!(i8),
+            (TypeChar::Int, 2) => from!(i16),
+            (TypeChar::Int, 4) => from!(i32),
+            (TypeChar::Int, 8) => from!(i64),
+            (TypeChar::Float, 2) => |bytes, into| widen(bytes, into, half_from_le_bytes),
+            (TypeChar::Float, 4) => from!(f32),
+            (TypeChar::Float, 8) => |bytes, into| widen(bytes, into, f64::from_le_bytes),
+            _ => return None,
+        };
+        Some(Self { byte_len, big_endian: plain.endianness() == Endianness::Big, widen })
+    }
+}
+
+/// IEEE 754 binary16: a sign, 5 bits of exponent biased by 15, and 10 bits of fraction.
+fn half_from_le_bytes(bytes: [u8; 2]) -> f64 {
+    let bits = u16::from_le_bytes(bytes);
+    let fraction = f64::from(bits & 0x3ff) / 1024.0;
+    let magnitude = match i32::from((bits >> 10) & 0x1f) {
+        0 => fraction * 2_f64.powi(-14),
+        31 if fraction == 0.0 => f64::INFINITY,
+        31 => f64::NAN,
+        exponent => (1.0 + fraction) * 2_f64.powi(exponent - 15),
+    };
+    if bits >> 15 == 1 { -magnitude } else { magnitude }
+}
+
+/// Writes a one-dimensional array.
+pub(super) fn write_vector(out: &mut impl Write, values: &[f64]) -> io::Result<()> {
+    write_header(out, &format!("({},)", values.len()))?;
+    write_values(out, values)
+}
+
+fn write_header(out: &mut impl Write, shape: &str) -> io::Result<()> {
+    let text_len = WRITTEN_HEADER_BYTES - MAGIC.len() - 4;
+    let text = format!("{{'descr': '<f8', 'fortran_order': False, 'shape': {shape}, }}");
+    out.write_all(&[MAGIC, &[1, 0], &(text_len as u16).to_le_bytes()].concat())?;
+    writeln!(out, "{text:0$}", text_len - 1)
+}
+
+fn write_values(out: &mut impl Write, values: &[f64]) -> io::Result<()> {
+    values.iter().try_for_each(|value| out.write_all(&value.to_le_bytes()))
+}
+
+/// Streams an `[instances, columns]` array, whose row count is known only at the end.
+pub(crate) struct NpyRows {
+    draft: Draft,
+    columns: usize,
+    row_count: usize,
+}
+
+impl NpyRows {
+    pub(crate) fn create(mut draft: Draft, columns: usize) -> Result<Self> {
+        draft.write_all(&[0; WRITTEN_HEADER_BYTES]).map_err(|error| draft.fault(error))?;
+        Ok(Self { draft, columns, row_count: 0 })
+    }
+
+    /// Appends whole rows.
+    pub(crate) fn push(&mut self, row_major: &[f64]) -> Result<()> {
+        let row_count = row_major.len().checked_div(self.columns).unwrap_or(0);
+        assert_eq!(row_count * self.columns, row_major.len(), "rows are pushed whole");
+        self.row_count += row_count;
+        write_values(&mut self.draft, row_major).map_err(|error| self.draft.fault(error))
+    }
+
+    /// Commits the rows pushed so far.
+    pub(crate) fn finish(self) -> Result<()> {
+        let Self { mut draft, columns, row_count } = self;
+        let written = draft.rewind().and_then(|()| write_header(&mut draft, &format!("({row_count}, {columns})")));
+        written.map_err(|error| draft.fault(error))?;
+        draft.commit()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::files::testing::{Sample, assert_refused, npy};
+
+    fn read(bytes: &[u8]) -> Result<Data> {
+        NpyFile::open(&Sample::new("a.npy", bytes))?.into_data()
+    }
+
+    #[test]
+    fn every_element_type_is_read_in_both_byte_orders() {
+        let cases: [(&str, &[u8], f64); 13] = [
+            ("b1", &[1], 1.0),
+            ("u1", &[200], 200.0),
+            ("i1", &[0xfe], -2.0),
+            ("u2", &60_000_u16.to_le_bytes(), 6e4),
+            ("i2", &(-300_i16).to_le_bytes(), -300.0),
+            ("u4", &4_000_000_000_u32.to_le_bytes(), 4e9),
+            ("i4", &(-70_000_i32).to_le_bytes(), -7e4),
+            ("u8", &10_u64.pow(19).to_le_bytes(), 1e19),
+            ("i8", &(-5_000_000_000_i64).to_le_bytes(), -5e9),
+            ("f2", &[0x00, 0xc1], -2.5),
+            ("f2", &[0x01, 0x00], 1.0 / 16_777_216.0),
+            ("f4", &0.375_f32.to_le_bytes(), 0.375),
+            ("f8", &0.1_f64.to_le_bytes(), 0.1),
+        ];
+        for (code, little, value) in cases {
+            let big: Vec<u8> = little.iter().rev().copied().collect();
+            assert_eq!(read(&npy(&format!("'<{code}'"), false, "()", little)).unwrap(), Data::from(value), "{code}");
+            assert_eq!(read(&npy(&format!("'>{code}'"), false, "()", &big)).unwrap(), Data::from(value), "{code}");
+        }
+    }
+
+    #[test]
+    fn column_major_arrays_are_reordered() {
+        let data = read(&npy("'|u1'", true, "(2, 3, 1, 2)", &[0, 6, 2, 8, 4, 10, 1, 7, 3, 9, 5, 11])).unwrap();
+        assert_eq!(data, Data::dense(&[2, 3, 1, 2], (0..12).map(f64::from).collect()).unwrap());
+    }
+
+    #[test]
+    fn headers_that_do_not_describe_the_file_are_refused() {
+        assert_refused(read(b"1,2,3\n"), "not an NPY file");
+        assert_refused(read(b"\x93NUMPY\x02\x00\xff\xff\xff\xff{"), "cut short or too long");
+        assert_refused(read(&npy("'<f8'", false, "(1000000, 1000000)", &[0; 8])), "but the file has 8");
+        assert_refused(read(&npy("'<f8'", false, "(1,)", &[0; 16])), "but the file has 16");
+        assert_refused(read(&npy("'<f8'", false, "(4294967296, 4294967296)", &[])), "more values than any file");
+        assert_refused(read(&npy("'<c16'", false, "(1,)", &[0; 16])), "type '<c16'");
+        assert_refused(read(&npy("'|O'", false, "(1,)", &[0; 8])), "type '|O'");
+        assert_refused(read(&npy(&"[".repeat(5000), false, "(1,)", &[])), "records");
+    }
+
+    #[test]
+    fn streamed_rows_are_counted_at_the_end() {
+        let path = Sample::new("rows.npy", "");
+        let mut rows = NpyRows::create(Draft::create(&path).unwrap(), 2).unwrap();
+        rows.push(&[1.0, 2.0, 3.0, 4.0]).unwrap();
+        rows.push(&[5.0, 6.0]).unwrap();
+        rows.finish().unwrap();
+        let data = NpyFile::open(&path).unwrap().into_data().unwrap();
+        assert_eq!(data, Data::dense(&[3, 2], (1..=6).map(f64::from).collect()).unwrap());
+    }
+}

@@ -1,0 +1,78 @@
+//! Cells in, numbers out, with a check that the whole table agrees on what a point and a comma mean.
+
+use crate::files::source::quoted;
+use crate::files::text::parse_number;
+
+/// What people and programs write in place of a value.
+const MISSING: [&str; 12] = ["na", "n/a", "n.a.", "null", "none", "missing", "-", "--", ".", "?", "true", "false"];
+
+/// A number with a decimal point or a decimal comma.
+pub(super) fn parse_cell(cell: &str) -> Option<f64> {
+    match cell.split_once(',') {
+        None => parse_number(cell),
+        Some((whole, fraction)) if starts_with_digit(fraction) => parse_number(&format!("{whole}.{fraction}")),
+        Some(_) => None,
+    }
+}
+
+/// Whether a cell was meant as a value, even a mistyped or missing one, rather than as a heading.
+pub(super) fn resembles_value(cell: &str) -> bool {
+    starts_with_digit(cell.trim_start_matches(|c: char| !c.is_alphanumeric() && c != '['))
+        || parse_number(cell).is_some()
+        || (cell.len() > 1 && cell.starts_with('#'))
+        || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
+}
+
+fn starts_with_digit(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_digit())
+}
+
+pub(super) fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Parses the values of one table.
+pub(super) struct Numbers {
+    /// The mark that would group thousands among those who use this table's separator.
+    grouping_mark: char,
+    /// The first value with a mark: the mark, the row's offset and the cell.
+    first: Option<(char, usize, String)>,
+    /// Some value shows that the mark is a decimal one.
+    settled: bool,
+}
+
+impl Numbers {
+    pub(super) fn new(separator: u8) -> Self {
+        Self { grouping_mark: if separator == b';' { '.' } else { ',' }, first: None, settled: false }
+    }
+
+    pub(super) fn parse(&mut self, cell: &str, offset: usize) -> Result<f64, String> {
+        let value = parse_cell(cell).ok_or_else(|| match cell {
+            "" => "the cell is empty; write `nan` for a missing value".to_owned(),
+            _ => format!("{} is not a number", quoted(cell)),
+        })?;
+        if let Some(at) = cell.bytes().position(|byte| byte == b'.' || byte == b',') {
+            let mark = char::from(cell.as_bytes()[at]);
+            let (first_mark, _, first_cell) = self.first.get_or_insert_with(|| (mark, offset, cell.to_owned()));
+            if mark != *first_mark {
+                let (this, first) = (quoted(cell), quoted(first_cell));
+                return Err(format!("{this} and the earlier {first} mix points and commas; use one decimal mark"));
+            }
+            self.settled =
+                self.settled || mark != self.grouping_mark || !could_be_thousands(&cell[..at], &cell[at + 1..]);
+        }
+        Ok(value)
+    }
+
+    /// Fails, with a row's offset, if every mark seen could as well have grouped thousands.
+    pub(super) fn finish(self) -> Result<(), (usize, String)> {
+        let Some((mark, offset, cell)) = self.first.filter(|_| !self.settled) else { return Ok(()) };
+        let whole = cell.replace(mark, "");
+        Err((offset, format!("`{cell}` could be a fraction or {whole}; write `{cell}0`, or drop the thousands marks")))
+    }
+}
+
+fn could_be_thousands(before: &str, after: &str) -> bool {
+    let before = before.trim_start_matches(['+', '-', '\u{2212}']);
+    is_digits(before) && before.len() <= 3 && !before.starts_with('0') && is_digits(after) && after.len() == 3
+}

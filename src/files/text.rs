@@ -1,0 +1,154 @@
+//! Bytes in, text out: the one place that undoes gzip, encodings and line ends. Also the spelling of a number.
+
+use std::io::{self, Read};
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use flate2::bufread::MultiGzDecoder;
+
+use super::source::{fault, open, unreadable};
+use crate::error::{Error, Result};
+
+/// The largest text file, before and after decompression: 1 GiB.
+const MAX_TEXT_BYTES: u64 = 1 << 30;
+
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
+
+/// Reads a text file of at most 1 GiB, gzipped or not, in UTF-8, UTF-16 or Windows-1252. Lines end in `\n`.
+pub(crate) fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = read_bytes(path)?;
+    if bytes.starts_with(GZIP_MAGIC) {
+        bytes = decompress(path, &bytes, MAX_TEXT_BYTES)?;
+    }
+    let text = decode(bytes).map_err(|encoding| fault(path, format!("the file is not valid {}", encoding.name())))?;
+    if text.contains('\0') {
+        return Err(fault(path, "this is not a text file in UTF-8, UTF-16 or a code page: it holds zero bytes"));
+    }
+    Ok(with_plain_line_ends(text))
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    let (file, byte_len) = open(path)?;
+    if byte_len > MAX_TEXT_BYTES {
+        return Err(too_long(path));
+    }
+    // A pipe reports no length, so the limit is applied again.
+    let mut bytes = Vec::with_capacity(byte_len as usize);
+    file.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes).map_err(|error| unreadable(path, &error))?;
+    if bytes.len() as u64 > MAX_TEXT_BYTES { Err(too_long(path)) } else { Ok(bytes) }
+}
+
+fn decompress(path: &Path, packed: &[u8], max_bytes: u64) -> Result<Vec<u8>> {
+    let damaged = |error| fault(path, format!("the gzip data is damaged or cut short: {error}"));
+    // Measuring first refuses a small file that unpacks to a huge one without holding any of it.
+    let byte_len = io::copy(&mut MultiGzDecoder::new(packed).take(max_bytes + 1), &mut io::sink()).map_err(damaged)?;
+    if byte_len > max_bytes {
+        return Err(too_long(path));
+    }
+    let mut bytes = Vec::with_capacity(byte_len as usize);
+    MultiGzDecoder::new(packed).read_to_end(&mut bytes).map_err(damaged)?;
+    Ok(bytes)
+}
+
+fn too_long(path: &Path) -> Error {
+    fault(path, format!("the text is over the limit of {} GiB", MAX_TEXT_BYTES >> 30))
+}
+
+/// The text, or else the encoding that the file claims and breaks.
+fn decode(bytes: Vec<u8>) -> Result<String, &'static Encoding> {
+    // Every format here starts with an ASCII character, whose zero byte gives away UTF-16 that has no mark.
+    let marked = Encoding::for_bom(&bytes).or(match bytes[..] {
+        [1..=127, 0, ..] => Some((UTF_16LE, 0)),
+        [0, 1..=127, ..] => Some((UTF_16BE, 0)),
+        _ => None,
+    });
+    match marked {
+        Some((encoding, mark_len)) => {
+            let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_len..]);
+            text.map(|text| text.trim_start_matches('\u{feff}').to_owned()).ok_or(encoding)
+        }
+        // Code pages agree on digits and punctuation, so taking the wrong one can garble a name but never a number.
+        None => Ok(String::from_utf8(bytes)
+            .unwrap_or_else(|error| WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into_owned())),
+    }
+}
+
+fn with_plain_line_ends(mut text: String) -> String {
+    const DOS_END_OF_FILE: char = '\x1a';
+    text.truncate(text.trim_end_matches(DOS_END_OF_FILE).len());
+    // `\r\r\n` is what `\r\n` becomes when Windows translates it a second time.
+    for line_end in ["\r\r\n", "\r\n", "\r", "\u{85}", "\u{2028}", "\u{2029}"] {
+        if text.contains(line_end) {
+            text = text.replace(line_end, "\n");
+        }
+    }
+    text
+}
+
+/// A number with a decimal point, `inf` or `nan`. Fortran's `1D3` and the typeset minus sign count; overflow does not.
+pub(super) fn parse_number(word: &str) -> Option<f64> {
+    let value: f64 = word.parse().or_else(|_| word.replace(['d', 'D'], "e").replace('\u{2212}', "-").parse()).ok()?;
+    let overflowed = value.is_infinite() && word.contains(|c: char| c.is_ascii_digit());
+    (!overflowed).then_some(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::files::testing::{Sample, gzip};
+
+    const TEXT: &str = "größe\n1\n2\n";
+
+    fn read(bytes: impl AsRef<[u8]>) -> Result<String> {
+        read_text(&Sample::new("a.txt", bytes))
+    }
+
+    #[test]
+    fn every_encoding_and_line_end_gives_the_same_text() {
+        let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<_>>();
+        let marked = format!("\u{feff}{TEXT}");
+        for bytes in [
+            marked.clone().into_bytes(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(TEXT, u16::to_le_bytes),
+            utf16(TEXT, u16::to_be_bytes),
+            b"gr\xf6\xdfe\r\n1\r2\r\r\n\x1a".to_vec(),
+            gzip(marked.as_bytes()),
+        ] {
+            assert_eq!(read(&bytes).unwrap(), TEXT, "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn damaged_and_binary_files_are_refused() {
+        let packed = gzip(TEXT.as_bytes());
+        for (bytes, cause) in [
+            (&packed[..packed.len() - 3], "cut short"),
+            (b"\xff\xfe1\x002", "not valid UTF-16LE"),
+            (b"PK\x03\x04\x00\x00", "not a text file"),
+        ] {
+            assert!(read(bytes).unwrap_err().to_string().contains(cause), "{cause}");
+        }
+    }
+
+    #[test]
+    fn the_size_limit_holds_before_and_after_decompression() {
+        let sample = Sample::new("huge.txt", "");
+        std::fs::File::create(&*sample).unwrap().set_len(MAX_TEXT_BYTES + 1).unwrap();
+        assert!(read_text(&sample).unwrap_err().to_string().contains("over the limit"));
+        let packed = gzip(&[b'1'; 1000]);
+        assert_eq!(decompress(&sample, &packed, 1000).unwrap().len(), 1000);
+        assert!(decompress(&sample, &packed, 999).unwrap_err().to_string().contains("over the limit"));
+    }
+
+    #[test]
+    fn numbers_are_read_in_every_usual_spelling() {
+        for word in ["-1500", "-1.5e3", "-1.5D+03", "-.15E4", "-1500.", "\u{2212}1500"] {
+            assert_eq!(parse_number(word), Some(-1500.0), "{word}");
+        }
+        for word in ["", "1e999", "1,5", "1 2", "0x10", "5%"] {
+            assert_eq!(parse_number(word), None, "{word}");
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Model text and built expressions in, a program out.

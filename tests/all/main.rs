@@ -1,0 +1,1 @@
+//! Tests of the public API and the command. They are one binary, so that they link once.
