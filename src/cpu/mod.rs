@@ -1,18 +1,35 @@
-//! Runs programs on the CPU.
+//! Routines and vectors in, numbers out, on the CPU: f64, in SIMD lanes chosen at run time, across threads.
+//!
+//! A stage becomes a [`tape`], which the [`machine`] executes on blocks that stay in the L1 cache, and a [`sweep`]
+//! spreads the blocks over the [`workers`]. The passes of a quasi-Newton step are fused by hand in [`step`].
 
-use std::sync::Arc;
+mod buffer;
+mod device;
+mod elementary;
+mod lanes;
+mod machine;
+mod routine;
+mod step;
+mod sweep;
+mod tape;
+#[cfg(test)]
+mod tests;
+mod workers;
 
-use rustc_hash::FxHashMap;
+pub use device::{CpuBackend, Function, Objective};
+pub use lanes::{Lanes, MAX_WIDTH, Mask};
+pub use routine::{Argument, CpuRoutine, evaluate};
+pub use workers::Workers;
 
-use crate::program::{Graph, Stage, run_pointwise};
-
-/// Runs stages that read only known arrays and each other's, and makes what they write known in the graph.
-pub fn evaluate(graph: &mut Graph, stages: &[Stage]) {
-    let mut arrays = FxHashMap::default();
-    for stage in stages {
-        run_pointwise(&mut (), graph, stage, &mut arrays);
-    }
-    for (array, values) in arrays {
-        graph.set_values(array, Arc::new(values));
+/// The name of the vector instructions in use.
+pub fn instruction_set() -> &'static str {
+    match pulp::Arch::new() {
+        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+        pulp::Arch::V4(_) => "AVX-512",
+        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+        pulp::Arch::V3(_) => "AVX2",
+        #[cfg(target_arch = "aarch64")]
+        pulp::Arch::Neon(_) => "NEON",
+        _ => "scalar",
     }
 }

@@ -1,0 +1,135 @@
+//! A routine with its stages compiled and its scratch arrays allocated.
+
+use std::sync::Arc;
+
+use pulp::Arch;
+use rustc_hash::FxHashMap;
+
+use super::buffer::Buffer;
+use super::sweep::Sweep;
+use super::tape::{Rounding, Tape};
+use super::workers::{Shared, Workers};
+use crate::error::Result;
+use crate::program::{ArrayId, Graph, Routine, Source, Stage};
+
+enum Home {
+    /// A vector argument, and whether the routine writes it.
+    Argument {
+        written: bool,
+    },
+    Known(Arc<Vec<f64>>),
+    Input(ArrayId, Arc<Vec<f64>>),
+    Own(Buffer<f64>),
+}
+
+/// A vector for one call.
+pub enum Argument<'a> {
+    Read(&'a [f64]),
+    Write(&'a mut [f64]),
+}
+
+pub struct CpuRoutine {
+    sweeps: Vec<Sweep>,
+    /// The vectors, then the scalars, the results, and the other arrays.
+    homes: Vec<Home>,
+    memory: Vec<Shared<f64>>,
+    vector_count: usize,
+}
+
+impl CpuRoutine {
+    pub fn new(routine: &Routine) -> Result<Self> {
+        let Routine { graph, stages, vectors, .. } = routine;
+        let mut arrays = [vectors.as_slice(), &[routine.scalars, routine.results]].concat();
+        let sweeps = compile(graph, stages, Rounding::Fast, &mut arrays);
+        let mut homes = Vec::new();
+        for (place, &array) in arrays.iter().enumerate() {
+            homes.push(match graph.values(array) {
+                _ if place < vectors.len() => {
+                    Home::Argument { written: stages.iter().flat_map(Stage::arrays_written).any(|to| to == array) }
+                }
+                Some(values) if graph.array_source(array) == Source::Input => Home::Input(array, values.clone()),
+                Some(values) => Home::Known(values.clone()),
+                None => Home::Own(Buffer::zeros(graph.len(array))?),
+            });
+        }
+        let memory =
+            arrays.iter().map(|&array| Shared { start: std::ptr::null_mut(), len: graph.len(array) }).collect();
+        Ok(Self { sweeps, homes, memory, vector_count: vectors.len() })
+    }
+
+    pub fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) {
+        for home in &mut self.homes {
+            if let Home::Input(input, old) = home
+                && *input == array
+            {
+                assert_eq!(old.len(), values.len(), "an input keeps its length");
+                *old = values.clone();
+            }
+        }
+    }
+
+    /// A vector may be longer than the routine's array. `scalars` and `results` may be shorter.
+    pub fn run<'a>(
+        &mut self,
+        vectors: impl IntoIterator<Item = Argument<'a>>,
+        scalars: &[f64],
+        results: &mut [f64],
+        (arch, workers): (Arch, Workers),
+    ) {
+        let mut vectors = vectors.into_iter();
+        for (place, (home, memory)) in self.homes.iter_mut().zip(&mut self.memory).enumerate() {
+            *memory = match home {
+                Home::Argument { written } => match vectors.next() {
+                    Some(Argument::Write(values)) => Shared::writable(&mut values[..memory.len]),
+                    Some(Argument::Read(values)) if !*written => Shared::read_only(&values[..memory.len]),
+                    _ => unreachable!("a routine lacks a vector that it may write"),
+                },
+                Home::Known(values) | Home::Input(_, values) => Shared::read_only(values),
+                Home::Own(buffer) => {
+                    if place == self.vector_count {
+                        buffer[..scalars.len()].copy_from_slice(scalars);
+                    }
+                    Shared::writable(buffer)
+                }
+            };
+        }
+        for sweep in &mut self.sweeps {
+            // SAFETY: all of the memory is borrowed for this call, and a routine does not write its known arrays.
+            unsafe { sweep.run(&self.memory, arch, workers) };
+        }
+        if let Home::Own(found) = &self.homes[self.vector_count + 1] {
+            results.iter_mut().zip(found.iter()).for_each(|(result, found)| *result = *found);
+        }
+    }
+}
+
+/// Compiles stages, and appends the other arrays that they use to `arrays`, which gives each its place in memory.
+fn compile(graph: &Graph, stages: &[Stage], rounding: Rounding, arrays: &mut Vec<ArrayId>) -> Vec<Sweep> {
+    let mut places: FxHashMap<_, _> = arrays.iter().copied().zip(0..).collect();
+    let mut place = |array| {
+        *places.entry(array).or_insert_with(|| {
+            arrays.push(array);
+            arrays.len() - 1
+        })
+    };
+    stages.iter().map(|stage| Sweep::new(Tape::new(graph, stage, rounding, &mut place))).collect()
+}
+
+/// Runs stages that read only known arrays and each other's, and makes what they write known in the graph.
+pub fn evaluate(graph: &mut Graph, stages: &[Stage]) {
+    let mut arrays: Vec<_> = stages.iter().flat_map(Stage::arrays_written).collect();
+    arrays.sort_unstable();
+    arrays.dedup();
+    let mut written: Vec<_> = arrays.iter().map(|&array| vec![0.0; graph.len(array)]).collect();
+    let sweeps = compile(graph, stages, Rounding::Exact, &mut arrays);
+    let known = |&array| Shared::read_only(graph.values(array).expect("a stage reads an array that nothing wrote"));
+    let read = arrays[written.len()..].iter().map(known);
+    let memory: Vec<_> = written.iter_mut().map(|values| Shared::writable(values)).chain(read).collect();
+    for mut sweep in sweeps {
+        // SAFETY: what the stages write is owned here, and the rest is borrowed from the graph.
+        unsafe { sweep.run(&memory, Arch::new(), Workers::ONE) };
+    }
+    for (array, values) in arrays.into_iter().zip(written) {
+        graph.set_values(array, Arc::new(values));
+    }
+}

@@ -1,0 +1,249 @@
+//! Walks a tape over its whole domain: chunks across threads, and blocks within a chunk.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use pulp::{Arch, Simd, WithSimd};
+
+use super::buffer::Buffer;
+use super::lanes::{Lanes, MAX_WIDTH};
+use super::machine::{Machine, Operand};
+use super::tape::{Sink, Tape, Walk};
+use super::workers::{Shared, Workers};
+use crate::program::{MAX_AXES, Reduction};
+
+/// The work in a chunk, in additions: some tens of microseconds, which repays handing it to a thread.
+const CHUNK_WORK: usize = 200_000;
+const MAX_CHUNKS: usize = 512;
+
+thread_local! {
+    /// Registers and operands, grown to the largest tape that the thread has run.
+    static SCRATCH: RefCell<(Buffer<f64>, Vec<Operand>)> = RefCell::default();
+}
+
+/// A stage, ready to run.
+pub struct Sweep {
+    tape: Tape,
+    chunks: Vec<Chunk>,
+}
+
+struct Chunk {
+    /// A unit of work is a block of rows, or one row if the lanes run along the fold.
+    units: Range<usize>,
+    totals: Vec<f64>,
+}
+
+impl Sweep {
+    pub fn new(tape: Tape) -> Self {
+        let points: usize = tape.extents.iter().product();
+        let rows: usize = tape.outer_axes.iter().map(|&axis| tape.extents[axis]).product();
+        let units = match &tape.walk {
+            Walk::Rows => rows * tape.extents[tape.lane_axis].div_ceil(tape.block_len),
+            Walk::AlongFold => rows,
+            Walk::Runs(starts) => starts.len() - 1,
+        };
+        let count = (points.saturating_mul(tape.cost) / CHUNK_WORK).clamp(1, MAX_CHUNKS.min(units.max(1)));
+        let first_unit = |chunk: usize| match &tape.walk {
+            Walk::Runs(starts) if chunk < count => starts.partition_point(|&at| (at as usize) < points * chunk / count),
+            _ => units * chunk / count,
+        };
+        let chunk = |i: usize| Chunk { units: first_unit(i)..first_unit(i + 1), totals: vec![0.0; tape.totals.len()] };
+        Self { chunks: (0..count).map(chunk).collect(), tape }
+    }
+
+    /// # Safety
+    /// `memory` must be live, writable where the stage writes, and used by nothing else meanwhile.
+    pub unsafe fn run(&mut self, memory: &[Shared<f64>], arch: Arch, workers: Workers) {
+        let tape = &self.tape;
+        workers.for_each(&mut self.chunks, |_, chunk| {
+            SCRATCH.with_borrow_mut(|(registers, values)| {
+                if registers.len() < tape.register_len {
+                    *registers = Buffer::on_heap(tape.register_len);
+                }
+                values.resize(values.len().max(tape.instructions.len()), Operand::UNSET);
+                arch.dispatch(Task { tape, memory, chunk, registers, values });
+            });
+        });
+        for (number, (reduction, sink)) in tape.totals.iter().enumerate() {
+            let parts = self.chunks.iter().map(|chunk| chunk.totals[number]);
+            let total = if *reduction == Reduction::Sum { parts.sum() } else { parts.fold(0.0, f64::max) };
+            unsafe { deliver(memory, sink, &[0; MAX_AXES], total) };
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn deliver(memory: &[Shared<f64>], sink: &Sink, point: &[usize; MAX_AXES], value: f64) {
+    let entry = unsafe { &mut memory[sink.array].part(sink.at.at(point) as usize, 1)[0] };
+    *entry = if sink.add { *entry + value } else { value };
+}
+
+struct Task<'a> {
+    tape: &'a Tape,
+    memory: &'a [Shared<f64>],
+    chunk: &'a mut Chunk,
+    registers: &'a mut [f64],
+    values: &'a mut [Operand],
+}
+
+impl WithSimd for Task<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { tape, memory, chunk, registers, values } = self;
+        let registers = registers.as_mut_ptr();
+        let mut machine = Machine { simd, tape, memory, registers, values, point: [0; MAX_AXES], len: 1 };
+        // SAFETY: levels run outermost first, and distinct units write distinct entries by the rule for stages.
+        unsafe {
+            machine.run(0..tape.levels[0]);
+            for (_, sink) in &tape.totals {
+                machine.register(sink, MAX_WIDTH).fill(0.0);
+            }
+            match &tape.walk {
+                Walk::Rows => machine.walk_rows(chunk.units.clone()),
+                Walk::AlongFold => machine.walk_along_fold(chunk.units.clone()),
+                Walk::Runs(starts) => machine.walk_runs(starts, chunk.units.clone()),
+            }
+            for (total, (reduction, sink)) in chunk.totals.iter_mut().zip(&tape.totals) {
+                let lanes = Lanes::load(simd, machine.register(sink, MAX_WIDTH));
+                *total = if *reduction == Reduction::Sum { lanes.sum() } else { lanes.greatest() };
+            }
+        }
+    }
+}
+
+/// [`Machine::execute`] as a function of its own, so that it is compiled once for each instruction set.
+struct Execute<'m, 'a, S>(&'m mut Machine<'a, S>, Range<usize>);
+
+impl<S: Simd> WithSimd for Execute<'_, '_, S> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<Same: Simd>(self, _: Same) {
+        // SAFETY: only `Machine::run` makes one, and it has the same conditions.
+        unsafe { self.0.execute(self.1) }
+    }
+}
+
+impl<S: Simd> Machine<'_, S> {
+    #[inline(never)]
+    unsafe fn run(&mut self, numbers: Range<usize>) {
+        if !numbers.is_empty() {
+            self.simd.vectorize(Execute(self, numbers));
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn register<'r>(&self, sink: &Sink, len: usize) -> &'r mut [f64] {
+        unsafe { std::slice::from_raw_parts_mut(self.registers.add(self.tape.instructions[sink.value].register), len) }
+    }
+
+    #[inline(always)]
+    fn go_to_row(&mut self, mut row: usize) {
+        for &axis in self.tape.outer_axes.iter().rev() {
+            (self.point[axis], row) = (row % self.tape.extents[axis], row / self.tape.extents[axis]);
+        }
+    }
+
+    #[inline(always)]
+    fn go_to_block(&mut self, first: usize, end: usize) {
+        self.point[self.tape.lane_axis] = first;
+        self.len = self.tape.block_len.min(end - first);
+    }
+
+    /// Steps through the inner axes. False after the last point, with all of them back at 0.
+    #[inline(always)]
+    fn next_inner_point(&mut self) -> bool {
+        self.tape.inner_axes.iter().rev().any(|&axis| {
+            let next = self.point[axis] + 1;
+            self.point[axis] = if next < self.tape.extents[axis] { next } else { 0 };
+            self.point[axis] > 0
+        })
+    }
+
+    #[inline(always)]
+    unsafe fn walk_rows(&mut self, units: Range<usize>) {
+        let tape = self.tape;
+        let extent = tape.extents[tape.lane_axis];
+        let blocks = extent.div_ceil(tape.block_len);
+        for unit in units {
+            self.go_to_row(unit / blocks);
+            self.go_to_block(unit % blocks * tape.block_len, extent);
+            unsafe {
+                self.run(tape.levels[0]..tape.levels[1]);
+                for sink in &tape.sinks {
+                    self.register(sink, tape.block_len).fill(0.0);
+                }
+                while {
+                    self.run(tape.levels[1]..tape.instructions.len());
+                    self.next_inner_point()
+                } {}
+                for sink in &tape.sinks {
+                    self.store(self.values[sink.value], sink.array, &sink.at, sink.add);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn walk_along_fold(&mut self, rows: Range<usize>) {
+        let tape = self.tape;
+        let extent = tape.extents[tape.lane_axis];
+        for row in rows {
+            self.go_to_row(row);
+            unsafe {
+                self.run(tape.levels[0]..tape.levels[1]);
+                for sink in &tape.sinks {
+                    self.register(sink, MAX_WIDTH).fill(0.0);
+                }
+                while {
+                    for first in (0..extent).step_by(tape.block_len) {
+                        self.go_to_block(first, extent);
+                        self.run(tape.levels[1]..tape.instructions.len());
+                    }
+                    self.next_inner_point()
+                } {}
+                for sink in &tape.sinks {
+                    let sum = Lanes::load(self.simd, self.register(sink, MAX_WIDTH)).sum();
+                    deliver(self.memory, sink, &self.point, sum);
+                }
+            }
+        }
+    }
+
+    /// A run may straddle blocks, so each row's entry is set first and then added to.
+    #[inline(always)]
+    unsafe fn walk_runs(&mut self, starts: &[u32], rows: Range<usize>) {
+        let tape = self.tape;
+        let end = starts[rows.end] as usize;
+        let memory = self.memory;
+        let entry = |sink: &Sink, row: usize| {
+            let index = sink.at.offset + row as i64 * i64::from(sink.at.strides[0]);
+            unsafe { &mut memory[sink.array].part(index as usize, 1)[0] }
+        };
+        for sink in tape.sinks.iter().filter(|sink| !sink.add) {
+            rows.clone().for_each(|row| *entry(sink, row) = 0.0);
+        }
+        let mut first_row = rows.start;
+        for first in (starts[rows.start] as usize..end).step_by(tape.block_len) {
+            self.go_to_block(first, end);
+            unsafe { self.run(tape.levels[0]..tape.instructions.len()) };
+            let mut row = first_row;
+            for sink in &tape.sinks {
+                let value = self.values[sink.value];
+                let mut lane = 0;
+                row = first_row;
+                loop {
+                    let run_end = (starts[row + 1] as usize - first).min(self.len);
+                    *entry(sink, row) += (lane..run_end).map(|at| unsafe { value.lane(at) }).sum::<f64>();
+                    if run_end == self.len {
+                        break;
+                    }
+                    (lane, row) = (run_end, row + 1);
+                }
+            }
+            first_row = row;
+        }
+    }
+}
