@@ -22,5 +22,5 @@ pub(crate) use draft::Draft;
 pub(crate) use mps::{Mps, read_mps};
 pub(crate) use npy::NpyRows;
 pub(crate) use point::{Block, Labels, Point, PointFormat, csv_text, read_point, write_point};
-pub(crate) use source::extension;
+pub(crate) use source::{extension, quoted, suggestion};
 pub(crate) use text::read_text;

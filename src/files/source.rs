@@ -58,14 +58,14 @@ pub(super) fn unwritable(path: &Path, cause: impl Display) -> Error {
 }
 
 /// A piece of a file, quoted for a message: short, on one line, and with no terminal control codes.
-pub(super) fn quoted(text: &str) -> String {
+pub(crate) fn quoted(text: &str) -> String {
     let shown: String = text.chars().take(MAX_SHOWN_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect();
     let ellipsis = if text.chars().nth(MAX_SHOWN_CHARS).is_some() { "..." } else { "" };
     format!("`{shown}{ellipsis}`")
 }
 
 /// The end of a message about an unknown name: the nearest known one, or nothing if none is near.
-pub(super) fn suggestion<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> String {
+pub(crate) fn suggestion<S: AsRef<str>>(name: &str, known: impl IntoIterator<Item = S>) -> String {
     // The edit distance is quadratic in the length.
     let head = |text: &str| text.chars().take(MAX_SHOWN_CHARS).collect::<String>().to_lowercase();
     let name = head(name);
