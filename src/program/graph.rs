@@ -176,6 +176,19 @@ impl Graph {
             table.take_if(|_| !tables.contains(&TableId(id)));
         }
     }
+
+    /// Forgets every node that neither `roots` nor a stage depends on, and numbers the others afresh.
+    pub fn compact(&mut self, roots: &mut [NodeId]) {
+        let live: Vec<_> = self.stages.iter().flat_map(Stage::roots).chain(roots.iter().copied()).collect();
+        let tape = self.tape(&live);
+        let new: FxHashMap<_, _> = tape.iter().copied().zip((0..).map(NodeId)).collect();
+        let moved = |entry: &Entry| Entry { node: entry.node.with_operands(|operand| new[&operand]), ..*entry };
+        self.entries = tape.iter().map(|id| moved(&self.entries[id.0 as usize])).collect();
+        self.ids = self.entries.iter().map(|entry| entry.node).zip((0..).map(NodeId)).collect();
+        for root in self.stages.iter_mut().flat_map(Stage::roots_mut).chain(roots) {
+            *root = new[root];
+        }
+    }
 }
 
 /// Reading expressions. Nothing here recurses: a written-out sum is as deep as it is long.

@@ -100,6 +100,11 @@ impl Stage {
         self.outputs.iter().map(|output| output.value).chain(self.totals.iter().map(|total| total.value))
     }
 
+    pub fn roots_mut(&mut self) -> impl Iterator<Item = &mut NodeId> {
+        let totals = self.totals.iter_mut().map(|total| &mut total.value);
+        self.outputs.iter_mut().map(|output| &mut output.value).chain(totals)
+    }
+
     pub fn arrays_written(&self) -> impl Iterator<Item = ArrayId> {
         self.outputs.iter().map(|output| output.array).chain(self.totals.iter().map(|total| total.array))
     }

@@ -1,0 +1,74 @@
+//! A model after lowering: its program, its names, and the inputs that can be replaced without lowering again.
+
+use std::sync::Arc;
+
+use super::Model;
+use super::lower::{self, Layout};
+use super::names::Names;
+use crate::data::Data;
+use crate::error::{Error, Result};
+use crate::files::{quoted, suggestion};
+use crate::program::{ArrayId, Program};
+
+/// A parameter that the program reads from an array, in row-major order.
+#[derive(Clone, Debug)]
+pub(crate) struct Input {
+    pub name: String,
+    pub array: ArrayId,
+    /// The shape of the parameter. One over a listed set of pairs is a vector, in the order of the set.
+    pub shape: Vec<usize>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Compiled {
+    pub program: Program,
+    /// Whether the program's terms are the negated objective.
+    pub maximize: bool,
+    pub names: Arc<Names>,
+    pub inputs: Vec<Input>,
+    layouts: Vec<Layout>,
+    model: Model,
+}
+
+impl Compiled {
+    pub(super) fn new(model: &Model, inputs: &[usize]) -> Result<Self> {
+        let syntax = &model.syntax;
+        let lowered = lower::lower(syntax, &model.bindings, inputs).map_err(|fault| syntax.sources.error(&fault))?;
+        let input = |(&entity, (array, layout)): (&usize, (ArrayId, Layout))| {
+            (Input { name: syntax.name(entity).to_owned(), array, shape: layout.domain.shape() }, layout)
+        };
+        let (inputs, layouts) = inputs.iter().zip(lowered.inputs).map(input).unzip();
+        let (program, maximize, names) = (lowered.program, lowered.maximize, Arc::new(lowered.names));
+        Ok(Self { program, maximize, names, inputs, layouts, model: model.clone() })
+    }
+
+    /// Gives an input new values of the same shape, and computes again all that depends on it.
+    pub(crate) fn rebind(&mut self, name: &str, data: &Data) -> Result<()> {
+        let Some(input) = self.inputs.iter().position(|input| input.name == name) else {
+            let near = suggestion(name, self.inputs.iter().map(|input| &input.name));
+            return Err(Error::data(format!("{} is not one of the problem's inputs{near}", quoted(name))));
+        };
+        let values = self.layouts[input].fit(name, &data.clone().into()).map_err(Error::data)?;
+        self.program.graph.set_values(self.inputs[input].array, values);
+        lower::evaluate_inputs(&mut self.program.graph);
+        Ok(())
+    }
+
+    /// Which operation of the objective, or else of a constraint, is not finite at `x`.
+    pub(crate) fn explain_not_finite(&self, x: &[f64]) -> String {
+        let syntax = &self.model.syntax;
+        let mut bindings = self.model.bindings.clone();
+        for input in &self.inputs {
+            if let (Ok(entity), Some(values)) =
+                (self.model.parameter(&input.name), self.program.graph.values(input.array))
+                && let Some(binding) = bindings.get_mut(&entity)
+            {
+                binding.replace_values(&input.shape, values.clone());
+            }
+        }
+        match lower::explain(syntax, &bindings, x) {
+            Ok(Some(fault)) | Err(fault) => syntax.sources.error(&fault).to_string(),
+            Ok(None) => "every term is finite, so a derivative is not, or a sum overflows".to_owned(),
+        }
+    }
+}

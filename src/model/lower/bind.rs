@@ -1,0 +1,274 @@
+//! Arrays that the user binds in; the sizes and index sets that their shapes imply, and their values in order, out.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Lowering;
+use super::frame::Frame;
+use super::values::{Given, Stored};
+use crate::data::Data;
+use crate::model::fault::{Outcome, Span, data_fault};
+use crate::model::set::{Factor, Set};
+use crate::model::syntax::{Expr, ExprId, Kind, SetOperator};
+use crate::program::{ArrayId, Source};
+
+/// A size is found by trying this value and the next.
+const TRIAL_SIZE: f64 = 720.0;
+
+/// How many definitions of sets are followed in search of a size.
+const MAX_DEFINITIONS: usize = 32;
+
+/// [`Data`] whose values can be shared with a program.
+#[derive(Clone, Debug)]
+pub struct Binding {
+    pub shape: Vec<usize>,
+    pub values: Arc<Vec<f64>>,
+    pub positions: Option<Arc<Vec<[usize; 2]>>>,
+}
+
+impl From<Data> for Binding {
+    fn from(data: Data) -> Self {
+        Self { shape: data.shape, values: Arc::new(data.values), positions: data.positions.map(Arc::new) }
+    }
+}
+
+impl Binding {
+    /// Takes the values of the entries of a parameter of some `shape`. A sparse matrix keeps the set that it implies.
+    pub fn replace_values(&mut self, shape: &[usize], values: Arc<Vec<f64>>) {
+        if self.values.len() != values.len() {
+            (self.shape, self.positions) = (shape.to_vec(), None);
+        }
+        self.values = values;
+    }
+}
+
+/// The entries of a parameter, as the target of an array.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub domain: Arc<Set>,
+    /// For a listed set of pairs, the subscripts of a matrix's rows and columns.
+    matrix: Option<Arc<Set>>,
+}
+
+fn describe(shape: &[usize]) -> String {
+    match shape {
+        [] => "a single number".to_owned(),
+        [len] => format!("a vector of length {len}"),
+        _ => format!("an array of shape {}", shape.iter().map(usize::to_string).collect::<Vec<_>>().join(" x ")),
+    }
+}
+
+fn mismatch(name: &str, expected: &str, found: &[usize]) -> String {
+    format!("`{name}` is {expected} in the model, but its data is {}", describe(found))
+}
+
+fn counted_from_one(shape: &[usize]) -> Set {
+    Set { factors: shape.iter().map(|&len| Factor::Range { first: 1.0, step: 1.0, len }).collect() }
+}
+
+impl Layout {
+    /// The values of the entries in order, or why the array does not fit.
+    pub fn fit(&self, name: &str, data: &Binding) -> Result<Arc<Vec<f64>>, String> {
+        let long_axes = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
+        let is_same = long_axes(&data.shape) == long_axes(&self.domain.shape());
+        let is_pairs = matches!(&self.domain.factors[..], [factor] if factor.width() == 2);
+        match (&data.positions, &data.shape[..]) {
+            (None, _) if is_same => Ok(data.values.clone()),
+            (_, &[_, columns]) if is_pairs => self.fit_pairs(name, data, columns),
+            (Some(positions), &[_, columns]) if is_same => {
+                let mut values = vec![0.0; self.domain.len()];
+                positions
+                    .iter()
+                    .zip(&*data.values)
+                    .for_each(|([row, column], &value)| values[row * columns + column] = value);
+                Ok(Arc::new(values))
+            }
+            _ => Err(mismatch(name, &describe(&self.domain.shape()), &data.shape)),
+        }
+    }
+
+    fn fit_pairs(&self, name: &str, data: &Binding, columns: usize) -> Result<Arc<Vec<f64>>, String> {
+        let matrix = self.matrix.clone().unwrap_or_else(|| Arc::new(counted_from_one(&data.shape)));
+        if matrix.shape() != data.shape {
+            return Err(mismatch(name, &describe(&matrix.shape()), &data.shape));
+        }
+        let (mut values, mut guess) = (vec![0.0; self.domain.len()], 0);
+        for (number, &value) in data.values.iter().enumerate() {
+            let [row, column] =
+                data.positions.as_ref().map_or([number / columns, number % columns], |list| list[number]);
+            let pair = [matrix.factors[0].component(row, 0), matrix.factors[1].component(column, 0)];
+            match self.domain.factors[0].position(&pair, guess) {
+                Some(position) => (values[position], guess) = (value, position + 1),
+                None if value == 0.0 => {}
+                None => {
+                    let place = format!("row {}, column {}", row + 1, column + 1);
+                    return Err(format!(
+                        "the data for `{name}` has an entry at {place}, which is not in its index set"
+                    ));
+                }
+            }
+        }
+        Ok(Arc::new(values))
+    }
+}
+
+impl Lowering<'_> {
+    pub fn layout(&mut self, entity: usize) -> Outcome<Layout> {
+        let declaration = &self.syntax.declarations[entity];
+        let domain = self.domain(entity, declaration.span)?;
+        let items = declaration.indexing.map_or(&[][..], |indexing| &self.syntax.indexing(indexing).items);
+        let mut matrix = None;
+        if let [item] = items
+            && let Some(set) = self.plain_set(item.set)
+            && let Kind::Set { dimension: 2, within: Some(within), .. } = self.syntax.declarations[set].kind
+        {
+            matrix = Some(self.set(within, &Frame::default())?).filter(|set| set.factors.len() == 2);
+        }
+        Ok(Layout { domain, matrix })
+    }
+
+    pub fn bound_values(&mut self, entity: usize, domain: Arc<Set>) -> Outcome<Given> {
+        let (declaration, name) = (&self.syntax.declarations[entity], self.syntax.name(entity));
+        let binding = self.states[entity].binding.expect("the caller found a binding");
+        let values = self.layout(entity)?.fit(name, binding).map_err(|cause| data_fault(declaration.span, cause))?;
+        if !self.states[entity].may_be_nan
+            && let Some(position) = values.iter().position(|value| value.is_nan())
+        {
+            let label = self.syntax.symbols.label(declaration.name, &domain.member(position));
+            return Err(data_fault(declaration.span, format!("the data for `{label}` is NaN")));
+        }
+        Ok(Given { domain, values, linked: BTreeMap::new() })
+    }
+
+    pub fn input_array(&mut self, entity: usize, values: &Arc<Vec<f64>>) -> ArrayId {
+        let earlier = self.states[entity].input.filter(|&array| self.graph.len(array) == values.len());
+        let array = earlier.unwrap_or_else(|| self.graph.known_array(values.clone(), Source::Input));
+        *self.states[entity].input.insert(array)
+    }
+
+    /// Gives a value to each size and index set that has none and that the shape of some bound array implies.
+    pub fn infer_sizes(&mut self) -> Outcome<()> {
+        let bound: Vec<_> =
+            (0..self.states.len()).filter_map(|entity| Some((entity, self.states[entity].binding?))).collect();
+        // One size may need another, as in `1..m+n`.
+        for is_last_pass in [false, true] {
+            for &(entity, binding) in &bound {
+                let declaration = &self.syntax.declarations[entity];
+                let Some(indexing) = declaration.indexing else { continue };
+                if !self.domain(entity, declaration.span).is_err_and(|fault| fault.unvalued.is_some()) {
+                    continue;
+                }
+                let (rank, mut shape) = (self.syntax.subscript_count(entity), binding.shape.clone());
+                while let Some(axis) = shape.iter().position(|&len| len == 1).filter(|_| shape.len() > rank) {
+                    shape.remove(axis);
+                }
+                if shape.is_empty() {
+                    shape = vec![1; rank];
+                }
+                if shape.len() == rank {
+                    let sets = self.syntax.indexing(indexing).items.iter().map(|item| item.set);
+                    let pattern = binding.positions.as_deref().filter(|_| shape == binding.shape);
+                    self.infer_product(sets, &shape, pattern.map(Vec::as_slice), 0)?;
+                } else if is_last_pass {
+                    let expected = format!("an array with {rank} subscript{}", if rank == 1 { "" } else { "s" });
+                    return Err(data_fault(
+                        declaration.span,
+                        mismatch(self.syntax.name(entity), &expected, &binding.shape),
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The declaration of a set that is named with no subscripts.
+    fn plain_set(&self, id: ExprId) -> Option<usize> {
+        let Expr::Name(name, _) = self.syntax.expr(id) else { return None };
+        self.syntax.find(name).filter(|&entity| {
+            let declaration = &self.syntax.declarations[entity];
+            matches!(declaration.kind, Kind::Set { .. }) && declaration.indexing.is_none()
+        })
+    }
+
+    fn infer_product(
+        &mut self,
+        sets: impl IntoIterator<Item = ExprId>,
+        mut shape: &[usize],
+        pattern: Option<&[[usize; 2]]>,
+        depth: usize,
+    ) -> Outcome<()> {
+        for set in sets {
+            let Some((own, rest)) = shape.split_at_checked(self.syntax.dimension(set).max(1)) else { break };
+            if depth < MAX_DEFINITIONS {
+                self.infer(set, own, pattern.filter(|_| own.len() == 2), depth + 1)?;
+            }
+            shape = rest;
+        }
+        Ok(())
+    }
+
+    fn infer(&mut self, id: ExprId, shape: &[usize], pattern: Option<&[[usize; 2]]>, depth: usize) -> Outcome<()> {
+        let Some(lacking) = self.set(id, &Frame::default()).err().and_then(|fault| fault.unvalued) else {
+            return Ok(());
+        };
+        match (self.syntax.expr(id), self.plain_set(id)) {
+            (_, Some(set)) if set == lacking => self.infer_set(set, shape, pattern, depth),
+            (_, Some(set)) => self.infer_product(self.syntax.declarations[set].formula, shape, pattern, depth),
+            (Expr::Sets(SetOperator::Product, a, b), _) => self.infer_product([a, b], shape, None, depth),
+            (Expr::Indexing(indexing), _) => self.infer_product(
+                self.syntax.indexing(indexing).items.iter().map(|item| item.set),
+                shape,
+                pattern,
+                depth,
+            ),
+            _ => self.infer_size(lacking, id, shape[0]),
+        }
+    }
+
+    fn infer_set(
+        &mut self,
+        entity: usize,
+        shape: &[usize],
+        pattern: Option<&[[usize; 2]]>,
+        depth: usize,
+    ) -> Outcome<()> {
+        let mut set = Arc::new(counted_from_one(shape));
+        if let Kind::Set { within: Some(within), .. } = self.syntax.declarations[entity].kind {
+            self.infer_product([within], shape, None, depth)?;
+            let Ok(superset) = self.set(within, &Frame::default()) else { return Ok(()) };
+            // If the shapes differ, the values will not fit, and that fault names both.
+            set = superset;
+        }
+        if let Some(pattern) = pattern.filter(|_| set.shape() == shape) {
+            let pairs = pattern
+                .iter()
+                .flat_map(|&[row, column]| [set.factors[0].component(row, 0), set.factors[1].component(column, 0)]);
+            set = Arc::new(Set::of_distinct(2, pairs.collect()));
+        }
+        self.states[entity].given_sets.insert(Vec::new(), set);
+        self.invalidate(entity);
+        Ok(())
+    }
+
+    /// Solves `card(set) = len` for a scalar parameter, on which the count is taken to depend linearly.
+    fn infer_size(&mut self, entity: usize, set: ExprId, len: usize) -> Outcome<()> {
+        let declaration = &self.syntax.declarations[entity];
+        if declaration.indexing.is_some() || !matches!(declaration.kind, Kind::Parameter { .. }) {
+            return Ok(());
+        }
+        let lens = [TRIAL_SIZE, TRIAL_SIZE + 1.0].map(|size| {
+            self.states[entity].stored = Some(Stored::Uniform(self.graph.constant(size)));
+            let len = self.set(set, &Frame::default()).map(|set| set.len() as f64);
+            self.invalidate(entity);
+            len
+        });
+        if let [Ok(first), Ok(second)] = lens
+            && first != second
+        {
+            let size = (TRIAL_SIZE + (len as f64 - first) / (second - first)).round();
+            let domain = self.domain(entity, Span::default())?;
+            self.states[entity].given = Some(Given { domain, values: Arc::new(vec![size]), linked: BTreeMap::new() });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+//! The declared constraints in; general constraints and tighter bounds out.
+//!
+//! A row that is linear in one variable becomes a bound, and one that holds with no variable is dropped.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::frame::{Frame, Grid, Place, Variables};
+use super::group::{Pieces, weighted_sum, write_rows};
+use super::linear::{Form, forms};
+use super::values::patched;
+use super::variables::{Bounds, Parts};
+use super::{Lowering, require_room};
+use crate::model::fault::Outcome;
+use crate::model::names::Family;
+use crate::model::syntax::{ExprId, Kind};
+use crate::program::{Affine, ArrayId, Binary, Constraints, Graph, Node, NodeId, Output, Source, Stage, Total};
+
+/// How far a row with no variable may miss its sides by rounding, relative to 1 or to its size.
+const ROUNDING: f64 = 1e-12;
+
+/// The rows of one declaration: `sides[0] <= body <= sides[1]`, where only the body depends on the variables.
+struct Block {
+    entity: usize,
+    grid: Grid,
+    body: NodeId,
+    sides: [NodeId; 2],
+    /// Where the forms of the rows are, unless all are plainly general.
+    forms: Option<(ArrayId, usize)>,
+}
+
+/// Bounds that constraints imply, on one side of the variables.
+#[derive(Default)]
+struct Implied {
+    known: Vec<(u32, f64)>,
+    linked: Vec<(usize, NodeId)>,
+}
+
+impl Implied {
+    fn tighten(self, graph: &mut Graph, mut array: ArrayId, tighter: Binary) -> ArrayId {
+        let mut linked = self.linked;
+        match graph.values(array).filter(|_| graph.array_source(array) == Source::Constant) {
+            _ if self.known.is_empty() => {}
+            Some(values) => {
+                let mut values = values.to_vec();
+                for (variable, bound) in self.known {
+                    values[variable as usize] = tighter.apply(values[variable as usize], bound);
+                }
+                array = graph.known_array(Arc::new(values), Source::Constant);
+            }
+            None => {
+                linked.extend(self.known.iter().map(|&(variable, bound)| (variable as usize, graph.constant(bound))))
+            }
+        }
+        let mut entries = BTreeMap::new();
+        for (variable, bound) in linked {
+            let entry = entries.entry(variable).or_insert_with(|| graph.load(array, Affine::constant(variable)));
+            *entry = graph.binary(tighter, *entry, bound);
+        }
+        patched(graph, array, &entries)
+    }
+}
+
+impl Lowering<'_> {
+    pub fn constraints(
+        &mut self,
+        unknowns: ArrayId,
+        bounds: &mut Bounds,
+    ) -> Outcome<(Option<Constraints>, Vec<Family>)> {
+        let (blocks, probes) = self.blocks(unknowns)?;
+        let forms = if probes.is_empty() { Default::default() } else { forms(&mut self.graph, unknowns, &probes) };
+        let mut implied: [Implied; 2] = Default::default();
+        let (mut general, mut families, mut count) = (Vec::new(), Vec::new(), 0);
+        for block in blocks {
+            let declaration = &self.syntax.declarations[block.entity];
+            let forms = block.forms.map(|(array, offset)| &forms[&array][offset..][..block.grid.len()]);
+            let kept = self.sort_rows(&block, forms, &mut implied)?;
+            let len = kept.as_ref().map_or(block.grid.len(), Vec::len);
+            if len > 0 {
+                let set = self.domain(block.entity, declaration.span)?;
+                families.push(Family { name: declaration.name, offset: count, set, kept });
+                general.push(block);
+                count += len;
+                require_room(count, declaration.span)?;
+            }
+        }
+        let [lower, upper] = implied;
+        bounds.lower = lower.tighten(&mut self.graph, bounds.lower, Binary::Max);
+        bounds.upper = upper.tighten(&mut self.graph, bounds.upper, Binary::Min);
+        Ok(((count > 0).then(|| write_constraints(&mut self.graph, &general, &families, count)), families))
+    }
+
+    /// The blocks, and stages that compute those whose form is in doubt.
+    fn blocks(&mut self, unknowns: ArrayId) -> Outcome<(Vec<Block>, Vec<Stage>)> {
+        let (mut blocks, mut probes, mut scalars) = (Vec::new(), Vec::new(), Stage::over(&[]));
+        let scalar_forms = self.graph.array(self.syntax.declarations.len(), Source::Variable);
+        for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
+            let (&Kind::Constraint { lower, upper }, Some(body)) = (&declaration.kind, declaration.formula) else {
+                continue;
+            };
+            let Some(frame) = self.frame_of(entity, Variables::Unknowns)? else { continue };
+            let (pieces, sides) = self.relation(entity, body, [lower, upper], &frame)?;
+            let (body, grid) = (weighted_sum(&mut self.graph, &pieces), frame.whole());
+            let forms = if has_two_variables(&self.graph, unknowns, &pieces) {
+                None
+            } else if grid.len() == 1 {
+                scalars.totals.push(Total::sum(body, scalar_forms, entity));
+                Some((scalar_forms, entity))
+            } else {
+                let array = self.graph.array(grid.len(), Source::Variable);
+                probes.push(Stage::folding(&grid.extents, 0, Output::set(body, array, grid.at)));
+                Some((array, 0))
+            };
+            blocks.push(Block { entity, grid, body, sides, forms });
+        }
+        probes.extend(Some(scalars).filter(|stage| !stage.totals.is_empty()));
+        Ok((blocks, probes))
+    }
+
+    /// Moves all that depends on the variables into the body, and all else into the sides.
+    fn relation(
+        &mut self,
+        entity: usize,
+        body: ExprId,
+        written: [Option<ExprId>; 2],
+        frame: &Frame,
+    ) -> Outcome<(Vec<(NodeId, NodeId)>, [NodeId; 2])> {
+        let mut body = self.number(body, frame)?;
+        let lower = self.side(written[0], f64::NEG_INFINITY, frame)?;
+        let upper = if written == [written[0]; 2] { lower } else { self.side(written[1], f64::INFINITY, frame)? };
+        let (mut sides, one) = ([lower, upper], self.graph.constant(1.0));
+        if let Some(varying) = (0..2).find(|&side| self.graph.source(sides[side]) == Source::Variable) {
+            if let [Some(lower), Some(upper)] = written
+                && lower != upper
+            {
+                let span = self.syntax.span([lower, upper][varying]);
+                return Err(crate::model::fault::fault(
+                    span,
+                    "the ends of a range cannot depend on a variable; write two constraints",
+                ));
+            }
+            // `0 <= f(x)` keeps the sign of `f`.
+            if self.graph.source(body) == Source::Variable {
+                body = self.graph.subtract(body, sides[varying]);
+                sides = [0, 1].map(|side| if written[side].is_some() { self.graph.constant(0.0) } else { sides[side] });
+            } else {
+                let absent = [f64::NEG_INFINITY, f64::INFINITY].map(|side| self.graph.constant(side));
+                let swapped = [0, 1].map(|side| if written[1 - side].is_some() { body } else { absent[side] });
+                (body, sides) = (sides[varying], swapped);
+            }
+        }
+        let pieces = Pieces::of(&mut self.graph, one, body);
+        for side in &mut sides {
+            if !self.graph.as_constant(*side).is_some_and(f64::is_infinite) {
+                let moved = self.graph.subtract(*side, pieces.constant);
+                *side = self.without_nan(entity, frame, moved, "constant part")?;
+            }
+        }
+        Ok((pieces.weighted, sides))
+    }
+
+    /// Files the rows that are bounds, and returns those that are general, unless all are.
+    fn sort_rows(
+        &mut self,
+        block: &Block,
+        forms: Option<&[Form]>,
+        implied: &mut [Implied; 2],
+    ) -> Outcome<Option<Vec<u32>>> {
+        let dropped = self.held(block.entity)?;
+        if dropped.is_none() && forms.is_none_or(|forms| forms.iter().all(|&form| form == Form::General)) {
+            return Ok(None);
+        }
+        let graph = &mut self.graph;
+        let known =
+            block.sides.map(|side| (graph.source(side) == Source::Constant).then(|| block.grid.tabulate(graph, side)));
+        let mut kept = Vec::new();
+        for row in (0..block.grid.len()).filter(|&row| dropped.as_ref().is_none_or(|dropped| !dropped[row])) {
+            match (forms.map_or(Form::General, |forms| forms[row]), &known) {
+                (Form::Line { variable, slope, offset }, _) => {
+                    for side in 0..2 {
+                        let bounds = &mut implied[if slope > 0.0 { side } else { 1 - side }];
+                        if let Some(known) = &known[side] {
+                            bounds.known.push((variable, (known[row] - offset) / slope + 0.0));
+                        } else {
+                            let value = super::frame::hold(graph, block.sides[side], 0, &block.grid.point(row));
+                            let (offset, slope) = (graph.constant(offset), graph.constant(slope));
+                            let moved = graph.subtract(value, offset);
+                            bounds.linked.push((variable as usize, graph.divide(moved, slope)));
+                        }
+                    }
+                }
+                (Form::Known(value), [Some(lower), Some(upper)])
+                    if (lower[row] - value).max(value - upper[row]) <= ROUNDING * value.abs().max(1.0) => {}
+                _ => kept.push(row as u32),
+            }
+        }
+        Ok((kept.len() < block.grid.len()).then_some(kept))
+    }
+}
+
+/// Whether every row surely holds two different variables. This spares most large constraints a look at each row.
+fn has_two_variables(graph: &Graph, unknowns: ArrayId, pieces: &[(NodeId, NodeId)]) -> bool {
+    let mut maps = pieces.iter().filter_map(|&(weight, node)| match graph.node(node) {
+        Node::Load(access)
+            if access.array == unknowns && access.table.is_none() && graph.as_constant(weight).is_some() =>
+        {
+            Some(access.at)
+        }
+        _ => None,
+    });
+    maps.next().is_some_and(|first| maps.any(|other| other.strides == first.strides))
+}
+
+fn write_constraints(graph: &mut Graph, blocks: &[Block], families: &[Family], count: usize) -> Constraints {
+    let values = graph.array(count, Source::Variable);
+    let mut sides: [Parts; 2] = Default::default();
+    // Consecutive constraints of one row are written together.
+    let mut scalars = Vec::new();
+    for (block, family) in blocks.iter().zip(families) {
+        let (mut grid, mut nodes) = (block.grid.clone(), [block.sides[0], block.sides[1], block.body]);
+        if let Some(kept) = &family.kept {
+            grid = Grid::new(vec![kept.len()]);
+            nodes = nodes.map(|node| {
+                let all = block.grid.store(graph, &[], node);
+                Place::of(&grid, kept.clone()).load(graph, all, 0)
+            });
+        }
+        if grid.len() == 1 {
+            scalars.push(nodes[2]);
+        } else {
+            write_rows(graph, &scalars, values, family.offset - scalars.len());
+            scalars.clear();
+            grid.write(graph, &[], nodes[2], values, family.offset);
+        }
+        sides.iter_mut().zip(nodes).for_each(|(parts, side)| parts.push(grid.clone(), side));
+    }
+    write_rows(graph, &scalars, values, count - scalars.len());
+    let [lower, upper] = sides.map(|parts| parts.finish(graph));
+    Constraints { values, lower, upper }
+}

@@ -1,0 +1,118 @@
+//! A point in; the innermost operation that is not finite there out, with its place and its index values.
+
+use std::sync::Arc;
+
+use super::Lowering;
+use super::frame::{Frame, Point, Variables};
+use crate::model::fault::{Fault, Outcome, fault};
+use crate::model::syntax::{Expr, ExprId, Kind, Operator};
+use crate::program::Source;
+
+/// Following a cause deeper than this would take quadratic time.
+const MAX_STEPS: usize = 200;
+
+impl Lowering<'_> {
+    /// Lowers the model again with the variables known, and follows values that are not finite to their cause.
+    pub fn explain(&mut self, x: &[f64]) -> Outcome<Option<Box<Fault>>> {
+        if self.lay_out()?.1 != x.len() {
+            return Ok(None);
+        }
+        self.unknowns = Some(self.graph.known_array(Arc::new(x.to_vec()), Source::Constant));
+        let objective = self.objective()?;
+        let mut suspects = vec![(objective.formula, objective.frame)];
+        for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
+            if let Kind::Constraint { lower, upper } = declaration.kind
+                && let Some(frame) = self.frame_of(entity, Variables::Unknowns)?
+            {
+                // An infinite side is no fault, so only those with an operation in them are suspects.
+                let sides = lower.into_iter().chain(upper);
+                let sides = sides.filter(|&side| !matches!(self.syntax.expr(side), Expr::Number(_) | Expr::Name(..)));
+                suspects.extend(declaration.formula.into_iter().chain(sides).map(|part| (part, frame.clone())));
+            }
+        }
+        for (id, frame) in suspects {
+            if let Some(frame) = self.where_not_finite(id, &frame)? {
+                return self.blame(id, frame).map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    /// The frame of the first point where an expression is not finite.
+    fn where_not_finite(&mut self, id: ExprId, frame: &Frame) -> Outcome<Option<Frame>> {
+        let value = self.structure(id, frame)?;
+        Ok(self
+            .find_value(frame, value, |value| !value.is_finite())
+            .map(|point| frame.held(&mut self.graph, 0, &point)))
+    }
+
+    fn blame(&mut self, mut id: ExprId, mut frame: Frame) -> Outcome<Box<Fault>> {
+        for _ in 0..MAX_STEPS {
+            let Some(cause) = self.cause(id, &frame)? else { break };
+            (id, frame) = cause;
+        }
+        let (syntax, span) = (self.syntax, self.syntax.span(id));
+        let operands = match syntax.expr(id) {
+            Expr::Unary(_, a) => vec![self.scalar(a, &frame)?],
+            Expr::Binary(_, a, b) => vec![self.scalar(a, &frame)?, self.scalar(b, &frame)?],
+            _ => Vec::new(),
+        };
+        let shown: Vec<_> = operands.into_iter().map(|value| syntax.symbols.show(value)).collect();
+        let because = match &shown[..] {
+            [a] => format!(", as its argument is {a}"),
+            [a, b] => format!(", as its operands are {a} and {b}"),
+            _ => String::new(),
+        };
+        let what = syntax.sources.quote(span).unwrap_or_else(|| match syntax.expr(id) {
+            Expr::Name(name, _) => format!("`{}`", syntax.symbols.text(name)),
+            Expr::Unary(operation, _) => format!("the operation `{operation:?}`").to_lowercase(),
+            Expr::Binary(operator, ..) => format!("the operation `{operator:?}`").to_lowercase(),
+            _ => "a term".to_owned(),
+        });
+        let (value, place) =
+            (syntax.symbols.show(self.scalar(id, &frame)?), self.with_dummies(&frame, &Point::default()));
+        Ok(fault(span, format!("{what} is {value}{place}{because}")))
+    }
+
+    /// A part of an expression that is not finite itself.
+    fn cause(&mut self, id: ExprId, frame: &Frame) -> Outcome<Option<(ExprId, Frame)>> {
+        let (syntax, span) = (self.syntax, self.syntax.span(id));
+        let (parts, frame) = match syntax.expr(id) {
+            Expr::Unary(_, a) => (vec![a], frame.clone()),
+            Expr::Binary(Operator::Add | Operator::Subtract, ..) => {
+                let (mut parts, mut rest) = (Vec::new(), id);
+                while let Expr::Binary(Operator::Add | Operator::Subtract, left, right) = syntax.expr(rest) {
+                    parts.push(right);
+                    rest = left;
+                }
+                (std::iter::once(rest).chain(parts.into_iter().rev()).collect(), frame.clone())
+            }
+            Expr::Binary(_, a, b) => (vec![a, b], frame.clone()),
+            Expr::If(condition, then, otherwise) => {
+                (vec![if self.scalar(condition, frame)? != 0.0 { then } else { otherwise }], frame.clone())
+            }
+            Expr::Reduce(_, indexing, body) => match self.enter(indexing, frame, false)? {
+                Some(nest) => (vec![body], nest.frame),
+                None => return Ok(None),
+            },
+            Expr::Name(name, subscripts) => {
+                let entity = syntax.resolve(name, span)?;
+                let declaration = &syntax.declarations[entity];
+                let is_computed = declaration.is_final && self.states[entity].given.is_none();
+                if !is_computed && !matches!(declaration.kind, Kind::Defined) {
+                    return Ok(None);
+                }
+                let subscripts: Vec<_> =
+                    syntax.list(subscripts).iter().map(|&id| self.scalar(id, frame)).collect::<Outcome<_>>()?;
+                (Vec::from_iter(declaration.formula), self.frame_at(entity, &subscripts, frame.variables))
+            }
+            _ => return Ok(None),
+        };
+        for part in parts {
+            if let Some(frame) = self.where_not_finite(part, &frame)? {
+                return Ok(Some((part, frame)));
+            }
+        }
+        Ok(None)
+    }
+}

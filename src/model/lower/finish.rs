@@ -1,0 +1,97 @@
+//! A lowered program in; the same with its fixed work done once, its inputs evaluated and its scaffolding freed.
+
+use rustc_hash::FxHashMap;
+
+use super::frame::Frame;
+use crate::cpu;
+use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stage, Unary};
+
+/// Work that costs this many additions takes longer than reading its result from memory.
+const COST_OF_MEMORY: usize = 12;
+
+/// An array this short stays in the cache, so it replaces cheaper work too.
+const CACHED_LEN: usize = 1 << 15;
+
+/// A longer array is not worth its memory.
+const MAX_STORED_LEN: usize = 1 << 26;
+
+pub fn finish(program: &mut Program, inputs: impl Iterator<Item = ArrayId>) {
+    let mut arrays = vec![program.variables, program.lower, program.upper, program.start];
+    arrays.extend(inputs);
+    arrays.extend(program.constraints.iter().flat_map(|sides| [sides.values, sides.lower, sides.upper]));
+    let roots = |terms: &[crate::program::Term]| terms.iter().map(|term| term.value).collect::<Vec<_>>();
+    let graph = &mut program.graph;
+    graph.release_unused(&roots(&program.terms), &arrays);
+
+    // The inputs' stages come first, and those that hoisting adds follow them.
+    let (mut varying, inputs): (Vec<_>, _) =
+        std::mem::take(&mut graph.stages).into_iter().partition(|stage| writes(graph, stage, Source::Variable));
+    graph.stages = inputs;
+    for stage in &mut varying {
+        let values = hoist(graph, &stage.extents, &stage.roots().collect::<Vec<_>>());
+        stage.roots_mut().zip(values).for_each(|(root, value)| *root = value);
+    }
+    for term in &mut program.terms {
+        term.value = hoist(graph, &term.extents, &[term.value])[0];
+    }
+    graph.stages.extend(varying);
+
+    let mut values = roots(&program.terms);
+    graph.release_unused(&values, &arrays);
+    graph.compact(&mut values);
+    program.terms.iter_mut().zip(values).for_each(|(term, value)| term.value = value);
+    evaluate_inputs(graph);
+}
+
+fn writes(graph: &Graph, stage: &Stage, source: Source) -> bool {
+    stage.arrays_written().any(|array| graph.array_source(array) == source)
+}
+
+/// Computes all that depends on the inputs alone.
+pub fn evaluate_inputs(graph: &mut Graph) {
+    let stages: Vec<_> = graph.stages.iter().filter(|stage| writes(graph, stage, Source::Input)).cloned().collect();
+    for array in stages.iter().flat_map(Stage::arrays_written) {
+        graph.take_values(array);
+    }
+    if !stages.is_empty() {
+        cpu::evaluate(graph, &stages);
+    }
+}
+
+/// `roots`, reading from arrays the parts that vary by row but not with the variables, where that pays.
+fn hoist(graph: &mut Graph, extents: &[usize], roots: &[NodeId]) -> Vec<NodeId> {
+    let frame = Frame { extents: extents.to_vec(), ..Frame::default() };
+    let varies = |id: &NodeId| graph.source(*id) == Source::Variable;
+    let operands = graph.tape(roots).into_iter().filter(varies).flat_map(|id| graph.node(id).operands());
+    let candidates: Vec<_> =
+        operands.chain(roots.iter().copied()).filter(|id| !varies(id) && graph.axes(*id) != 0).collect();
+    let mut loads = FxHashMap::default();
+    for id in candidates {
+        let grid = frame.grid(graph.axes(id));
+        if !loads.contains_key(&id) && is_worth_storing(graph, id, grid.len()) {
+            let array = grid.store(graph, &[], id);
+            loads.insert(id, graph.load(array, grid.at));
+        }
+    }
+    if loads.is_empty() {
+        return roots.to_vec();
+    }
+    graph.rewrite(roots, |graph, id, node| loads.get(&id).copied().unwrap_or_else(|| graph.build(node)))
+}
+
+fn is_worth_storing(graph: &Graph, id: NodeId, len: usize) -> bool {
+    let cost = graph.cost(&[id]);
+    if graph.source(id) == Source::Input {
+        return cost >= COST_OF_MEMORY && len <= MAX_STORED_LEN;
+    }
+    // A device that works in f32 might round these the other way, or take two strings for the same.
+    let is_fragile = graph.tape(&[id]).into_iter().any(|id| match graph.node(id) {
+        Node::Unary(Unary::Floor, _) => true,
+        node @ Node::Binary(Binary::Less | Binary::LessOrEqual | Binary::Equal, ..) => node.operands().any(|operand| {
+            matches!(graph.node(operand), Node::Load(_))
+                || graph.as_constant(operand).is_some_and(|value| value.fract() != 0.0)
+        }),
+        _ => false,
+    });
+    len <= MAX_STORED_LEN && (is_fragile || cost >= if len <= CACHED_LEN { 2 } else { COST_OF_MEMORY })
+}

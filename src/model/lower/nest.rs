@@ -1,0 +1,360 @@
+//! An index set and a frame in; the frame of all their combinations out.
+//!
+//! Ranges and whole tables become more axes, so subscripts stay affine. A ragged, sliced or filtered set flattens the
+//! frame to one axis that lists the points, unless a sum covers enough of a dense domain to mask the rest.
+
+use super::frame::{Column, Frame, Grid, Point};
+use super::{Lowering, MAX_POINTS};
+use crate::model::fault::{Outcome, Span, fault};
+use crate::model::set::{Factor, Set};
+use crate::model::syntax::{Expr, ExprId, IndexingId, Item, Slot, Symbol};
+use crate::program::{Affine, Binary, Graph, MAX_AXES, Node, NodeId, Source};
+
+/// A masked point costs less than a third of one that is read through tables.
+const LEAST_DENSITY: f64 = 1.0 / 3.0;
+
+/// Below this many points, tables cost nothing worth saving.
+const LEAST_MASKED_POINTS: usize = 4096;
+
+/// A condition is evaluated on about this many points at a time.
+const FILTER_BLOCK: usize = 1 << 20;
+
+/// A frame inside another. The points of each outer point are consecutive.
+pub struct Nest {
+    pub frame: Frame,
+    /// Once flattened, the outer point of each point that was listed. Later axes multiply each of those.
+    pub owners: Option<Vec<u32>>,
+    /// Where this is 0, a point is not in the index set.
+    pub keep: Option<NodeId>,
+    outer_len: usize,
+    may_mask: bool,
+    span: Span,
+}
+
+impl Nest {
+    /// Where the points of each outer point start, and where the last end.
+    pub fn starts(&self) -> Vec<u32> {
+        let mut starts = vec![0; self.outer_len + 1];
+        (0..self.frame.len()).for_each(|point| starts[self.owner(point) as usize + 1] += 1);
+        (0..self.outer_len).for_each(|owner| starts[owner + 1] += starts[owner]);
+        starts
+    }
+
+    fn owner(&self, point: usize) -> u32 {
+        match &self.owners {
+            Some(owners) => owners[point / (self.frame.len() / owners.len())],
+            None => (point / (self.frame.len() / self.outer_len)) as u32,
+        }
+    }
+
+    /// Makes a list of `points` the frame. Returns whether there are any.
+    fn flatten(&mut self, graph: &mut Graph, points: &[u32]) -> bool {
+        if points.is_empty() {
+            return false;
+        }
+        let (old, new) = (self.frame.whole(), Grid::new(vec![points.len()]));
+        let owners = points.iter().map(|&point| self.owner(point as usize)).collect();
+        for dummy in 0..self.frame.dummies.len() {
+            let column = Column::of(graph, &self.frame, self.frame.dummies[dummy].1);
+            if column.values.len() > 1 {
+                let values = points.iter().map(|&point| column.at(&old.point(point as usize))).collect();
+                self.frame.dummies[dummy].1 = new.lift(graph, values);
+            }
+        }
+        self.frame.extents.clear();
+        self.frame.add_axis(points.len());
+        (self.owners, self.keep, self.frame.mask) = (Some(owners), None, None);
+        true
+    }
+
+    fn mask_with(&mut self, graph: &mut Graph, condition: NodeId) {
+        self.keep = Some(self.keep.map_or(condition, |keep| graph.only_if(keep, condition)));
+        if graph.source(condition) == Source::Constant {
+            self.frame.mask = Some(self.frame.mask.map_or(condition, |mask| graph.only_if(mask, condition)));
+        }
+    }
+
+    fn is_worth_masking(&self, points: usize, density: f64) -> bool {
+        self.may_mask
+            && self.owners.is_none()
+            && (LEAST_MASKED_POINTS..=MAX_POINTS).contains(&points)
+            && density >= LEAST_DENSITY
+    }
+}
+
+/// The components of a factor's member, as expressions of its `position`.
+pub fn components(graph: &mut Graph, factor: &Factor, position: Affine) -> Vec<NodeId> {
+    let component = |column| match *factor {
+        _ if position.axes() == 0 => graph.constant(factor.component(position.offset as usize, column)),
+        Factor::Range { first, step, .. } => {
+            let first = graph.constant(first);
+            stepped(graph, first, step, position)
+        }
+        Factor::Table(_) => {
+            let values: Vec<_> = (0..factor.len()).map(|row| factor.component(row, column)).collect();
+            let array = graph.known_array(values, Source::Constant);
+            graph.load(array, position)
+        }
+    };
+    (0..factor.width()).map(component).collect()
+}
+
+fn stepped(graph: &mut Graph, first: NodeId, step: f64, position: Affine) -> NodeId {
+    let position = graph.build(Node::Index(position));
+    let distance = graph.scale(step, position);
+    graph.add(first, distance)
+}
+
+/// The number of members of a range that spans `distance`.
+pub fn range_len(distance: f64, step: f64, span: Span) -> Outcome<usize> {
+    // Without the slack, 0..0.3 by 0.1 would lose its last member to rounding.
+    let steps = distance / step + if step.fract() == 0.0 { 0.0 } else { 1e-10 };
+    if step == 0.0 || steps.is_nan() {
+        return Err(fault(span, "a range needs numbers for its ends, and a step that is not 0"));
+    }
+    Ok((steps.floor() + 1.0) as usize)
+}
+
+impl Lowering<'_> {
+    /// The frame inside an index set, or `None` if it has no points. Only a sum `may_mask` points.
+    pub fn enter(&mut self, indexing: IndexingId, outer: &Frame, may_mask: bool) -> Outcome<Option<Nest>> {
+        let indexing = self.syntax.indexing(indexing);
+        let (frame, outer_len, span) = (outer.clone(), outer.len(), indexing.span);
+        let mut nest = Nest { frame, owners: None, keep: None, outer_len, may_mask, span };
+        for item in &indexing.items {
+            if !self.add_item(&mut nest, item)? {
+                return Ok(None);
+            }
+        }
+        // Runs of points lie along one axis.
+        if nest.owners.is_some() && outer_len > 1 && nest.frame.extents.len() > 1 && !self.restrict(&mut nest, None)? {
+            return Ok(None);
+        }
+        let Some(condition) = indexing.condition else { return Ok(Some(nest)) };
+        let test = self.number(condition, &nest.frame)?;
+        if may_mask && self.graph.source(test) == Source::Input {
+            nest.mask_with(&mut self.graph, test);
+            return Ok(Some(nest));
+        }
+        self.require_constant(test, self.syntax.span(condition))?;
+        Ok(self.filter(&mut nest, test)?.then_some(nest))
+    }
+
+    /// The frame over the members of a set that is not empty.
+    pub fn frame_over(&mut self, set: &Set, dummies: impl Iterator<Item = Symbol>) -> Frame {
+        let mut frame = Frame::default();
+        let mut values = Vec::new();
+        if set.factors.len() <= MAX_AXES {
+            for factor in &set.factors {
+                values.extend(components(&mut self.graph, factor, frame.add_axis(factor.len())));
+            }
+        } else {
+            let mut members = Vec::new();
+            set.write_members(&mut members, |_| true);
+            let table = Set::of_distinct(set.width(), members);
+            values = components(&mut self.graph, &table.factors[0], frame.add_axis(set.len()));
+        }
+        frame.dummies = dummies.zip(values).collect();
+        frame
+    }
+
+    /// Each of these steps returns whether any point is left.
+    fn add_item(&mut self, nest: &mut Nest, item: &Item) -> Outcome<bool> {
+        if nest.frame.extents.len() == MAX_AXES && !self.restrict(nest, None)? {
+            return Ok(false);
+        }
+        if self.axes_of(item.set, &nest.frame) != 0 {
+            return match (self.syntax.expr(item.set), &item.slots[..]) {
+                (Expr::Range(first, last, step), &[Slot::Free(dummy)]) if self.axes_of(step, &nest.frame) == 0 => {
+                    self.add_range(nest, dummy, [first, last, step])
+                }
+                _ => self.add_sets(nest, item),
+            };
+        }
+        let set = self.set(item.set, &nest.frame)?;
+        if set.len() == 0 {
+            return Ok(false);
+        }
+        self.require_width(&set, item.slots.len(), item.set)?;
+        for (factor, slots) in set.split(&item.slots) {
+            if !self.add_factor(nest, factor, slots)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn add_axis(&mut self, nest: &mut Nest, extent: usize) -> Outcome<Affine> {
+        match nest.frame.len().saturating_mul(extent) {
+            0..=MAX_POINTS => Ok(nest.frame.add_axis(extent)),
+            _ => Err(fault(nest.span, format!("this index set is over the limit of {MAX_POINTS} points"))),
+        }
+    }
+
+    fn add_factor(&mut self, nest: &mut Nest, factor: &Factor, slots: &[Slot]) -> Outcome<bool> {
+        let (fixed_columns, keys) = self.fixed_slots(slots, &nest.frame)?;
+        if keys.is_empty() {
+            if nest.frame.extents.len() == MAX_AXES && !self.restrict(nest, None)? {
+                return Ok(false);
+            }
+            let position = self.add_axis(nest, factor.len())?;
+            let values = components(&mut self.graph, factor, position);
+            nest.frame.dummies.extend(free_slots(slots).map(|(column, dummy)| (dummy, values[column])));
+            return Ok(true);
+        }
+        let Factor::Table(table) = factor else {
+            let grid = &keys[0].grid;
+            let found = keys[0].values.iter().map(|&key| u8::from(factor.position(&[key], 0).is_some()).into());
+            let found = grid.lift(&mut self.graph, found.collect());
+            return self.filter(nest, found);
+        };
+        let (sorted, mut key) = (table.sorted_by(&fixed_columns), Vec::new());
+        self.expand(nest, slots, |point, members| {
+            key.clear();
+            key.extend(keys.iter().map(|column| column.at(point)));
+            let rows = table.slice(&sorted, &fixed_columns, &key);
+            members.extend(rows.iter().flat_map(|&row| table.row(row as usize)));
+            Ok(())
+        })
+    }
+
+    fn fixed_slots(&mut self, slots: &[Slot], frame: &Frame) -> Outcome<(Vec<usize>, Vec<Column>)> {
+        let fixed = slots.iter().enumerate().filter_map(|(column, slot)| match *slot {
+            Slot::Fixed(value) => Some((column, value)),
+            Slot::Free(_) => None,
+        });
+        fixed.map(|(column, value)| Ok((column, self.column(value, frame)?))).collect()
+    }
+
+    /// A range whose ends depend on the point.
+    fn add_range(&mut self, nest: &mut Nest, dummy: Symbol, [first, last, step]: [ExprId; 3]) -> Outcome<bool> {
+        let (first, last) = (self.structure(first, &nest.frame)?, self.structure(last, &nest.frame)?);
+        let (step, span) = (self.scalar(step, &nest.frame)?, nest.span);
+        let distance = self.graph.subtract(last, first);
+        if let Some(distance) = self.graph.as_constant(distance) {
+            let len = range_len(distance, step, span)?;
+            if len > 0 {
+                let position = self.add_axis(nest, len)?;
+                nest.frame.dummies.push((dummy, stepped(&mut self.graph, first, step, position)));
+            }
+            return Ok(len > 0);
+        }
+        if let (Some(from), Some(to), 1.0) = (self.graph.as_affine(first), self.graph.as_affine(last), step) {
+            let (from, to) = (from.range(&nest.frame.extents), to.range(&nest.frame.extents));
+            let width = (to.1 - from.0 + 1).max(1) as usize;
+            let mean_len = (to.0 + to.1 - from.0 - from.1) as f64 / 2.0 + 1.0;
+            if nest.is_worth_masking(nest.frame.len().saturating_mul(width), mean_len / width as f64) {
+                let value = self.graph.build(Node::Index(nest.frame.add_axis(width).shifted(from.0)));
+                nest.frame.dummies.push((dummy, value));
+                for (low, high, varies) in [(first, value, from.0 < from.1), (value, last, to.0 < to.1)] {
+                    if varies {
+                        let inside = self.graph.binary(Binary::LessOrEqual, low, high);
+                        nest.mask_with(&mut self.graph, inside);
+                    }
+                }
+                return Ok(true);
+            }
+        }
+        let [first, distance] = [first, distance].map(|node| Column::of(&mut self.graph, &nest.frame, node));
+        let lens = distance.values.iter().map(|&distance| range_len(distance, step, span).unwrap_or(0));
+        let total = lens.fold(0, usize::saturating_add).saturating_mul(nest.frame.len() / distance.values.len());
+        super::require_room(total, span)?;
+        self.expand(nest, &[Slot::Free(dummy)], |point, members| {
+            let first = first.at(point);
+            members.extend((0..range_len(distance.at(point), step, span)?).map(|k| first + step * k as f64));
+            Ok(())
+        })
+    }
+
+    /// Any other set that depends on the point.
+    fn add_sets(&mut self, nest: &mut Nest, item: &Item) -> Outcome<bool> {
+        let (grid, sets) = self.sets(item.set, &nest.frame)?;
+        for set in sets.iter().flatten() {
+            self.require_width(set, item.slots.len(), item.set)?;
+        }
+        let ((columns, keys), span) = (self.fixed_slots(&item.slots, &nest.frame)?, nest.span);
+        self.expand(nest, &item.slots, |point, members| {
+            if let Some(set) = &sets[grid.number(point)] {
+                super::require_room(set.len(), span)?;
+                set.write_members(members, |member| {
+                    columns.iter().zip(&keys).all(|(&k, key)| member[k] == key.at(point))
+                });
+            }
+            Ok(())
+        })
+    }
+
+    /// Lists the points of the frame, once for each member that `list` appends for them.
+    fn expand(
+        &mut self,
+        nest: &mut Nest,
+        slots: &[Slot],
+        mut list: impl FnMut(&Point, &mut Vec<f64>) -> Outcome<()>,
+    ) -> Outcome<bool> {
+        super::require_room(nest.frame.len(), nest.span)?;
+        let mask = nest.frame.mask.map(|mask| Column::of(&mut self.graph, &nest.frame, mask));
+        let (mut points, mut members) = (Vec::new(), Vec::new());
+        for (point, number) in nest.frame.whole().points().zip(0..) {
+            if mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0) {
+                list(&point, &mut members)?;
+                if members.len() / slots.len() > points.capacity() {
+                    super::require_room(members.len(), nest.span)?;
+                }
+                points.resize(members.len() / slots.len(), number);
+            }
+        }
+        if !nest.flatten(&mut self.graph, &points) {
+            return Ok(false);
+        }
+        for (column, dummy) in free_slots(slots) {
+            let values = members.iter().skip(column).step_by(slots.len()).copied().collect();
+            nest.frame.dummies.push((dummy, nest.frame.whole().lift(&mut self.graph, values)));
+        }
+        Ok(true)
+    }
+
+    fn filter(&mut self, nest: &mut Nest, test: NodeId) -> Outcome<bool> {
+        if let Some(value) = self.graph.as_constant(test) {
+            return Ok(value != 0.0);
+        }
+        if nest.is_worth_masking(nest.frame.len(), 1.0) {
+            let (grid, one) = (nest.frame.grid(self.graph.axes(test)), self.graph.constant(1.0));
+            let counted = self.graph.only_if(test, one);
+            let count = Grid::new(Vec::new()).store(&mut self.graph, &grid.extents, counted);
+            let density = self.graph.take_values(count).map_or(0.0, |count| count[0]) / grid.len() as f64;
+            if nest.is_worth_masking(nest.frame.len(), density) {
+                nest.mask_with(&mut self.graph, test);
+                return Ok(true);
+            }
+        }
+        self.restrict(nest, Some(test))
+    }
+
+    /// Lists the points that pass the mask and `test`.
+    fn restrict(&mut self, nest: &mut Nest, test: Option<NodeId>) -> Outcome<bool> {
+        let test = test.unwrap_or_else(|| self.graph.constant(1.0));
+        let test = nest.frame.mask.map_or(test, |mask| self.graph.only_if(mask, test));
+        let (extents, mut points) = (&nest.frame.extents, Vec::new());
+        let row_len = nest.frame.len() / extents[0];
+        super::require_room(row_len, nest.span)?;
+        let block_rows = FILTER_BLOCK.div_ceil(row_len);
+        for row in (0..extents[0]).step_by(block_rows) {
+            let block = Grid::new([&[block_rows.min(extents[0] - row)], &extents[1..]].concat());
+            let mut axes: [_; MAX_AXES] = std::array::from_fn(Affine::axis);
+            axes[0] = if block.extents[0] > 1 { axes[0].shifted(row as i64) } else { Affine::constant(row) };
+            let moved = self.graph.substitute(test, &axes).expect("a shift makes no stride larger");
+            let passes = block.tabulate(&mut self.graph, moved);
+            points.extend(passes.iter().zip((row * row_len) as u32..).filter(|pair| *pair.0 != 0.0).map(|pair| pair.1));
+            super::require_room(points.len(), nest.span)?;
+        }
+        let is_unchanged = points.len() == nest.frame.len() && nest.frame.extents.len() == 1;
+        Ok(is_unchanged || nest.flatten(&mut self.graph, &points))
+    }
+}
+
+fn free_slots(slots: &[Slot]) -> impl Iterator<Item = (usize, Symbol)> {
+    slots.iter().enumerate().filter_map(|(column, slot)| match *slot {
+        Slot::Free(dummy) => Some((column, dummy)),
+        Slot::Fixed(_) => None,
+    })
+}

@@ -1,0 +1,135 @@
+//! `sum`, `prod`, `min`, `max`, `forall` and `exists` in; stages, and the node that reads their result, out.
+
+use super::expression::apply;
+use super::frame::{Frame, Grid, Place, submit};
+use super::nest::Nest;
+use super::{Lowering, require_room};
+use crate::model::fault::{Outcome, Span};
+use crate::model::syntax::{ExprId, IndexingId, Operator};
+use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Stage, Term};
+
+/// A reduction this short is written out, which saves a stage and an array.
+const MAX_UNROLLED: usize = 4;
+
+/// How many such reductions may be written out inside each other.
+const MAX_UNROLLED_DEPTH: usize = 2;
+
+/// A sum that a node reads. The objective takes the term in its place, and so needs no stage for it.
+pub struct Summed {
+    pub term: Term,
+    /// The frame around the sum.
+    pub outer: Vec<usize>,
+    /// Whether the term's first axes are those of that frame.
+    pub is_dense: bool,
+}
+
+fn identity(operator: Operator) -> f64 {
+    match operator {
+        Operator::Multiply | Operator::And => 1.0,
+        Operator::Min => f64::INFINITY,
+        Operator::Max => f64::NEG_INFINITY,
+        _ => 0.0,
+    }
+}
+
+fn combine(graph: &mut Graph, operator: Operator, parts: Vec<NodeId>) -> NodeId {
+    let result = parts.into_iter().reduce(|so_far, part| apply(graph, operator, so_far, part));
+    result.unwrap_or_else(|| graph.constant(identity(operator)))
+}
+
+impl Lowering<'_> {
+    pub fn reduce(&mut self, operator: Operator, indexing: IndexingId, body: ExprId, outer: &Frame) -> Outcome<NodeId> {
+        let span = self.syntax.indexing(indexing).span;
+        let Some(nest) = self.enter(indexing, outer, operator == Operator::Add && !outer.unroll)? else {
+            return Ok(self.graph.constant(identity(operator)));
+        };
+        let rank = outer.extents.len();
+        let is_dense = nest.owners.is_none() || rank == 0;
+        let is_short = nest.frame.len() <= MAX_UNROLLED * outer.len() && outer.unrolled < MAX_UNROLLED_DEPTH;
+        if is_dense && nest.keep.is_none() && (is_short || outer.unroll) {
+            let mut parts = Vec::new();
+            for point in nest.frame.grid(u8::MAX << rank).points() {
+                let frame = Frame { unrolled: outer.unrolled + 1, ..nest.frame.held(&mut self.graph, rank, &point) };
+                parts.push(self.number(body, &frame)?);
+            }
+            return Ok(combine(&mut self.graph, operator, parts));
+        }
+
+        let mut value = self.number(body, &nest.frame)?;
+        if let Some(keep) = nest.keep {
+            value = self.graph.only_if(keep, value);
+        }
+        let rows = if is_dense { outer.grid(self.graph.axes(value)) } else { outer.whole() };
+        require_room(rows.len(), span)?;
+        if operator != Operator::Add {
+            return self.reduce_in_pairs(operator, &rows, &nest, value, is_dense, span);
+        }
+        let array = if is_dense {
+            rows.store(&mut self.graph, &nest.frame.extents[rank..], value)
+        } else {
+            let array = self.graph.array(rows.len(), self.graph.source(value));
+            let stage = Stage::runs(&mut self.graph, nest.starts(), Output::set(value, array, Affine::axis(0)));
+            submit(&mut self.graph, vec![stage]);
+            array
+        };
+        let result = self.graph.load(array, rows.at);
+        let term = Term { extents: nest.frame.extents, value };
+        self.sums.insert(result, Summed { term, outer: outer.extents.clone(), is_dense });
+        Ok(result)
+    }
+
+    /// A stage only sums, so other reductions halve each row until it is short.
+    fn reduce_in_pairs(
+        &mut self,
+        operator: Operator,
+        rows: &Grid,
+        nest: &Nest,
+        value: NodeId,
+        is_dense: bool,
+        span: Span,
+    ) -> Outcome<NodeId> {
+        let (mut array, mut len) = if is_dense {
+            let points = Grid::new([&rows.extents, &nest.frame.extents[rows.extents.len()..]].concat());
+            require_room(points.len(), span)?;
+            (points.store(&mut self.graph, &[], value), points.len() / rows.len())
+        } else {
+            self.pad(nest, value, identity(operator), span)?
+        };
+        let graph = &mut self.graph;
+        let mut parts = Vec::new();
+        loop {
+            let is_short = len <= 2 * MAX_UNROLLED;
+            // What is not halved is read directly: all of a short row, or the last entry of an odd one.
+            for entry in if is_short { 0..len } else { len - len % 2..len } {
+                let at =
+                    Affine::constant(entry).plus_multiple(len as i64, rows.at).expect("the array is within the limit");
+                parts.push(graph.load(array, at));
+            }
+            if is_short {
+                return Ok(combine(graph, operator, parts));
+            }
+            let first = Affine { strides: [if rows.len() > 1 { len as i32 } else { 0 }, 1, 0, 0, 0, 0], offset: 0 };
+            len /= 2;
+            let halves = [first, first.shifted(len as i64)].map(|at| graph.load(array, at));
+            let pair = apply(graph, operator, halves[0], halves[1]);
+            array = Grid::new(vec![rows.len(), len]).store(graph, &[], pair);
+        }
+    }
+
+    /// The values of ragged rows, filled up to the length of the longest.
+    fn pad(&mut self, nest: &Nest, value: NodeId, filler: f64, span: Span) -> Outcome<(ArrayId, usize)> {
+        let starts = nest.starts();
+        let len = starts.windows(2).map(|run| run[1] - run[0]).max().unwrap_or(0);
+        let padded = Grid::new(vec![starts.len() - 1, len as usize]);
+        require_room(padded.len(), span)?;
+        let graph = &mut self.graph;
+        let count = nest.frame.len();
+        let listed = nest.frame.whole().store(graph, &[], value);
+        let entries = || starts.windows(2).flat_map(|run| (run[0]..run[0] + len).map(|point| (point, point < run[1])));
+        let is_real = padded.lift(graph, entries().map(|(_, is_real)| u8::from(is_real).into()).collect());
+        let positions = entries().map(|(point, _)| point.min(count as u32 - 1)).collect();
+        let (real, filler) = (Place::of(&padded, positions).load(graph, listed, 0), graph.constant(filler));
+        let value = graph.select(is_real, real, filler);
+        Ok((padded.store(graph, &[], value), len as usize))
+    }
+}

@@ -1,0 +1,289 @@
+//! A declared name with its subscripts in; the node that reads it, with every subscript checked, out.
+
+use std::sync::Arc;
+
+use super::frame::{Column, Frame, Place, Point, Variables};
+use super::sets::dummies_of;
+use super::values::{Stored, is_gap};
+use super::{Lowering, Phase, require_room};
+use crate::model::fault::{Fault, Outcome, Span, data_fault, fault};
+use crate::model::set::{Factor, Set};
+use crate::model::syntax::{Expr, Kind, List};
+use crate::program::{Affine, ArrayId, NodeId};
+
+/// A defined variable gets a stage of its own where each entry would be computed this many times.
+const MAX_REUSE: usize = 4;
+
+/// One use of a defined variable.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Use {
+    entity: usize,
+    subscripts: Vec<NodeId>,
+    extents: Vec<usize>,
+    mask: Option<NodeId>,
+    variables: Variables,
+}
+
+impl Lowering<'_> {
+    pub fn reference(&mut self, entity: usize, subscripts: List, frame: &Frame, span: Span) -> Outcome<NodeId> {
+        let (kind, name) = (&self.syntax.declarations[entity].kind, self.syntax.name(entity));
+        if matches!(kind, Kind::Set { .. } | Kind::Constraint { .. }) {
+            return Err(fault(span, format!("expected a number, but `{name}` is {}", kind.noun())));
+        }
+        if !matches!(kind, Kind::Parameter { .. }) && frame.variables == Variables::Refused {
+            return Err(fault(
+                span,
+                format!("`{name}` is {}; a parameter, a set or a bound cannot depend on it", kind.noun()),
+            ));
+        }
+        let subscripts = self.subscripts(entity, subscripts, frame, span)?;
+        let place = self.locate(entity, &subscripts, frame, span)?;
+        match (kind, self.unknowns) {
+            (Kind::Variable { .. }, Some(unknowns)) if frame.variables == Variables::Unknowns => {
+                Ok(place.load(&mut self.graph, unknowns, self.states[entity].offset))
+            }
+            (Kind::Defined | Kind::Objective { .. }, _) => self.defined(entity, subscripts, place, frame, span),
+            _ => self.read(entity, place, frame, span),
+        }
+    }
+
+    pub fn subscripts(&mut self, entity: usize, list: List, frame: &Frame, span: Span) -> Outcome<Vec<NodeId>> {
+        let (written, expected) = (self.syntax.list(list), self.syntax.subscript_count(entity));
+        if written.len() != expected {
+            let (name, plural) = (self.syntax.name(entity), if expected == 1 { "" } else { "s" });
+            return Err(fault(
+                span,
+                format!("`{name}` takes {expected} subscript{plural}, and has {} here", written.len()),
+            ));
+        }
+        written.iter().map(|&subscript| self.structure(subscript, frame)).collect()
+    }
+
+    /// The subscripts that a declaration has entries for.
+    pub fn domain(&mut self, entity: usize, span: Span) -> Outcome<Arc<Set>> {
+        self.note_reading(entity);
+        let declaration = &self.syntax.declarations[entity];
+        let Some(indexing) = declaration.indexing else { return Ok(self.scalar_domain.clone()) };
+        if let Some(domain) = &self.states[entity].domain {
+            return Ok(domain.clone());
+        }
+        let set = self.defining(entity, Phase::Domain, span, |this| this.index_set(indexing, &Frame::default()))?;
+        require_room(set.len(), declaration.span)?;
+        Ok(self.states[entity].domain.insert(Arc::new(set)).clone())
+    }
+
+    /// The position of some subscripts among a declaration's entries.
+    pub fn locate(&mut self, entity: usize, subscripts: &[NodeId], frame: &Frame, span: Span) -> Outcome<Place> {
+        let domain = self.domain(entity, span)?;
+        if domain.len() == 0 {
+            let point = frame.find(&mut self.graph, 0, |_| true).unwrap_or_default();
+            return Err(self.out_of_range(entity, &domain, subscripts, &point, span));
+        }
+        let mut place = Place::default();
+        for (factor, own) in domain.split(subscripts) {
+            let within = match self.affine_position(factor, own[0], frame) {
+                Some(at) => Place { table: None, at },
+                None => self
+                    .look_up(factor, own, frame, span)?
+                    .map_err(|point| self.out_of_range(entity, &domain, subscripts, &point, span))?,
+            };
+            if place.table.is_some() || within.table.is_some() {
+                require_room(frame.grid(place.at.axes() | within.at.axes()).len(), span)?;
+            }
+            place = place.then(frame, factor.len(), within);
+        }
+        Ok(place)
+    }
+
+    fn affine_position(&self, factor: &Factor, subscript: NodeId, frame: &Frame) -> Option<Affine> {
+        let &Factor::Range { first, step: 1.0, len } = factor else { return None };
+        let at = self.graph.as_affine(subscript).filter(|_| first.fract() == 0.0 && first.abs() < 1e15)?;
+        let at = at.shifted(-first as i64);
+        let (least, greatest) = at.range(&frame.extents);
+        (least >= 0 && greatest < len as i64).then_some(at)
+    }
+
+    /// The position of a tuple at each point, or a point where it has none.
+    fn look_up(
+        &mut self,
+        factor: &Factor,
+        tuple: &[NodeId],
+        frame: &Frame,
+        span: Span,
+    ) -> Outcome<Result<Place, Point>> {
+        const ABSENT: u32 = u32::MAX;
+        let grid = frame.grid_of(&self.graph, tuple);
+        require_room(grid.len(), span)?;
+        let columns: Vec<_> = tuple.iter().map(|&node| grid.tabulate(&mut self.graph, node)).collect();
+        let (mut values, mut guess) = (vec![0.0; tuple.len()], 0);
+        let position = |number: usize| {
+            values.iter_mut().zip(&columns).for_each(|(value, column)| *value = column[number]);
+            let found = factor.position(&values, guess);
+            guess = found.map_or(0, |position| position + 1);
+            found.map_or(ABSENT, |position| position as u32)
+        };
+        let mut positions: Vec<_> = (0..grid.len()).map(position).collect();
+        if positions.contains(&ABSENT) {
+            if let Some(point) =
+                frame.find(&mut self.graph, grid.at.axes(), |point| positions[grid.number(point)] == ABSENT)
+            {
+                return Ok(Err(point));
+            }
+            // Any entry will do at a masked point. Its neighbour's is in the cache.
+            let mut last = 0;
+            for position in &mut positions {
+                last = if *position == ABSENT { last } else { *position };
+                *position = last;
+            }
+        }
+        Ok(Ok(Place::of(&grid, positions)))
+    }
+
+    fn out_of_range(
+        &mut self,
+        entity: usize,
+        domain: &Set,
+        subscripts: &[NodeId],
+        point: &Point,
+        span: Span,
+    ) -> Box<Fault> {
+        let values: Vec<_> = subscripts.iter().map(|&node| self.value_at(node, point)).collect();
+        self.no_such_entry(entity, domain, &values, span)
+    }
+
+    pub fn no_such_entry(&self, entity: usize, domain: &Set, subscripts: &[f64], span: Span) -> Box<Fault> {
+        let (symbols, declaration) = (&self.syntax.symbols, &self.syntax.declarations[entity]);
+        let range = |factor: &Factor| match *factor {
+            Factor::Range { first, step: 1.0, len } => Some(format!("{first}..{}", first + len as f64 - 1.0)),
+            _ => None,
+        };
+        let ranges = domain.factors.iter().map(range).collect::<Option<Vec<_>>>();
+        let written = || self.syntax.sources.quote(self.syntax.indexing(declaration.indexing?).span);
+        let set = ranges.map(|ranges| format!("{{{}}}", ranges.join(", "))).or_else(written).unwrap_or_default();
+        let (label, name) = (symbols.label(declaration.name, subscripts), symbols.text(declaration.name));
+        fault(span, format!("`{label}` is out of range: `{name}` is indexed over {set}"))
+    }
+
+    pub fn unvalued(&self, entity: usize, subscripts: &[f64], span: Span) -> Box<Fault> {
+        let label = self.syntax.symbols.label(self.syntax.declarations[entity].name, subscripts);
+        Box::new(Fault { unvalued: Some(entity), ..*data_fault(span, format!("`{label}` has no value")) })
+    }
+
+    /// Reads a parameter, or the start of a variable.
+    fn read(&mut self, entity: usize, place: Place, frame: &Frame, span: Span) -> Outcome<NodeId> {
+        if place.at.axes() == 0
+            && let Some(value) = self.single_entry(entity, place.position(&Point::default()), span)?
+        {
+            return Ok(value);
+        }
+        let array = match self.stored(entity, span)? {
+            Stored::Uniform(value) => return Ok(value),
+            Stored::Array(array) => return Ok(place.load(&mut self.graph, array, 0)),
+            Stored::WithGaps(array) => array,
+        };
+        let values = self.graph.values(array).cloned().unwrap_or_default();
+        let lacks = |point: &Point| values.get(place.position(point)).is_some_and(|&value| is_gap(value));
+        if let Some(point) = frame.find(&mut self.graph, place.at.axes(), lacks) {
+            let subscripts = self.domain(entity, span)?.member(place.position(&point));
+            return Err(self.unvalued(entity, &subscripts, span));
+        }
+        Ok(place.load(&mut self.graph, array, 0))
+    }
+
+    fn defined(
+        &mut self,
+        entity: usize,
+        subscripts: Vec<NodeId>,
+        place: Place,
+        frame: &Frame,
+        span: Span,
+    ) -> Outcome<NodeId> {
+        let declaration = &self.syntax.declarations[entity];
+        let formula = declaration.formula.expect("a defined variable has a formula");
+        let len = self.domain(entity, span)?.len();
+        let grid = frame.grid_of(&self.graph, &subscripts);
+        let is_staged = len > 1 && frame.variables == Variables::Unknowns && !declaration.is_recursive;
+        if is_staged && ((grid.len() > 1 && frame.len() >= MAX_REUSE * len) || self.has_reduction(entity)) {
+            let array = self.stage_defined(entity, span)?;
+            return Ok(place.load(&mut self.graph, array, 0));
+        }
+        // An entry that is the same at every point, or is used at every point, is shared with other frames.
+        let varies = grid.len() > 1;
+        let extents = if varies { frame.extents.clone() } else { Vec::new() };
+        let mask = frame.mask.filter(|_| varies);
+        let key = Use { entity, subscripts, extents, mask, variables: frame.variables };
+        if let Some(&value) = self.uses.get(&key) {
+            return Ok(value);
+        }
+        let dummies = dummies_of(self.syntax, entity).zip(key.subscripts.iter().copied()).collect();
+        let inner = Frame { extents: key.extents.clone(), dummies, mask, ..Frame::reading(frame.variables) };
+        let value = if varies && declaration.is_recursive {
+            let entries = (0..len).map(|position| {
+                let subscripts = self.domain(entity, span)?.member(position);
+                let nodes = subscripts.iter().map(|&value| self.graph.constant(value)).collect();
+                let place = Place { table: None, at: Affine::constant(position) };
+                self.defined(entity, nodes, place, &Frame::reading(frame.variables), span)
+            });
+            let entries: Vec<_> = entries.collect::<Outcome<_>>()?;
+            let array = super::group::array_of(&mut self.graph, &entries);
+            place.load(&mut self.graph, array, 0)
+        } else {
+            let phase = if varies { Phase::Values } else { Phase::Entry(place.position(&Point::default())) };
+            let inner = Frame { unroll: declaration.is_recursive, ..inner };
+            self.defining(entity, phase, span, |this| this.number(formula, &inner))?
+        };
+        self.uses.insert(key, value);
+        Ok(value)
+    }
+
+    fn has_reduction(&mut self, entity: usize) -> bool {
+        *self.states[entity].has_reduction.get_or_insert_with(|| {
+            let mut found = false;
+            if let Some(formula) = self.syntax.declarations[entity].formula {
+                self.syntax.walk(formula, |expr| found |= matches!(expr, Expr::Reduce(..)));
+            }
+            found
+        })
+    }
+
+    /// The array of all the entries of a defined variable.
+    fn stage_defined(&mut self, entity: usize, span: Span) -> Outcome<ArrayId> {
+        if let Some(Stored::Array(array)) = self.states[entity].stored {
+            return Ok(array);
+        }
+        let frame = self.frame_of(entity, Variables::Unknowns)?.expect("an entry has been located");
+        let formula = self.syntax.declarations[entity].formula.expect("a defined variable has a formula");
+        let value = self.defining(entity, Phase::Values, span, |this| this.number(formula, &frame))?;
+        let array = self.array_over(&frame, value);
+        self.states[entity].stored = Some(Stored::Array(array));
+        Ok(array)
+    }
+
+    /// The frame of all the entries of a declaration, if it has any.
+    pub fn frame_of(&mut self, entity: usize, variables: Variables) -> Outcome<Option<Frame>> {
+        let domain = self.domain(entity, self.syntax.declarations[entity].span)?;
+        Ok((domain.len() > 0).then(|| Frame { variables, ..self.frame_over(&domain, dummies_of(self.syntax, entity)) }))
+    }
+
+    /// The array of a node at each point. One that the node merely reads in order is not copied.
+    pub fn array_over(&mut self, frame: &Frame, value: NodeId) -> ArrayId {
+        let grid = frame.whole();
+        match self.graph.node(value) {
+            crate::program::Node::Load(access)
+                if access.table.is_none() && access.at == grid.at && self.graph.len(access.array) == grid.len() =>
+            {
+                access.array
+            }
+            _ => grid.store(&mut self.graph, &[], value),
+        }
+    }
+
+    /// The first point where a constant node has a value that `test` accepts.
+    pub fn find_value(&mut self, frame: &Frame, node: NodeId, test: impl Fn(f64) -> bool) -> Option<Point> {
+        let column = Column::of(&mut self.graph, frame, node);
+        if !column.values.iter().any(|&value| test(value)) {
+            return None;
+        }
+        frame.find(&mut self.graph, column.grid.at.axes(), |point| test(column.at(point)))
+    }
+}

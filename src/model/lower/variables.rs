@@ -1,0 +1,126 @@
+//! The declared variables in; their places in one vector, with its bounds and start, out.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::frame::{Frame, Grid, Variables};
+use super::values::patched;
+use super::{Lowering, require_room};
+use crate::model::fault::{Outcome, data_fault};
+use crate::model::names::Family;
+use crate::model::syntax::{ExprId, Kind};
+use crate::program::{ArrayId, Graph, NodeId, Source};
+
+/// An array that is put together from expressions, one after another.
+#[derive(Default)]
+pub struct Parts {
+    parts: Vec<(Grid, NodeId)>,
+}
+
+impl Parts {
+    pub fn push(&mut self, grid: Grid, value: NodeId) {
+        self.parts.push((grid, value));
+    }
+
+    pub fn finish(self, graph: &mut Graph) -> ArrayId {
+        let is_known = |graph: &Graph, value: NodeId| graph.source(value) == Source::Constant;
+        let len = self.parts.iter().map(|(grid, _)| grid.len()).sum();
+        if let [(grid, value)] = &self.parts[..]
+            && is_known(graph, *value)
+        {
+            let values = grid.tabulate(graph, *value);
+            return graph.known_array(values, Source::Constant);
+        }
+        if self.parts.iter().any(|(grid, value)| grid.len() > 1 && !is_known(graph, *value)) {
+            let (array, mut offset) = (graph.array(len, Source::Input), 0);
+            for (grid, value) in self.parts {
+                grid.write(graph, &[], value, array, offset);
+                offset += grid.len();
+            }
+            return array;
+        }
+        let (mut values, mut linked) = (Vec::with_capacity(len), BTreeMap::new());
+        for (grid, value) in self.parts {
+            if let Some(value) = graph.as_constant(value) {
+                values.resize(values.len() + grid.len(), value);
+            } else if is_known(graph, value) {
+                values.extend_from_slice(&grid.tabulate(graph, value));
+            } else {
+                linked.insert(values.len(), value);
+                values.push(0.0);
+            }
+        }
+        let known = graph.known_array(Arc::new(values), Source::Constant);
+        patched(graph, known, &linked)
+    }
+}
+
+pub struct Bounds {
+    pub lower: ArrayId,
+    pub upper: ArrayId,
+    pub start: ArrayId,
+}
+
+impl Lowering<'_> {
+    /// Gives every variable its place, in the order of declaration.
+    pub fn lay_out(&mut self) -> Outcome<(Vec<Family>, usize)> {
+        let (mut families, mut offset) = (Vec::new(), 0);
+        for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
+            if let Kind::Variable { .. } = declaration.kind {
+                let set = self.domain(entity, declaration.span)?;
+                self.states[entity].offset = offset;
+                offset += set.len();
+                require_room(offset, declaration.span)?;
+                families.push(Family { name: declaration.name, offset: offset - set.len(), set, kept: None });
+            }
+        }
+        Ok((families, offset))
+    }
+
+    pub fn bounds(&mut self) -> Outcome<Bounds> {
+        let mut arrays: [Parts; 3] = Default::default();
+        for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
+            let Kind::Variable { lower, upper } = declaration.kind else { continue };
+            let Some(frame) = self.frame_of(entity, Variables::Refused)? else { continue };
+            let stored = self.stored(entity, declaration.span)?;
+            let start = self.read_all(stored, &frame);
+            let mut sides = [self.side(lower, f64::NEG_INFINITY, &frame)?, self.side(upper, f64::INFINITY, &frame)?];
+            if let Some(fixed) = self.held(entity)? {
+                let fixed = frame
+                    .whole()
+                    .lift(&mut self.graph, fixed.into_iter().map(|fixed| u8::from(fixed).into()).collect());
+                sides = sides.map(|side| self.graph.select(fixed, start, side));
+            }
+            for (part, value, what) in [(2, start, "start"), (0, sides[0], "lower bound"), (1, sides[1], "upper bound")]
+            {
+                let value = self.without_nan(entity, &frame, value, what)?;
+                arrays[part].push(frame.whole(), value);
+            }
+        }
+        let [lower, upper, start] = arrays.map(|parts| parts.finish(&mut self.graph));
+        Ok(Bounds { lower, upper, start })
+    }
+
+    pub fn side(&mut self, side: Option<ExprId>, absent: f64, frame: &Frame) -> Outcome<NodeId> {
+        match side {
+            Some(side) => self.number(side, frame),
+            None => Ok(self.graph.constant(absent)),
+        }
+    }
+
+    /// Evaluates `what` of a declaration if it is constant, and refuses NaN in it.
+    pub fn without_nan(&mut self, entity: usize, frame: &Frame, mut value: NodeId, what: &str) -> Outcome<NodeId> {
+        if self.graph.source(value) != Source::Constant {
+            return Ok(value);
+        }
+        if self.graph.axes(value) != 0 {
+            let array = self.array_over(frame, value);
+            value = self.graph.load(array, frame.whole().at);
+        }
+        let Some(point) = self.find_value(frame, value, f64::is_nan) else { return Ok(value) };
+        let declaration = &self.syntax.declarations[entity];
+        let subscripts = self.domain(entity, declaration.span)?.member(frame.whole().number(&point));
+        let label = self.syntax.symbols.label(declaration.name, &subscripts);
+        Err(data_fault(declaration.span, format!("the {what} of `{label}` is NaN")))
+    }
+}

@@ -1,0 +1,204 @@
+//! Ordered sets of tuples. A set is a product of ranges and tables, so a grid of any size takes no memory.
+
+use std::cmp::Ordering;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+/// Distinct tuples, listed.
+#[derive(Debug)]
+pub struct Table {
+    width: usize,
+    components: Vec<f64>,
+    /// The rows in rising order.
+    sorted: OnceLock<Vec<u32>>,
+    /// The same by some of the columns only, for slices.
+    sorted_by: Mutex<Vec<(Vec<usize>, Arc<Vec<u32>>)>>,
+}
+
+fn compare<'a>(a: impl IntoIterator<Item = &'a f64>, b: impl IntoIterator<Item = &'a f64>) -> Ordering {
+    // Adding 0 makes -0 and 0 the same member.
+    let mut orders = a.into_iter().zip(b).map(|(a, b)| (a + 0.0).total_cmp(&(b + 0.0)));
+    orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+}
+
+impl Table {
+    fn new(width: usize, components: Vec<f64>) -> Self {
+        Self { width, components, sorted: OnceLock::new(), sorted_by: Mutex::default() }
+    }
+
+    fn len(&self) -> usize {
+        self.components.len() / self.width
+    }
+
+    pub fn row(&self, row: usize) -> &[f64] {
+        &self.components[row * self.width..][..self.width]
+    }
+
+    fn sorted(&self) -> &[u32] {
+        self.sorted.get_or_init(|| {
+            let mut rows: Vec<_> = (0..self.len() as u32).collect();
+            rows.sort_by(|&a, &b| compare(self.row(a as usize), self.row(b as usize)));
+            rows
+        })
+    }
+
+    fn key<'a>(&'a self, row: u32, columns: &'a [usize]) -> impl Iterator<Item = &'a f64> {
+        columns.iter().map(move |&column| &self.row(row as usize)[column])
+    }
+
+    /// The rows in the order of some columns, for [`Self::slice`]. Rows that tie keep their order.
+    pub fn sorted_by(&self, columns: &[usize]) -> Arc<Vec<u32>> {
+        let mut known = self.sorted_by.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, rows)) = known.iter().find(|(key, _)| key == columns) {
+            return rows.clone();
+        }
+        let mut rows: Vec<_> = (0..self.len() as u32).collect();
+        rows.sort_by(|&a, &b| compare(self.key(a, columns), self.key(b, columns)));
+        let rows = Arc::new(rows);
+        known.push((columns.to_vec(), rows.clone()));
+        rows
+    }
+
+    /// The rows that have `key` in `columns`.
+    pub fn slice<'a>(&self, sorted: &'a [u32], columns: &[usize], key: &[f64]) -> &'a [u32] {
+        let order = |row: &u32| compare(self.key(*row, columns), key);
+        let rest = &sorted[sorted.partition_point(|row| order(row).is_lt())..];
+        &rest[..rest.iter().take_while(|row| order(row).is_eq()).count()]
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Factor {
+    Range { first: f64, step: f64, len: usize },
+    Table(Arc<Table>),
+}
+
+impl Factor {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Range { len, .. } => *len,
+            Self::Table(table) => table.len(),
+        }
+    }
+
+    pub fn width(&self) -> usize {
+        match self {
+            Self::Range { .. } => 1,
+            Self::Table(table) => table.width,
+        }
+    }
+
+    pub fn component(&self, position: usize, column: usize) -> f64 {
+        match self {
+            Self::Range { first, step, .. } => first + step * position as f64,
+            Self::Table(table) => table.row(position)[column],
+        }
+    }
+
+    /// Where a tuple is. A right `guess` saves the search.
+    pub fn position(&self, tuple: &[f64], guess: usize) -> Option<usize> {
+        match self {
+            Self::Range { first, step, len } => {
+                let position = ((tuple[0] - first) / step + 0.5) as usize;
+                (position < *len && self.component(position, 0) == tuple[0]).then_some(position)
+            }
+            Self::Table(table) if guess < table.len() && table.row(guess) == tuple => Some(guess),
+            Self::Table(table) => {
+                let sorted = table.sorted();
+                let found = sorted.binary_search_by(|&row| compare(table.row(row as usize), tuple));
+                found.ok().map(|rank| sorted[rank] as usize)
+            }
+        }
+    }
+}
+
+/// The product of some factors, in row-major order. With none, it holds the empty tuple: the index of a scalar.
+#[derive(Clone, Debug, Default)]
+pub struct Set {
+    pub factors: Vec<Factor>,
+}
+
+impl Set {
+    pub fn range(first: f64, step: f64, len: usize) -> Self {
+        Self { factors: vec![Factor::Range { first, step, len }] }
+    }
+
+    /// The set of some tuples that are known to be distinct.
+    pub fn of_distinct(width: usize, components: Vec<f64>) -> Self {
+        let counts_up =
+            |first: f64| first.abs() < 1e15 && components.iter().zip(0_u32..).all(|(&v, k)| v == first + f64::from(k));
+        match components.first() {
+            Some(&first) if width == 1 && counts_up(first) => Self::range(first, 1.0, components.len()),
+            _ => Self { factors: vec![Factor::Table(Arc::new(Table::new(width, components)))] },
+        }
+    }
+
+    /// The set of some tuples, each where it first occurs.
+    pub fn of(width: usize, components: Vec<f64>) -> Self {
+        let table = Table::new(width, components);
+        let mut repeated = vec![false; table.len()];
+        for pair in table.sorted().windows(2) {
+            repeated[pair[1] as usize] = compare(table.row(pair[0] as usize), table.row(pair[1] as usize)).is_eq();
+        }
+        let rows = (0..table.len()).filter(|&row| !repeated[row]);
+        Self::of_distinct(width, rows.flat_map(|row| table.row(row)).copied().collect())
+    }
+
+    /// The number of members, or `usize::MAX` if that is more.
+    pub fn len(&self) -> usize {
+        self.factors.iter().fold(1, |len, factor| factor.len().saturating_mul(len))
+    }
+
+    pub fn width(&self) -> usize {
+        self.factors.iter().map(Factor::width).sum()
+    }
+
+    pub fn shape(&self) -> Vec<usize> {
+        self.factors.iter().map(Factor::len).collect()
+    }
+
+    /// Each factor with its share of a tuple.
+    pub fn split<'a, T>(&'a self, mut tuple: &'a [T]) -> impl Iterator<Item = (&'a Factor, &'a [T])> {
+        self.factors.iter().map(move |factor| {
+            let (own, rest) = tuple.split_at(factor.width());
+            tuple = rest;
+            (factor, own)
+        })
+    }
+
+    pub fn position(&self, tuple: &[f64]) -> Option<usize> {
+        if tuple.len() != self.width() {
+            return None;
+        }
+        self.split(tuple).try_fold(0_usize, |position, (factor, own)| {
+            Some(position.saturating_mul(factor.len()).saturating_add(factor.position(own, 0)?))
+        })
+    }
+
+    /// Appends the components of a member to `components`.
+    pub fn write_member(&self, mut position: usize, components: &mut Vec<f64>) {
+        let start = components.len();
+        for factor in self.factors.iter().rev() {
+            components
+                .extend((0..factor.width()).rev().map(|column| factor.component(position % factor.len(), column)));
+            position /= factor.len();
+        }
+        components[start..].reverse();
+    }
+
+    pub fn member(&self, position: usize) -> Vec<f64> {
+        let mut member = Vec::new();
+        self.write_member(position, &mut member);
+        member
+    }
+
+    /// Appends the members that `keep` accepts to `components`.
+    pub fn write_members(&self, components: &mut Vec<f64>, keep: impl Fn(&[f64]) -> bool) {
+        for position in 0..self.len() {
+            let start = components.len();
+            self.write_member(position, components);
+            if !keep(&components[start..]) {
+                components.truncate(start);
+            }
+        }
+    }
+}

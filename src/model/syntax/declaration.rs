@@ -1,0 +1,198 @@
+//! Tokens in, declarations of sets, parameters, variables, objectives and constraints out.
+
+use super::expression::{Level, comparison};
+use super::lexer::Class;
+use super::parser::Parser;
+use super::{Declaration, Expr, ExprId, Kind, MAX_DIMENSION, Operator, Query, Symbol};
+use crate::model::fault::{Outcome, fault};
+use crate::program::Unary;
+
+impl Parser<'_> {
+    /// Reads a declaration, if one starts here.
+    pub fn declaration(&mut self) -> Outcome<bool> {
+        let keyword = self.token.text;
+        match keyword {
+            "set" | "param" | "var" | "minimize" | "maximize" | "s.t." => self.advance(),
+            "subject" | "subj" => {
+                self.advance();
+                self.expect("to")?;
+            }
+            // A constraint needs no keyword.
+            _ if self.token.class == Class::Word && matches!(self.peek().text, ":" | "{") => {}
+            _ => return Ok(false),
+        }
+        let span = self.span();
+        let name = self.name()?;
+        if self.token.class == Class::Quoted {
+            self.advance(); // An alias, which is only ever displayed.
+        }
+        let mut declaration = Declaration::new(name, span, self.optional_indexing()?, Kind::Defined, None);
+        let first_new = self.syntax.entries.len();
+        declaration.kind = match keyword {
+            "set" => self.set(&mut declaration)?,
+            "param" => self.parameter(&mut declaration)?,
+            "var" => self.variable(&mut declaration)?,
+            "minimize" | "maximize" => {
+                self.expect(":")?;
+                declaration.formula = Some(self.expression(Level::Value)?);
+                Kind::Objective { maximize: keyword == "maximize" }
+            }
+            _ => self.constraint(&mut declaration)?,
+        };
+        self.end_statement()?;
+        let mut mentions = self.syntax.entries[first_new..].iter().map(|entry| entry.expr);
+        declaration.is_recursive = mentions.any(|expr| matches!(expr, Expr::Name(other, _) if other == name));
+        self.syntax.declare(declaration).map(|_| true)
+    }
+
+    /// Whether another attribute follows. Commas between them are optional.
+    fn has_attribute(&mut self) -> bool {
+        while self.eat(",") {}
+        !self.is(";") && self.token.class != Class::End
+    }
+
+    /// Reads `:= value`, `= value` or `default value`.
+    fn formula(&mut self, declaration: &mut Declaration) -> Outcome<()> {
+        if declaration.formula.is_some() {
+            let name = self.syntax.symbols.text(declaration.name);
+            return Err(fault(self.span(), format!("`{name}` is given a value twice")));
+        }
+        declaration.is_final = !self.is("default");
+        declaration.formula = Some(self.after_keyword(Level::Value)?);
+        Ok(())
+    }
+
+    fn set(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {
+        let (mut dimension, mut within, mut circular) = (None, None, false);
+        while self.has_attribute() {
+            match self.token.text {
+                ":=" | "=" | "default" => self.formula(declaration)?,
+                "within" | "in" => within = Some(self.after_keyword(Level::Value)?),
+                "dimen" => {
+                    self.advance();
+                    let count = self.token.text.parse().ok().filter(|count| (1..=MAX_DIMENSION).contains(count));
+                    dimension =
+                        Some(count.ok_or_else(|| self.expected(&format!("a number from 1 to {MAX_DIMENSION}")))?);
+                    self.advance();
+                }
+                order @ ("ordered" | "circular") => {
+                    circular = order == "circular";
+                    self.advance();
+                    if self.is("by") {
+                        return Err(self.unsupported("`ordered by` is"));
+                    }
+                }
+                _ => return Err(self.expected("`;` or an attribute of a set")),
+            }
+        }
+        let implied = within.or(declaration.formula).map_or(1, |set| self.syntax.dimension(set).max(1));
+        Ok(Kind::Set { dimension: dimension.unwrap_or(implied), within, circular })
+    }
+
+    fn parameter(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {
+        let (mut conditions, mut symbolic) = (Vec::new(), false);
+        while self.has_attribute() {
+            match self.token.text {
+                ":=" | "=" | "default" => self.formula(declaration)?,
+                "symbolic" => symbolic = self.eat("symbolic"),
+                _ => conditions.push(self.condition()?),
+            }
+        }
+        Ok(Kind::Parameter { conditions, symbolic })
+    }
+
+    /// An attribute that restricts a parameter, as a test of its value.
+    fn condition(&mut self) -> Outcome<ExprId> {
+        let start = self.span();
+        let value = self.push(Expr::Dummy(Symbol::VALUE), start);
+        let test = if self.eat("integer") {
+            Expr::Binary(Operator::Equal, value, self.push(Expr::Unary(Unary::Floor, value), start))
+        } else if self.eat("binary") || self.eat("logical") {
+            Expr::Binary(Operator::Equal, value, self.push(Expr::Binary(Operator::Multiply, value, value), start))
+        } else if self.is("in") {
+            Expr::Query(Query::Contains, self.after_keyword(Level::Value)?, self.syntax.push_list(&[value]))
+        } else {
+            let operator =
+                comparison(self.token.text).ok_or_else(|| self.expected("`;` or an attribute of a parameter"))?;
+            Expr::Binary(operator, value, self.after_keyword(Level::Value)?)
+        };
+        Ok(self.push(test, start))
+    }
+
+    fn variable(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {
+        let (mut lower, mut upper, mut is_defined) = (None, None, false);
+        while self.has_attribute() {
+            let start = self.span();
+            match self.token.text {
+                side @ (">=" | "<=") => {
+                    let (bound, tighter) =
+                        if side == ">=" { (&mut lower, Operator::Max) } else { (&mut upper, Operator::Min) };
+                    let new = self.after_keyword(Level::Value)?;
+                    *bound = Some(bound.map_or(new, |old| self.push(Expr::Binary(tighter, old, new), start)));
+                }
+                sign @ (":=" | "default" | "=") => {
+                    is_defined = sign == "=";
+                    self.formula(declaration)?;
+                    declaration.is_final = false;
+                }
+                word @ ("integer" | "binary" | "in") => {
+                    let name = self.syntax.symbols.text(declaration.name);
+                    return Err(fault(
+                        start,
+                        format!("integer variables are not supported: `{name}` is declared `{word}`"),
+                    ));
+                }
+                word @ ("coeff" | "cover" | "obj" | "suffix") => return Err(self.unsupported(&format!("`{word}` is"))),
+                _ => return Err(self.expected("`;` or an attribute of a variable (`>=`, `<=`, `:=`, `=`)")),
+            }
+        }
+        match lower.or(upper) {
+            Some(bound) if is_defined => {
+                Err(fault(self.syntax.span(bound), "a defined variable cannot have bounds; write a constraint"))
+            }
+            None if is_defined => Ok(Kind::Defined),
+            _ => Ok(Kind::Variable { lower, upper }),
+        }
+    }
+
+    fn constraint(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {
+        if self.is(":=") || self.is("default") {
+            self.after_keyword(Level::Value)?; // A first guess of the multiplier.
+        }
+        self.expect(":")?;
+        let left = self.expression(Level::Value)?;
+        let relation = self.relation()?;
+        let right = self.after_keyword(Level::Value)?;
+        let (lower, body, upper) = if comparison(self.token.text).is_some() {
+            if self.relation()? != relation || relation == Operator::Equal {
+                return Err(fault(self.span(), "a range is written `a <= b <= c` or `a >= b >= c`"));
+            }
+            let last = self.after_keyword(Level::Value)?;
+            let (lower, upper) = if relation == Operator::LessOrEqual { (left, last) } else { (last, left) };
+            (Some(lower), right, Some(upper))
+        } else {
+            let side = |absent: Operator| (relation != absent).then_some(right);
+            (side(Operator::LessOrEqual), left, side(Operator::GreaterOrEqual))
+        };
+        self.refuse_logic()?;
+        declaration.formula = Some(body);
+        Ok(Kind::Constraint { lower, upper })
+    }
+
+    fn relation(&self) -> Outcome<Operator> {
+        self.refuse_logic()?;
+        match comparison(self.token.text) {
+            Some(relation @ (Operator::LessOrEqual | Operator::Equal | Operator::GreaterOrEqual)) => Ok(relation),
+            _ => Err(self.expected("`<=`, `>=` or `=`")),
+        }
+    }
+
+    fn refuse_logic(&self) -> Outcome<()> {
+        match self.token.text {
+            word @ ("complements" | "or" | "||" | "and" | "&&") => {
+                Err(self.unsupported(&format!("`{word}` in a constraint is")))
+            }
+            _ => Ok(()),
+        }
+    }
+}

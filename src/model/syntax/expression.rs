@@ -1,0 +1,447 @@
+//! Tokens in, expressions and index sets out, by precedence climbing.
+
+use super::lexer::Class;
+use super::parser::Parser;
+use super::{
+    Expr, ExprId, Indexing, IndexingId, Item, Kind, List, MAX_DIMENSION, Operator, Query, SetOperator, Slot, Symbol,
+};
+use crate::files::{quoted, suggestion};
+use crate::model::fault::{Outcome, Span, fault};
+use crate::program::Unary;
+
+/// How tightly operators bind, loosest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    Or,
+    And,
+    Comparison,
+    /// Any number or set, but no condition.
+    Value,
+    Intersection,
+    Cross,
+    Range,
+    Sum,
+    Product,
+    Power,
+}
+
+#[derive(Clone, Copy)]
+enum Infix {
+    Numbers(Operator),
+    Sets(SetOperator),
+    Range,
+    Membership,
+}
+
+const FUNCTIONS: [&str; 17] = [
+    "min",
+    "max",
+    "atan2",
+    "ceil",
+    "round",
+    "trunc",
+    "precision",
+    "card",
+    "first",
+    "last",
+    "member",
+    "ord",
+    "ord0",
+    "next",
+    "nextw",
+    "prev",
+    "prevw",
+];
+
+const RANDOM_FUNCTIONS: [&str; 10] =
+    ["Uniform", "Uniform01", "Normal", "Normal01", "Irand224", "Beta", "Cauchy", "Exponential", "Gamma", "Poisson"];
+
+pub fn comparison(text: &str) -> Option<Operator> {
+    Some(match text {
+        "<" => Operator::Less,
+        "<=" => Operator::LessOrEqual,
+        "=" | "==" => Operator::Equal,
+        "!=" | "<>" => Operator::NotEqual,
+        ">=" => Operator::GreaterOrEqual,
+        ">" => Operator::Greater,
+        _ => return None,
+    })
+}
+
+impl Parser<'_> {
+    /// An expression whose operators bind at least as tightly as `least`.
+    pub fn expression(&mut self, least: Level) -> Outcome<ExprId> {
+        self.nested(1, |parser| parser.climb(least))
+    }
+
+    fn climb(&mut self, least: Level) -> Outcome<ExprId> {
+        let start = self.span();
+        let mut left = self.operand()?;
+        // The right side of the comparison just read: `a < b < c` is `a < b and b < c`.
+        let mut compared = None;
+        while let Some((infix, level, right_level)) = self.infix().filter(|&(_, level, _)| level >= least) {
+            let negated = matches!(infix, Infix::Membership) && self.eat("not");
+            let is_subset = self.is("within");
+            self.advance();
+            let right = self.expression(right_level)?;
+            let expr = match (infix, compared.take()) {
+                (Infix::Numbers(operator), earlier) if level == Level::Comparison => {
+                    compared = Some(right);
+                    match earlier {
+                        Some(middle) => {
+                            Expr::Binary(Operator::And, left, self.push(Expr::Binary(operator, middle, right), start))
+                        }
+                        None => Expr::Binary(operator, left, right),
+                    }
+                }
+                (Infix::Numbers(operator), _) => Expr::Binary(operator, left, right),
+                (Infix::Sets(operator), _) => Expr::Sets(operator, left, right),
+                (Infix::Range, _) if self.eat("by") => Expr::Range(left, right, self.expression(Level::Sum)?),
+                (Infix::Range, _) => Expr::Range(left, right, self.push(Expr::Number(1.0), start)),
+                (Infix::Membership, _) if is_subset => {
+                    let outside = self.push(Expr::Sets(SetOperator::Difference, left, right), start);
+                    Expr::Not(self.push(Expr::Query(Query::Count, outside, List::default()), start))
+                }
+                (Infix::Membership, _) => {
+                    let components = self.syntax.components(&left).to_vec();
+                    Expr::Query(Query::Contains, right, self.syntax.push_list(&components))
+                }
+            };
+            left = self.push(expr, start);
+            if negated {
+                left = self.push(Expr::Not(left), start);
+            }
+        }
+        Ok(left)
+    }
+
+    /// The present token as an operator, with its level and that of its right side.
+    fn infix(&self) -> Option<(Infix, Level, Level)> {
+        let numbers = |operator, level, right| (Infix::Numbers(operator), level, right);
+        Some(match self.token.text {
+            "+" => numbers(Operator::Add, Level::Sum, Level::Product),
+            "-" => numbers(Operator::Subtract, Level::Sum, Level::Product),
+            "less" => numbers(Operator::Excess, Level::Sum, Level::Product),
+            "*" => numbers(Operator::Multiply, Level::Product, Level::Power),
+            "/" => numbers(Operator::Divide, Level::Product, Level::Power),
+            "div" => numbers(Operator::Quotient, Level::Product, Level::Power),
+            "mod" => numbers(Operator::Remainder, Level::Product, Level::Power),
+            "^" | "**" => numbers(Operator::Power, Level::Power, Level::Power),
+            "or" | "||" => numbers(Operator::Or, Level::Or, Level::And),
+            "and" | "&&" => numbers(Operator::And, Level::And, Level::Comparison),
+            "in" | "within" => (Infix::Membership, Level::Comparison, Level::Value),
+            "not" if matches!(self.peek().text, "in" | "within") => {
+                (Infix::Membership, Level::Comparison, Level::Value)
+            }
+            "union" => (Infix::Sets(SetOperator::Union), Level::Value, Level::Intersection),
+            "diff" => (Infix::Sets(SetOperator::Difference), Level::Value, Level::Intersection),
+            "symdiff" => (Infix::Sets(SetOperator::SymmetricDifference), Level::Value, Level::Intersection),
+            "inter" => (Infix::Sets(SetOperator::Intersection), Level::Intersection, Level::Cross),
+            "cross" => (Infix::Sets(SetOperator::Product), Level::Cross, Level::Range),
+            ".." => (Infix::Range, Level::Range, Level::Sum),
+            text => numbers(comparison(text)?, Level::Comparison, Level::Value),
+        })
+    }
+
+    fn operand(&mut self) -> Outcome<ExprId> {
+        let start = self.span();
+        let expr = match (self.token.class, self.token.text) {
+            (Class::Number(value), _) => self.literal(value),
+            (Class::Quoted, _) => {
+                let code = self.string();
+                self.literal(code)
+            }
+            (_, "Infinity") => self.literal(f64::INFINITY),
+            (_, "(") => match self.list("(", ")")?[..] {
+                [inner] => return Ok(inner),
+                ref components => Expr::Tuple(self.syntax.push_list(components)),
+            },
+            (_, "{") => {
+                let outer = self.scope.len();
+                let set = self.braces()?;
+                self.scope.truncate(outer);
+                set
+            }
+            (_, "+") => return self.after_keyword(Level::Power),
+            (_, "-") => Expr::Unary(Unary::Negate, self.after_keyword(Level::Power)?),
+            (_, "!" | "not") => Expr::Not(self.after_keyword(Level::Comparison)?),
+            (_, "if") => {
+                let condition = self.after_keyword(Level::Or)?;
+                self.expect("then")?;
+                let then = self.expression(Level::Value)?;
+                let otherwise = if self.is("else") {
+                    self.after_keyword(Level::Value)?
+                } else {
+                    self.push(Expr::Number(0.0), start)
+                };
+                Expr::If(condition, then, otherwise)
+            }
+            (_, "<<") => return Err(self.unsupported("piecewise-linear terms (`<<`) are")),
+            (Class::Word, word) => match self.peek().text {
+                "(" => return self.call(),
+                "{" if word == "setof" || reduction(word).is_some() => self.iterated()?,
+                _ => return self.reference(),
+            },
+            _ => return Err(self.expected("an expression")),
+        };
+        Ok(self.push(expr, start))
+    }
+
+    fn literal(&mut self, value: f64) -> Expr {
+        self.advance();
+        Expr::Number(value)
+    }
+
+    /// The expression that follows the present token.
+    pub fn after_keyword(&mut self, least: Level) -> Outcome<ExprId> {
+        self.advance();
+        self.expression(least)
+    }
+
+    fn list(&mut self, open: &str, close: &str) -> Outcome<Vec<ExprId>> {
+        self.expect(open)?;
+        let mut members = vec![self.expression(Level::Or)?];
+        while self.eat(",") {
+            members.push(self.expression(Level::Or)?);
+        }
+        self.expect(close)?;
+        Ok(members)
+    }
+
+    fn set_of_dummy(&self, name: Symbol) -> Option<ExprId> {
+        self.scope.iter().rfind(|(dummy, _)| *dummy == name).map(|&(_, set)| set)
+    }
+
+    /// A dummy, or a declared name with its subscripts.
+    pub fn reference(&mut self) -> Outcome<ExprId> {
+        let start = self.span();
+        let name = self.name()?;
+        if self.set_of_dummy(name).is_some() && !self.is("[") {
+            return Ok(self.push(Expr::Dummy(name), start));
+        }
+        let written = if self.is("[") { self.list("[", "]")? } else { Vec::new() };
+        if self.is(".") {
+            return Err(self.unsupported("suffixes such as `.lb` are"));
+        }
+        let subscripts: Vec<_> = written.iter().flat_map(|id| self.syntax.components(id)).copied().collect();
+        let subscripts = self.syntax.push_list(&subscripts);
+        Ok(self.push(Expr::Name(name, subscripts), start))
+    }
+
+    fn iterated(&mut self) -> Outcome<Expr> {
+        let (operator, outer) = (reduction(self.token.text), self.scope.len());
+        self.advance();
+        let indexing = self.indexing()?;
+        let expr = match operator {
+            Some(operator @ (Operator::And | Operator::Or)) => {
+                Expr::Reduce(operator, indexing, self.expression(Level::And)?)
+            }
+            Some(operator) => Expr::Reduce(operator, indexing, self.expression(Level::Product)?),
+            None => Expr::SetOf(indexing, self.expression(Level::Sum)?),
+        };
+        self.scope.truncate(outer);
+        Ok(expr)
+    }
+
+    fn call(&mut self) -> Outcome<ExprId> {
+        let (start, name) = (self.span(), self.token.text);
+        let unary = Unary::FUNCTIONS.iter().find(|(known, _)| *known == name).map(|&(_, operation)| operation);
+        if RANDOM_FUNCTIONS.contains(&name) {
+            return Err(self.unsupported(&format!("random functions such as `{name}` are")));
+        }
+        if unary.is_none() && !FUNCTIONS.contains(&name) {
+            let hint = match self.declared(name) {
+                Some(_) => "; subscripts go in square brackets, and a product needs `*`".to_owned(),
+                None => suggestion(name, Unary::FUNCTIONS.map(|(name, _)| name).iter().chain(&FUNCTIONS)),
+            };
+            return Err(fault(start, format!("{} is not a function{hint}", quoted(name))));
+        }
+        self.advance();
+        let arguments = self.list("(", ")")?;
+        let expr = match (name, unary, &arguments[..]) {
+            (_, Some(operation), &[a]) => Expr::Unary(operation, a),
+            ("min" | "max", _, &[first, ref rest @ ..]) => {
+                let operator = if name == "min" { Operator::Min } else { Operator::Max };
+                return Ok(rest
+                    .iter()
+                    .fold(first, |so_far, &next| self.push(Expr::Binary(operator, so_far, next), start)));
+            }
+            ("ceil", _, &[a]) => {
+                let negated = self.push(Expr::Unary(Unary::Negate, a), start);
+                let floor = self.push(Expr::Unary(Unary::Floor, negated), start);
+                Expr::Binary(Operator::Subtract, self.push(Expr::Number(0.0), start), floor)
+            }
+            ("round", _, &[a]) => Expr::Binary(Operator::Round, a, self.push(Expr::Number(0.0), start)),
+            ("trunc", _, &[a]) => Expr::Binary(Operator::Truncate, a, self.push(Expr::Number(0.0), start)),
+            ("round", _, &[a, b]) => Expr::Binary(Operator::Round, a, b),
+            ("trunc", _, &[a, b]) => Expr::Binary(Operator::Truncate, a, b),
+            ("precision", _, &[a, b]) => Expr::Binary(Operator::Precision, a, b),
+            ("atan2", _, &[a, b]) => Expr::Binary(Operator::Atan2, a, b),
+            _ => self.query(name, &arguments, start).ok_or_else(|| {
+                fault(self.since(start), format!("`{name}` does not take these {} arguments", arguments.len()))
+            })?,
+        };
+        Ok(self.push(expr, start))
+    }
+
+    /// A function of a set. Where the set is left out, it is the one that the first argument runs over.
+    fn query(&mut self, name: &str, arguments: &[ExprId], start: Span) -> Option<Expr> {
+        let first = arguments[0];
+        let implied = match self.syntax.expr(first) {
+            Expr::Dummy(dummy) => self.set_of_dummy(dummy),
+            _ => None,
+        };
+        let set = arguments.get(1).copied().or(implied);
+        let (query, set, arguments) = match (name, arguments.len()) {
+            ("card", 1) => (Query::Count, first, vec![]),
+            ("first", 1) => (Query::Member, first, vec![self.push(Expr::Number(1.0), start)]),
+            ("last", 1) => {
+                (Query::Member, first, vec![self.push(Expr::Query(Query::Count, first, List::default()), start)])
+            }
+            ("member", 2) => (Query::Member, set?, vec![first]),
+            ("ord" | "ord0", 1 | 2) => (Query::Place { strict: name == "ord" }, set?, vec![first]),
+            ("next" | "nextw" | "prev" | "prevw", 1..=3) => {
+                let mut places = arguments.get(2).copied().unwrap_or_else(|| self.push(Expr::Number(1.0), start));
+                if name.starts_with("prev") {
+                    places = self.push(Expr::Unary(Unary::Negate, places), start);
+                }
+                (Query::Next { wraps: name.ends_with('w') || self.is_circular(set?) }, set?, vec![first, places])
+            }
+            _ => return None,
+        };
+        Some(Expr::Query(query, set, self.syntax.push_list(&arguments)))
+    }
+
+    fn is_circular(&self, set: ExprId) -> bool {
+        let Expr::Name(name, _) = self.syntax.expr(set) else { return false };
+        let kind = self.syntax.find(name).map(|entity| &self.syntax.declarations[entity].kind);
+        matches!(kind, Some(Kind::Set { circular: true, .. }))
+    }
+
+    pub fn optional_indexing(&mut self) -> Outcome<Option<IndexingId>> {
+        self.is("{").then(|| self.indexing()).transpose()
+    }
+
+    /// An index set in braces. Its dummies stay in scope.
+    pub fn indexing(&mut self) -> Outcome<IndexingId> {
+        let start = self.span();
+        match self.braces()? {
+            Expr::Indexing(indexing) => Ok(indexing),
+            members => {
+                let set = self.push(members, start);
+                let indexing = Indexing { items: vec![self.unnamed(set)], condition: None, span: self.since(start) };
+                Ok(self.syntax.push_indexing(indexing))
+            }
+        }
+    }
+
+    fn unnamed(&self, set: ExprId) -> Item {
+        Item { slots: vec![Slot::Free(Symbol::UNNAMED); self.syntax.dimension(set).max(1)], set }
+    }
+
+    /// `{i in S, T: condition}` or `{1, 2, 3}`.
+    fn braces(&mut self) -> Outcome<Expr> {
+        let start = self.span();
+        self.expect("{")?;
+        let (mut items, mut members) = (Vec::new(), Vec::new());
+        let mut condition = None;
+        while !self.is("}") {
+            if self.starts_pattern() {
+                items.push(self.item()?);
+            } else if self.is("if") && items.is_empty() && members.is_empty() && !self.has_then() {
+                condition = Some(self.after_keyword(Level::Or)?);
+                break;
+            } else {
+                let expr = self.expression(Level::Value)?;
+                let is_unknown =
+                    matches!(self.syntax.expr(expr), Expr::Name(name, _) if self.syntax.find(name).is_none());
+                match self.syntax.dimension(expr) > 0 || is_unknown {
+                    true => items.push(self.unnamed(expr)),
+                    false => members.push(expr),
+                }
+            }
+            if !self.eat(",") {
+                break;
+            }
+        }
+        if !items.is_empty() && self.eat(":") {
+            condition = Some(self.expression(Level::Or)?);
+        }
+        self.expect("}")?;
+        if items.is_empty() && condition.is_none() {
+            return Ok(Expr::Members(self.syntax.push_list(&members)));
+        }
+        let span = self.since(start);
+        if let Some(&member) = members.first() {
+            return Err(fault(
+                self.syntax.span(member),
+                "expected a set, such as `1..n`, like the others in these braces",
+            ));
+        }
+        if items.iter().map(|item| item.slots.len()).sum::<usize>() > MAX_DIMENSION {
+            return Err(fault(span, format!("this is over the limit of {MAX_DIMENSION} indices")));
+        }
+        Ok(Expr::Indexing(self.syntax.push_indexing(Indexing { items, condition, span })))
+    }
+
+    /// The next few tokens. Looking further ahead would take quadratic time on nested brackets.
+    fn ahead(&self) -> impl Iterator<Item = &str> {
+        std::iter::successors(Some(self.token), |&token| Some(self.after(token))).map(|token| token.text).take(200)
+    }
+
+    fn has_then(&self) -> bool {
+        self.ahead().find(|text| matches!(*text, "then" | "}")) == Some("then")
+    }
+
+    /// Whether `i in` or `(i, j) in` follows.
+    fn starts_pattern(&self) -> bool {
+        let (mut ahead, mut depth) = (self.ahead(), 0);
+        let closed = ahead.any(|text| {
+            depth += i32::from(text == "(") - i32::from(text == ")");
+            depth == 0
+        });
+        closed && ahead.next() == Some("in")
+    }
+
+    fn item(&mut self) -> Outcome<Item> {
+        let start = self.span();
+        let mut slots = Vec::new();
+        if self.eat("(") {
+            while slots.is_empty() || self.eat(",") {
+                let known = self
+                    .syntax
+                    .symbols
+                    .get(self.token.text)
+                    .is_some_and(|name| self.set_of_dummy(name).is_some() || self.syntax.find(name).is_some());
+                let is_new = self.token.class == Class::Word && !known && matches!(self.peek().text, "," | ")");
+                slots.push(if is_new { Slot::Free(self.name()?) } else { Slot::Fixed(self.expression(Level::Value)?) });
+            }
+            self.expect(")")?;
+        } else {
+            slots.push(Slot::Free(self.name()?));
+        }
+        self.expect("in")?;
+        let set = self.expression(Level::Value)?;
+        if slots.len() > MAX_DIMENSION {
+            return Err(fault(self.since(start), format!("this is over the limit of {MAX_DIMENSION} indices")));
+        }
+        for slot in &slots {
+            if let Slot::Free(dummy) = slot {
+                self.scope.push((*dummy, set));
+            }
+        }
+        Ok(Item { slots, set })
+    }
+}
+
+fn reduction(word: &str) -> Option<Operator> {
+    Some(match word {
+        "sum" => Operator::Add,
+        "prod" => Operator::Multiply,
+        "min" => Operator::Min,
+        "max" => Operator::Max,
+        "forall" => Operator::And,
+        "exists" => Operator::Or,
+        _ => return None,
+    })
+}
