@@ -113,6 +113,13 @@ pub struct Trial {
     pub measures: Measures,
 }
 
+impl Trial {
+    /// Whether a solve can go on from the point: its value is finite, and so is every slope but those on a bound.
+    pub fn is_finite(&self) -> bool {
+        self.value.is_finite() && self.measures.free_sum.is_finite() && self.measures.residual.is_finite()
+    }
+}
+
 /// A device that holds an objective and its bounds.
 pub trait Backend: Send {
     /// The number of variables, which is at least 1.

@@ -1,1 +1,5 @@
-fn main() {}
+//! The `boxmin` command.
+
+fn main() -> std::process::ExitCode {
+    boxmin::run_command(std::env::args_os()).into()
+}

@@ -161,9 +161,31 @@ impl<'f> CpuBackend<'f> {
         }
     }
 
+    pub fn bounds(&self) -> [&[f64]; 2] {
+        [&self.lower.values, &self.upper.values]
+    }
+
     pub fn values_mut(&mut self, vector: Vector) -> &mut [f64] {
         let len = self.len();
         &mut self.vectors[vector.0][..len]
+    }
+
+    /// Sets each entry of a vector from the others.
+    pub fn rewrite(&mut self, vector: Vector, mut entry: impl FnMut(&Self, usize) -> f64) {
+        let mut values = std::mem::take(&mut self.vectors[vector.0]);
+        values[..self.len()].iter_mut().enumerate().for_each(|(i, value)| *value = entry(self, i));
+        self.vectors[vector.0] = values;
+    }
+
+    /// The nearest value to `x` that variable `i` may take.
+    pub fn project(&self, i: usize, x: f64) -> f64 {
+        x.max(self.lower.values[i]).min(self.upper.values[i])
+    }
+
+    /// Whether variable `i` is held at reach 0.
+    pub fn is_held(&self, point: Point, i: usize) -> bool {
+        let (x, g) = (self.vectors[point.x.0][i], self.vectors[point.gradient.0][i]);
+        is_held(x, g, self.lower.values[i], self.upper.values[i])
     }
 
     /// Frees the history and the loaded routines, which are not used again.
@@ -171,6 +193,10 @@ impl<'f> CpuBackend<'f> {
         (self.history, self.slots) = (Buffer::default(), 0);
         self.routines.clear();
     }
+}
+
+fn is_held(x: f64, gradient: f64, lower: f64, upper: f64) -> bool {
+    lower == upper || (gradient > 0.0 && x <= lower) || (gradient < 0.0 && x >= upper)
 }
 
 fn site<'a>(vectors: &'a [Buffer<f64>], lower: &'a Bound, upper: &'a Bound, point: Point) -> Site<'a> {
@@ -253,8 +279,7 @@ impl Backend for CpuBackend<'_> {
         for (((g, x), lower), upper) in
             gradient.iter_mut().zip(x.iter()).zip(&*self.lower.values).zip(&*self.upper.values)
         {
-            let held = lower == upper || (*g > 0.0 && x <= lower) || (*g < 0.0 && x >= upper);
-            *g = if held { *g } else { 0.0 };
+            *g = if is_held(*x, *g, *lower, *upper) { *g } else { 0.0 };
         }
         Ok(())
     }

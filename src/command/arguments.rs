@@ -1,0 +1,109 @@
+//! The command line. The comments on its fields are the help text.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand};
+
+use crate::{Device, Error, Method, Options, Precision};
+
+/// Minimises a written model under bounds, on a GPU or on the CPU's vector units.
+#[derive(Parser)]
+#[command(name = "boxmin", version, after_help = "Exit status: 0 converged, 1 ended otherwise, 2 bad input or no device.")]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print one JSON object, and nothing else, on standard output
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Solve a model
+    Solve(Box<Solve>),
+    /// Load a model, and report its size and its values at the start
+    Check(Input),
+    /// List the CPU and every GPU adapter
+    Devices,
+}
+
+#[derive(Args)]
+pub struct Input {
+    /// A .mod, .mps or .qps file
+    pub model: PathBuf,
+    /// AMPL data files
+    #[arg(value_name = "DATA.dat")]
+    pub dat: Vec<PathBuf>,
+    /// A scalar parameter, which overrides the model's own value
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    pub set: Vec<(String, String)>,
+    /// An array parameter from .npy, .csv, .tsv, .txt, .mtx or a grey .png; FILE:COLUMN picks a table's column
+    #[arg(long, value_name = "NAME=FILE", value_parser = assignment)]
+    pub data: Vec<(String, String)>,
+    /// A start point, in any form that --out writes
+    #[arg(long, value_name = "FILE")]
+    pub start: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Solve {
+    #[command(flatten)]
+    pub input: Input,
+    /// Write the solution to a .npy, .csv, .json or .png file
+    #[arg(long, value_name = "FILE")]
+    pub out: Option<PathBuf>,
+    /// How to minimise
+    #[arg(long, default_value_t, value_parser = choice::<Method>(Method::NAMES))]
+    pub method: Method,
+    /// Where to solve; auto never takes a software adapter
+    #[arg(long, default_value_t, value_parser = choice::<Device>(Device::NAMES))]
+    pub device: Device,
+    /// The GPU's arithmetic; auto ends in f64
+    #[arg(long, default_value_t, value_parser = choice::<Precision>(Precision::NAMES))]
+    pub precision: Precision,
+    /// Stop at max |P(x - g) - x| <= X, in place of the default rule, which does not depend on units
+    #[arg(long, value_name = "X", allow_hyphen_values = true)]
+    pub tol: Option<f64>,
+    /// Stop after N iterations
+    #[arg(long, value_name = "N", default_value_t = Options::default().max_iter)]
+    pub max_iter: u64,
+    /// Stop after so long
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, allow_hyphen_values = true)]
+    pub time_limit: Option<Duration>,
+    /// CPU threads [default: one for each core]
+    #[arg(long, value_name = "N")]
+    pub threads: Option<usize>,
+    /// The pairs that limited-memory methods keep
+    #[arg(long, value_name = "N", default_value_t = Options::default().history)]
+    pub history: usize,
+}
+
+impl Solve {
+    pub fn options(&self) -> Options {
+        let &Self { method, device, precision, tol, max_iter, time_limit, threads, history, .. } = self;
+        Options { method, device, precision, tol, max_iter, time_limit, threads, history }
+    }
+}
+
+fn choice<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+where
+    T: FromStr<Err = Error> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(names).try_map(|name| name.parse::<T>())
+}
+
+fn assignment(text: &str) -> Result<(String, String), String> {
+    match text.split_once('=') {
+        Some((name, value)) if !name.trim().is_empty() && !value.is_empty() => Ok((name.trim().into(), value.into())),
+        _ => Err("expected a name, `=` and a value".into()),
+    }
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse::<f64>().ok().filter(|&seconds| seconds >= 0.0);
+    let seconds = seconds.ok_or("expected a number of seconds that is not negative")?;
+    Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+}

@@ -1,0 +1,41 @@
+//! `check` and `devices`.
+
+use serde_json::json;
+
+use super::arguments::Input;
+use super::{CONVERGED, load, say};
+use crate::Result;
+use crate::cpu::{Workers, instruction_set};
+
+pub fn check(input: &Input, json: bool) -> Result<u8> {
+    let problem = load::problem(input)?;
+    let (objective, gradient) = problem.values_at_start()?;
+    let constraints = problem.compiled().map_or(0, |compiled| compiled.program.constraint_count());
+    let norm = gradient.iter().map(|slope| slope.abs()).max_by(f64::total_cmp).unwrap_or(0.0);
+    let variables = gradient.len();
+    if json {
+        say(json!({"variables": variables, "constraints": constraints, "objective": objective, "gradient_norm": norm}));
+    } else {
+        say(format!("variables      {variables}\nconstraints    {constraints}"));
+        say(format!("objective      {objective:?}\ngradient norm  {norm:?}"));
+    }
+    Ok(CONVERGED)
+}
+
+pub fn devices(json: bool) -> u8 {
+    let (threads, simd, adapters) = (Workers::new(None).count(), instruction_set(), crate::adapters());
+    if json {
+        say(json!({"cpu": {"threads": threads, "simd": simd, "has_f64": true}, "adapters": adapters}));
+        return CONVERGED;
+    }
+    say(format!("cpu  {threads} threads, {simd}, f64"));
+    for adapter in &adapters {
+        let floats = if adapter.has_f64 { "f32 and f64" } else { "f32 only" };
+        let kind = if adapter.is_software { "software" } else { "hardware" };
+        say(format!("gpu  {}: {}, {kind}, {floats}", adapter.name, adapter.backend));
+    }
+    if adapters.is_empty() {
+        say("gpu  no adapter found");
+    }
+    CONVERGED
+}

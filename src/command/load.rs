@@ -1,0 +1,47 @@
+//! The files and values on the command line in, a model or a problem out.
+
+use std::path::Path;
+
+use super::arguments::Input;
+use crate::files::{read_data, read_point};
+use crate::{Error, Model, Problem, Result};
+
+pub fn model(input: &Input) -> Result<Model> {
+    let mut names: Vec<_> = input.set.iter().chain(&input.data).map(|(name, _)| name).collect();
+    names.sort_unstable();
+    if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
+        return Err(Error::options(format!("{} is given a value twice", pair[0])));
+    }
+    let mut model = Model::open(&input.model)?;
+    for path in &input.dat {
+        model.read_dat(path)?;
+    }
+    for (name, value) in &input.set {
+        let number = value.trim().parse::<f64>().ok().filter(|number| !number.is_nan());
+        let hint = if Path::new(value).is_file() { "; --data reads a file" } else { "" };
+        model.set(name, number.ok_or_else(|| Error::data(format!("--set {name}: {value:?} is not a number{hint}")))?)?;
+    }
+    for (name, source) in &input.data {
+        let (path, column) = file_and_column(source);
+        let data = read_data(path, column)?;
+        model.set(name, data).map_err(|error| Error::new(error.kind(), format!("{source}: {error}")))?;
+    }
+    Ok(model)
+}
+
+pub fn problem(input: &Input) -> Result<Problem<'static>> {
+    let mut problem = Problem::new(&model(input)?)?;
+    if let (Some(path), Some(compiled)) = (&input.start, problem.compiled()) {
+        let mut start = problem.start().to_vec();
+        read_point(path, &*compiled.names, &mut start)?;
+        problem.set_start(start)?;
+    }
+    Ok(problem)
+}
+
+/// `FILE` or `FILE:COLUMN`. Either part may hold colons, so the file is the longest prefix that exists.
+pub fn file_and_column(source: &str) -> (&Path, Option<&str>) {
+    let splits = source.rmatch_indices(':').map(|(at, _)| (Path::new(&source[..at]), Some(&source[at + 1..])));
+    let whole = (Path::new(source), None);
+    std::iter::once(whole).chain(splits).find(|(path, _)| path.exists()).unwrap_or(whole)
+}

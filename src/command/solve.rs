@@ -1,0 +1,62 @@
+//! `solve`, for one problem.
+
+use std::time::Instant;
+
+use super::arguments::Solve;
+use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
+use super::{CONVERGED, UNFINISHED, load, say};
+use crate::files::{Draft, Labels, Point, PointFormat, write_point};
+use crate::{Result, Solution, Status};
+
+/// The summary lists the variables of a model with at most so many.
+const LISTED_VARIABLES: usize = 12;
+
+pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
+    let began = Instant::now();
+    let mut options = arguments.options();
+    options.validate()?;
+    let mut problem = load::problem(&arguments.input)?;
+    // A path that cannot be written must not cost a solve.
+    let out = match (&arguments.out, problem.compiled()) {
+        (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, Draft::create(path)?)),
+        _ => None,
+    };
+    options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
+
+    catch_interrupts();
+    let mut line = ProgressLine::new();
+    let mut solution = problem.solve_with(&options, |progress| {
+        line.show(progress);
+        unless_interrupted()
+    })?;
+    drop((line, problem));
+    solution.seconds.setup = (began.elapsed().as_secs_f64() - solution.seconds.solve).max(0.0);
+
+    let written = out.zip(solution.names.as_deref()).map(|((format, draft), names)| {
+        let Solution { x, lower, upper, multipliers, .. } = &solution;
+        write_point(draft, format, &Point { x, lower, upper, multipliers }, names, solution.summary())
+    });
+    if json { say(solution.summary()) } else { summarise(&solution) }
+    written.transpose()?;
+    Ok(if solution.status == Status::Converged { CONVERGED } else { UNFINISHED })
+}
+
+fn summarise(solution: &Solution) {
+    let Solution { status, message, objective, optimality, iterations, evaluations, precision, x, .. } = solution;
+    let on_bounds = (0..x.len()).filter(|&i| x[i] == solution.lower[i] || x[i] == solution.upper[i]).count();
+    let methods: Vec<_> = solution.methods.iter().map(ToString::to_string).collect();
+    let device = solution.gpu.as_ref().map_or("the CPU", |gpu| &gpu.adapter);
+    say(format!("{status}: {message}"));
+    say(format!("  objective    {objective:?}"));
+    say(format!("  optimality   {optimality:.2e}"));
+    say(format!("  variables    {}, {on_bounds} on a bound", x.len()));
+    if let count @ 1.. = solution.constraint_multipliers.len() {
+        say(format!("  constraints  {count}, violated by at most {:.2e}", solution.infeasibility));
+    }
+    say(format!("  iterations   {iterations}, with {evaluations} evaluations"));
+    say(format!("  method       {} on {device}, in {precision}", methods.join(", then ")));
+    say(format!("  seconds      {:.3} to set up, {:.3} to solve", solution.seconds.setup, solution.seconds.solve));
+    if let Some(names) = solution.names.as_ref().filter(|_| x.len() <= LISTED_VARIABLES) {
+        x.iter().enumerate().for_each(|(i, value)| say(format!("{} = {value:?}", names.label(i))));
+    }
+}

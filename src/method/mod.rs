@@ -1,0 +1,71 @@
+//! The methods for the box problem. Each takes a [`Walk`] one step further on any [`Backend`].
+//!
+//! A method only steps. When to stop, and what to call the result, is for the `solve` module.
+
+mod history;
+mod lbfgs;
+mod search;
+mod walk;
+
+use serde::Serialize;
+
+pub use self::walk::Walk;
+use crate::backend::Backend;
+use crate::error::{Error, Result};
+use crate::program::Program;
+
+/// How to minimise.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(into = "String")]
+#[non_exhaustive]
+pub enum Method {
+    /// Chooses from the problem's structure and from its progress.
+    #[default]
+    Auto,
+    /// Limited-memory BFGS on the variables that are not held at a bound.
+    Lbfgs,
+    /// The subspace L-BFGS method of Wei, Wu and Yuan.
+    PasLbfgs,
+    /// The quasi-Newton active-set method of Sun, Fang and He (2010).
+    Qnas,
+    /// The active-set truncated Newton method of Cheng, Chen and Li (2014).
+    Newton,
+    /// Conjugate gradients within a face, after Friedlander and Martínez (1989).
+    Face,
+    /// Projected Levenberg-Marquardt, for a sum of squares in a few variables.
+    Lm,
+    /// The working-set method of Zhong and Zhou, whose iterates satisfy general constraints.
+    Wsm,
+    /// An augmented Lagrangian for general constraints, minimised over the box.
+    Penalty,
+}
+
+crate::choice::names!(Method, "method": Auto "auto", Lbfgs "lbfgs", PasLbfgs "pas-lbfgs", Qnas "qnas",
+    Newton "newton", Face "face", Lm "lm", Wsm "wsm", Penalty "penalty");
+
+/// What a method may know of its problem, beyond what the back end evaluates.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    /// `None` for a closure or the user's own shader.
+    pub program: Option<&'a Program>,
+    /// The number of pairs that a limited-memory method keeps.
+    pub history: usize,
+}
+
+/// A method under way.
+pub trait Stepper: Send {
+    /// The method that took the latest step.
+    fn method(&self) -> Method;
+
+    /// Moves the walk to a new point. False if the method can find none, with the walk where it was.
+    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool>;
+}
+
+impl Method {
+    pub(crate) fn stepper<'a>(self, backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Box<dyn Stepper + 'a>> {
+        match self {
+            Self::Auto | Self::Lbfgs => Ok(Box::new(lbfgs::Lbfgs::new(backend, setting.history)?)),
+            _ => Err(Error::options(format!("the method {self} does not suit this problem"))),
+        }
+    }
+}

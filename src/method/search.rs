@@ -1,0 +1,117 @@
+//! The line search along the projected path `P(x + t d)`.
+
+use super::Walk;
+use crate::backend::{Backend, Direction, Record, Step, Trial};
+use crate::error::Result;
+
+/// A step must gain this share of what the old gradient promises for it.
+const SUFFICIENT: f64 = 1e-4;
+/// A step is lengthened while the slope at its end keeps this share of that at its start.
+const STEEP: f64 = 0.9;
+const MAX_TRIALS: usize = 60;
+const MAX_EXTENSIONS: usize = 24;
+
+pub struct Search<'a> {
+    pub direction: Direction<'a>,
+    /// The first length to try, and in the end the one that was taken.
+    pub length: f64,
+    /// The reach at the new point.
+    pub reach: f64,
+    /// How far above the current value a step is measured from. Positive in a nonmonotone search.
+    pub slack: f64,
+    /// A change of the objective below this is rounding, and the slopes judge the step instead.
+    pub noise: f64,
+    pub record: Option<Record<'a>>,
+}
+
+impl<'a> Search<'a> {
+    /// A monotone search from length 1.
+    pub fn new(backend: &dyn Backend, walk: &Walk, direction: Direction<'a>, reach: f64) -> Self {
+        let noise = 256.0 * backend.epsilon() * walk.value.abs();
+        Self { direction, length: 1.0, reach, slack: 0.0, noise, record: None }
+    }
+
+    /// Allows for an objective that is a small difference of large terms. For a second try, after a failure.
+    pub fn distrusting_values(mut self, backend: &dyn Backend, walk: &Walk) -> Self {
+        let epsilon = backend.epsilon();
+        self.noise = self.noise.max(0.1 * epsilon.sqrt() * walk.value.abs() + 4.0 * epsilon * walk.magnitude);
+        self
+    }
+
+    /// Leaves an acceptable point in the walk's spare one, and returns what was found there.
+    pub fn run(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
+        let mut shortened = false;
+        for _ in 0..MAX_TRIALS {
+            let trial = self.try_length(backend, walk)?;
+            if self.is_acceptable(walk, &trial) {
+                return Ok(Some(if shortened { trial } else { self.extend(backend, walk, trial)? }));
+            }
+            let stood_still = trial.value == walk.value && trial.slope_before == 0.0 && trial.slope_after == 0.0;
+            if (stood_still && (shortened || self.length > 1e6)) || walk.is_out_of_time() {
+                break;
+            }
+            shortened |= !stood_still;
+            self.length *= if stood_still { 16.0 } else { self.shortening(walk, &trial) };
+        }
+        Ok(None)
+    }
+
+    fn extend(&mut self, backend: &mut dyn Backend, walk: &mut Walk, mut best: Trial) -> Result<Trial> {
+        for _ in 0..MAX_EXTENSIONS {
+            if best.slope_after >= STEEP * best.slope_before || walk.is_out_of_time() {
+                break;
+            }
+            self.length *= 4.0;
+            let trial = self.try_length(backend, walk)?;
+            let (change, best_change) = (self.change(walk, &trial), self.change(walk, &best));
+            if !self.is_acceptable(walk, &trial) || change > best_change {
+                // Evaluating the better point again costs less than keeping a third one in memory.
+                self.length /= 4.0;
+                return self.try_length(backend, walk).and_then(|again| match again.is_finite() {
+                    true => Ok(again),
+                    false => Err(crate::error::Error::data("the objective gave two different results at one point")),
+                });
+            }
+            best = trial;
+            if change == best_change {
+                break;
+            }
+        }
+        Ok(best)
+    }
+
+    fn try_length(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Trial> {
+        let record = self.record.as_mut().map(|record| Record { products: record.products, ..*record });
+        let (direction, length, reach) = (self.direction, self.length, self.reach);
+        walk.try_step(backend, Step { from: walk.here, to: walk.spare, direction, length, reach, record })
+    }
+
+    /// The change of the objective. Where rounding hides it, the trapezoid rule on the two slopes stands in, as in
+    /// the approximate Wolfe conditions of Hager and Zhang.
+    fn change(&self, walk: &Walk, trial: &Trial) -> f64 {
+        let change = trial.value - walk.value;
+        if change.abs() <= self.noise { 0.5 * (trial.slope_before + trial.slope_after) } else { change }
+    }
+
+    fn is_acceptable(&self, walk: &Walk, trial: &Trial) -> bool {
+        let promised = trial.slope_before;
+        trial.is_finite() && promised < 0.0 && self.change(walk, trial) <= self.slack + SUFFICIENT * promised
+    }
+
+    /// The share of a failed step at which the cubic through both values and slopes is least, kept well inside.
+    fn shortening(&self, walk: &Walk, trial: &Trial) -> f64 {
+        let (before, after, change) = (trial.slope_before, trial.slope_after, self.change(walk, trial));
+        if !(trial.is_finite() && before < 0.0 && after.is_finite()) {
+            return 0.2;
+        }
+        // In units of the first slope, so that no square overflows.
+        let (after, change) = (after / -before, change / -before);
+        let mixed = after - 1.0 - 3.0 * change;
+        let root = (mixed * mixed + after).sqrt();
+        let cubic = 1.0 - (after + root - mixed) / (after + 1.0 + 2.0 * root);
+        let quadratic = 0.5 / (change + 1.0);
+        // A cubic fits a steep wall badly, and lies too far out. Moré and Thuente meet the quadratic half way.
+        let share = if cubic < quadratic { cubic } else { 0.5 * (cubic + quadratic) };
+        if share.is_nan() { 0.1 } else { share.clamp(if change > 1e3 { 0.01 } else { 0.1 }, 0.7) }
+    }
+}

@@ -1,0 +1,103 @@
+//! The settings of a solve.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::choice::names;
+use crate::error::{Error, Result};
+use crate::method::Method;
+
+const MAX_HISTORY: usize = 1000;
+
+/// Where to solve.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(into = "String")]
+#[non_exhaustive]
+pub enum Device {
+    /// A hardware GPU if there is one and the problem is large enough to gain from it, else the CPU.
+    #[default]
+    Auto,
+    /// The CPU's vector units and threads.
+    Cpu,
+    /// The best adapter, even a software one. It is an error if there is none.
+    Gpu,
+}
+
+names!(Device, "device": Auto "auto", Cpu "cpu", Gpu "gpu");
+
+/// The arithmetic of a GPU. The CPU always works in f64.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(into = "String")]
+#[non_exhaustive]
+pub enum Precision {
+    /// f32 as far as it goes, then f64: on the GPU if it has that, else on the CPU.
+    #[default]
+    Auto,
+    /// f32 alone, which often stalls short of the default stopping rule.
+    F32,
+    /// f64 alone.
+    F64,
+}
+
+names!(Precision, "precision": Auto "auto", F32 "f32", F64 "f64");
+
+/// The settings of a solve. Start from the default, and change its fields.
+///
+/// ```
+/// let mut options = boxmin::Options::default();
+/// options.tol = Some(1e-8);
+/// options.method = "lbfgs".parse()?;
+/// # Ok::<(), boxmin::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Options {
+    /// Default: [`Method::Auto`].
+    pub method: Method,
+    /// Default: [`Device::Auto`].
+    pub device: Device,
+    /// Default: [`Precision::Auto`].
+    pub precision: Precision,
+    /// Stop once `max |P(x - g) - x|` is at most this, where `P` projects onto the box. Default: none, which selects
+    /// a rule that does not depend on units (see `docs/stopping.md`).
+    pub tol: Option<f64>,
+    /// Stop after so many iterations. Default: 100,000.
+    pub max_iter: u64,
+    /// Stop after so long. Default: none.
+    pub time_limit: Option<Duration>,
+    /// The number of CPU threads, which never changes the result. Default: none, for one on each core.
+    pub threads: Option<usize>,
+    /// The number of pairs that limited-memory methods keep, at 8 bytes a variable each. Default: 10.
+    pub history: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            method: Method::Auto,
+            device: Device::Auto,
+            precision: Precision::Auto,
+            tol: None,
+            max_iter: 100_000,
+            time_limit: None,
+            threads: None,
+            history: 10,
+        }
+    }
+}
+
+impl Options {
+    pub(crate) fn validate(&self) -> Result<()> {
+        if let Some(tol) = self.tol.filter(|tol| !(tol.is_finite() && *tol >= 0.0)) {
+            return Err(Error::options(format!("tol must be finite and not negative, but is {tol}")));
+        }
+        if self.threads == Some(0) {
+            return Err(Error::options("threads must be at least 1"));
+        }
+        if !(1..=MAX_HISTORY).contains(&self.history) {
+            return Err(Error::options(format!("history must be from 1 to {MAX_HISTORY}, but is {}", self.history)));
+        }
+        Ok(())
+    }
+}

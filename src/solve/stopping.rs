@@ -1,0 +1,54 @@
+//! What "converged" and "unbounded" mean. `docs/stopping.md` gives the reasons.
+
+use crate::backend::Measures;
+use crate::method::Walk;
+
+/// The default rule wants the free gradient this far below its size at the start.
+const REDUCTION: f64 = 1e-6;
+/// No entry may be more than this share of its own sensitivity.
+const OWN_SHARE: f64 = 1e-4;
+/// The share of the largest sensitivity that is accepted once no step makes progress.
+const STALLED_SHARE: f64 = 1e-8;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Rule {
+    /// The user's bound on the optimality. `None` selects the default rule.
+    pub tol: Option<f64>,
+    pub start_value: f64,
+    pub start: Measures,
+    /// The largest magnitude of the free gradient at the start, or at the model's own start if that is greater.
+    pub start_residual: f64,
+}
+
+impl Rule {
+    /// The measure that a device watches, and the value at which it first asks for a verdict.
+    pub fn measure(&self, measures: &Measures) -> f64 {
+        if self.tol.is_some() { measures.optimality } else { measures.residual }
+    }
+
+    pub fn first_goal(&self) -> f64 {
+        self.tol.unwrap_or(REDUCTION * self.start_residual)
+    }
+
+    /// The most that the default rule allows an entry of the free gradient, among `len` variables.
+    ///
+    /// An entry's *sensitivity* is its change for each unit of relative change in the variables: about the size of
+    /// the terms that have to cancel in it. `largest` is the greatest of them.
+    pub fn allowance(&self, len: usize, sensitivity: f64, largest: f64, stalled: bool) -> f64 {
+        let own = OWN_SHARE * sensitivity;
+        if stalled {
+            return own.min(STALLED_SHARE * largest).max(16.0 * f64::EPSILON * largest);
+        }
+        // Digits cost little in a small problem, and the rounding of a large one hides them sooner.
+        let share = (1e-13 * len as f64).clamp(1e-12, 1e-7);
+        own.min(share * largest).min(REDUCTION * self.start_residual)
+    }
+
+    /// Whether the variables have left every scale of the problem, and taken the objective with them.
+    pub fn is_unbounded(&self, walk: &Walk) -> bool {
+        let size = self.start.largest.max(1.0);
+        let scale = self.start_value.abs() + self.start.residual * size;
+        let fall = self.start_value - walk.value;
+        fall > 1e10 * scale && (walk.value < -1e300 || walk.measures.largest > 1e30 * size)
+    }
+}
