@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{Device, Error, Method, Options, Precision};
+use crate::{Device, Error, Identification, Method, Options, Precision, Secant};
 
 /// Minimises a written model under bounds, on a GPU or on the CPU's vector units.
 #[derive(Parser)]
@@ -52,6 +52,18 @@ pub struct Input {
 pub struct Solve {
     #[command(flatten)]
     pub input: Input,
+    /// An array parameter with one more leading axis: one instance for each row
+    #[arg(long, value_name = "NAME=FILE", value_parser = assignment)]
+    pub batch: Vec<(String, String)>,
+    /// Try N seeded starts inside the box, the first being the model's own, and keep the best
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    pub starts: u32,
+    /// Write a row for each iteration
+    #[arg(long, value_name = "FILE.csv", conflicts_with = "batch")]
+    pub log: Option<PathBuf>,
+    /// Draw the convergence history
+    #[arg(long, value_name = "FILE.svg", conflicts_with = "batch")]
+    pub plot: Option<PathBuf>,
     /// Write the solution to a .npy, .csv, .json or .png file
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
@@ -79,12 +91,18 @@ pub struct Solve {
     /// The pairs that limited-memory methods keep
     #[arg(long, value_name = "N", default_value_t = Options::default().history)]
     pub history: usize,
+    /// The secant condition of pas-lbfgs
+    #[arg(long, default_value_t, value_parser = choice::<Secant>(Secant::NAMES))]
+    pub secant: Secant,
+    /// How qnas estimates the active set
+    #[arg(long, default_value_t, value_parser = choice::<Identification>(Identification::NAMES))]
+    pub identification: Identification,
 }
 
 impl Solve {
     pub fn options(&self) -> Options {
-        let &Self { method, device, precision, tol, max_iter, time_limit, threads, history, .. } = self;
-        Options { method, device, precision, tol, max_iter, time_limit, threads, history }
+        let &Self { method, device, precision, tol, max_iter, time_limit, threads, history, secant, identification, .. } = self;
+        Options { method, device, precision, tol, max_iter, time_limit, threads, history, secant, identification }
     }
 }
 

@@ -1,9 +1,11 @@
 //! The `boxmin` command: arguments in, text or JSON and an exit status out.
 
 mod arguments;
+mod batch;
 mod inspect;
 mod load;
 mod progress;
+mod record;
 mod solve;
 
 use std::ffi::OsString;
@@ -28,6 +30,7 @@ pub fn run_command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     };
     show_warnings();
     let outcome = match &arguments.command {
+        Command::Solve(solve) if !solve.batch.is_empty() => batch::run(solve, arguments.json),
         Command::Solve(solve) => solve::run(solve, arguments.json),
         Command::Check(input) => inspect::check(input, arguments.json),
         Command::Devices => Ok(inspect::devices(arguments.json)),

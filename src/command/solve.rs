@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::arguments::Solve;
 use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
+use super::record::Record;
 use super::{CONVERGED, UNFINISHED, load, say};
 use crate::files::{Draft, Labels, Point, PointFormat, write_point};
 use crate::{Result, Solution, Status};
@@ -21,12 +22,14 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
         (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, Draft::create(path)?)),
         _ => None,
     };
+    let mut record = Record::create(arguments.log.as_deref(), arguments.plot.as_deref())?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
 
     catch_interrupts();
     let mut line = ProgressLine::new();
     let mut solution = problem.solve_with(&options, |progress| {
         line.show(progress);
+ record.note(progress);
         unless_interrupted()
     })?;
     drop((line, problem));
@@ -37,7 +40,8 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
         write_point(draft, format, &Point { x, lower, upper, multipliers }, names, solution.summary())
     });
     if json { say(solution.summary()) } else { summarise(&solution) }
-    written.transpose()?;
+    let recorded = record.finish(&solution);
+ written.transpose().and(recorded)?;
     Ok(if solution.status == Status::Converged { CONVERGED } else { UNFINISHED })
 }
 

@@ -6,6 +6,7 @@
 mod buffer;
 mod device;
 mod elementary;
+mod jacobian;
 mod lanes;
 mod machine;
 mod routine;
@@ -17,6 +18,7 @@ mod tests;
 mod workers;
 
 pub use device::{CpuBackend, Function, Objective};
+pub use jacobian::{Jacobian, Rows};
 pub use lanes::{Lanes, MAX_WIDTH, Mask};
 pub use routine::{Argument, CpuRoutine, evaluate};
 pub use workers::Workers;

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use pulp::Arch;
 use rustc_hash::FxHashMap;
 
-use super::{Argument, CpuBackend, CpuRoutine, Objective, Workers};
+use super::{Argument, CpuBackend, CpuRoutine, Jacobian, Objective, Workers};
 use crate::backend::{Backend, Direction, Products, Record, Step, Weights};
 use crate::program::{
     Affine, ArrayId, Binary, Graph, Kernel, NodeId, Output, Program, Routine, Source, Stage, Term, Unary, run_pointwise,
@@ -277,4 +277,25 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
         backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.0, record: None }).unwrap();
         assert!(cpu.values(to.x).iter().zip(&moved).all(|(a, b)| (a - b).abs() < 1e-7));
     }
+}
+
+#[test]
+fn the_sparse_hessian_multiplies_as_the_tangent_does() {
+    let mut checked = 0;
+    for seed in 0..200 {
+        let random = &mut Rng::with_seed(seed);
+        let program = random_program(random);
+        let (gradient, len) = (program.gradient(), program.variable_count());
+        let hessian =
+            Jacobian::new(&gradient.graph, &gradient.stages, program.variables, gradient.vectors[1], 2_000_000);
+        let Some(mut hessian) = hessian.unwrap() else { continue };
+        let (x, v) = (numbers(random, len), numbers(random, len));
+        hessian.update(&x);
+        for (row, expected) in run(&program.hessian_product(), &[&x, &v], Arch::new(), 1).0.into_iter().enumerate() {
+            let found: f64 = hessian.rows().row(row).map(|(column, value)| value * v[column]).sum();
+            assert!((found - expected).abs() <= 1e-9 * (1.0 + expected.abs()), "seed {seed}: {found} for {expected}");
+        }
+        checked += 1;
+    }
+    assert!(checked > 150, "only {checked} Hessians were within the budget");
 }

@@ -4,6 +4,7 @@
 
 mod history;
 mod lbfgs;
+mod lm;
 mod search;
 mod walk;
 
@@ -43,6 +44,32 @@ pub enum Method {
 crate::choice::names!(Method, "method": Auto "auto", Lbfgs "lbfgs", PasLbfgs "pas-lbfgs", Qnas "qnas",
     Newton "newton", Face "face", Lm "lm", Wsm "wsm", Penalty "penalty");
 
+/// The secant condition of [`Method::PasLbfgs`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Secant {
+    /// The paper's, which also uses the objective's values.
+    #[default]
+    Modified,
+    /// The change of the gradient alone.
+    Plain,
+}
+
+crate::choice::names!(Secant, "secant": Modified "modified", Plain "plain");
+
+/// How [`Method::Qnas`] estimates the active set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Identification {
+    /// By a multiplier function.
+    #[default]
+    Multiplier,
+    /// By the gradient.
+    Gradient,
+}
+
+crate::choice::names!(Identification, "identification": Multiplier "multiplier", Gradient "gradient");
+
 /// What a method may know of its problem, beyond what the back end evaluates.
 #[derive(Clone, Copy)]
 pub struct Setting<'a> {
@@ -50,6 +77,10 @@ pub struct Setting<'a> {
     pub program: Option<&'a Program>,
     /// The number of pairs that a limited-memory method keeps.
     pub history: usize,
+    pub secant: Secant,
+    pub identification: Identification,
+    /// Whether the back end is the CPU, where reading a vector is cheap.
+    pub on_cpu: bool,
 }
 
 /// A method under way.
@@ -65,6 +96,7 @@ impl Method {
     pub(crate) fn stepper<'a>(self, backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Box<dyn Stepper + 'a>> {
         match self {
             Self::Auto | Self::Lbfgs => Ok(Box::new(lbfgs::Lbfgs::new(backend, setting.history)?)),
+            Self::Lm => lm::stepper(backend, setting),
             _ => Err(Error::options(format!("the method {self} does not suit this problem"))),
         }
     }

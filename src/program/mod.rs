@@ -17,6 +17,7 @@ mod stage;
 mod tangent;
 
 pub use affine::{Affine, MAX_AXES, for_each_point};
+pub use gather::sort_by_target;
 pub use graph::{Access, ArrayId, Graph, Node, NodeId, Source, TableId};
 pub use kernel::{Kernel, Value};
 pub use operation::{Binary, Unary};

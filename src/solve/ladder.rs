@@ -119,7 +119,7 @@ impl Ladder<'_> {
             backend.time_kernels();
         }
         let mut walk = Walk::new(&mut backend, monitor.deadline)?;
-        let mut descent = Descent::new(self.options.method.stepper(&mut backend, self.setting)?);
+        let mut descent = Descent::new(self.options.method.stepper(&mut backend, Setting { on_cpu: false, ..self.setting })?);
         self.setup += began.elapsed();
         backend.write_point(walk.here.x, referee.cpu.values(referee.walk.here.x))?;
         if !walk.evaluate(&mut backend)? {

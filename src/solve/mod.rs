@@ -3,6 +3,7 @@
 //! [`descent`] runs a method on one device until its measure is small. The [`referee`] then judges the point in f64
 //! on the CPU, by the rules in [`stopping`], and the [`ladder`] decides whether and where the solve goes on.
 
+mod constrained;
 mod descent;
 mod ladder;
 mod monitor;

@@ -6,7 +6,8 @@ use serde::Serialize;
 
 use crate::choice::names;
 use crate::error::{Error, Result};
-use crate::method::Method;
+use crate::method::{Identification, Method, Secant, Setting};
+use crate::program::Program;
 
 const MAX_HISTORY: usize = 1000;
 
@@ -70,6 +71,10 @@ pub struct Options {
     pub threads: Option<usize>,
     /// The number of pairs that limited-memory methods keep, at 8 bytes a variable each. Default: 10.
     pub history: usize,
+    /// Default: [`Secant::Modified`].
+    pub secant: Secant,
+    /// Default: [`Identification::Multiplier`].
+    pub identification: Identification,
 }
 
 impl Default for Options {
@@ -83,11 +88,16 @@ impl Default for Options {
             time_limit: None,
             threads: None,
             history: 10,
+ secant: Secant::Modified, identification: Identification::Multiplier,
         }
     }
 }
 
 impl Options {
+    pub(crate) fn setting<'a>(&self, program: Option<&'a Program>) -> Setting<'a> {
+        Setting { program, history: self.history, secant: self.secant, identification: self.identification, on_cpu: true }
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         if let Some(tol) = self.tol.filter(|tol| !(tol.is_finite() && *tol >= 0.0)) {
             return Err(Error::options(format!("tol must be finite and not negative, but is {tol}")));

@@ -8,13 +8,13 @@ use super::ladder::{Ladder, choose_gpu};
 use super::monitor::{Callback, Monitor};
 use super::referee::Referee;
 use super::stopping::Rule;
-use super::{Device, Options, Precision, Progress, Seconds, Solution};
+use super::{Device, Options, Precision, Progress, Seconds, Solution, constrained};
 use crate::backend::Backend;
 use crate::cpu::{self, CpuBackend, Function, Workers};
 use crate::error::{Error, Result};
 use crate::files::Labels;
 use crate::gpu::{self, Float, Gpu, GpuBackend};
-use crate::method::{Setting, Walk};
+use crate::method::{Method, Walk};
 use crate::model::{Compiled, Model, Names};
 
 /// From this many variables on, a solve runs among its worker threads.
@@ -158,15 +158,18 @@ impl<'a> Problem<'a> {
     ) -> Result<Solution> {
         options.validate()?;
         self.validate()?;
-        if self.compiled().is_some_and(|compiled| compiled.program.constraint_count() > 0) {
-            return Err(Error::options("the model has general constraints, and only bounds can be solved"));
-        }
         // A closure stays on the caller's thread, which it may depend on.
-        if self.compiled().is_some() && self.start.len() >= THREAD_WORTHY {
-            Workers::new(options.threads).install(|| self.solve_box(options, &mut callback))
-        } else {
-            self.solve_box(options, &mut callback)
-        }
+        let is_large = self.compiled().is_some() && self.start.len() >= THREAD_WORTHY;
+        let workers = if is_large { Workers::new(options.threads) } else { Workers::ONE };
+        let wants_constraints = matches!(options.method, Method::Wsm | Method::Penalty);
+        let mut solution = workers.install(|| match self.compiled() {
+            Some(compiled) if wants_constraints || compiled.program.constraint_count() > 0 => {
+                constrained::solve(compiled, [&self.lower, &self.upper], &self.start, options, &mut callback)
+            }
+            _ => self.solve_box(options, &mut callback),
+        })?;
+        solution.seconds.setup += std::mem::take(&mut self.compile_time).as_secs_f64();
+        Ok(solution)
     }
 
     pub(crate) fn compiled(&self) -> Option<&Compiled> {
@@ -240,7 +243,7 @@ impl<'a> Problem<'a> {
         let mut cpu = CpuBackend::new(on_cpu, lower, upper)?.with_workers(Workers::new(options.threads));
         let walk = Walk::new(&mut cpu, monitor.deadline)?;
         let mut referee = Referee { cpu, walk, start: own_start.clone() };
-        let setting = Setting { program: compiled.map(|compiled| &compiled.program), history: options.history };
+        let setting = options.setting(compiled.map(|compiled| &compiled.program));
         let (setup, precision) = (monitor.started.elapsed(), Precision::F64);
         let mut ladder = Ladder { options, setting, gpu: on_gpu, ends_on_cpu, usage: None, precision, setup };
 
@@ -272,7 +275,7 @@ impl<'a> Problem<'a> {
             evaluations: monitor.evaluations + walk.evaluations,
             methods: monitor.methods,
             precision: ladder.precision,
-            seconds: Seconds { setup: (ladder.setup + std::mem::take(&mut self.compile_time)).as_secs_f64(), solve },
+            seconds: Seconds { setup: ladder.setup.as_secs_f64(), solve },
             gpu: ladder.usage,
             lower: lower.clone(),
             upper: upper.clone(),
