@@ -11,4 +11,4 @@ mod program;
 
 pub use data::Data;
 pub use error::{Error, ErrorKind, Result};
-pub use model::Model;
+pub use model::{Array, Builder, Expression, Model, Operand, Relation};

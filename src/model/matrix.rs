@@ -27,7 +27,6 @@ impl Writer {
         self.push(Expr::Binary(Operator::Add, sum, product))
     }
 
-    /// A row may have the name of a column, so rows are declared with a symbol of their own.
     fn declare(&mut self, name: Symbol, kind: Kind, formula: Option<ExprId>) -> Outcome<()> {
         self.syntax.declare(Declaration::new(name, Span::default(), None, kind, formula)).map(drop)
     }
@@ -59,6 +58,7 @@ pub fn syntax_of(mps: &Mps) -> Outcome<Syntax> {
         bodies[row] = writer.add(bodies[row], value, &[column]);
     }
     for (row, name) in mps.row_names.iter().enumerate() {
+        // A row may have the name of a column.
         let name = writer.syntax.symbols.fresh(name);
         let [lower, upper] = [mps.row_lower[row], mps.row_upper[row]].map(|side| Some(writer.push(Expr::Number(side))));
         writer.declare(name, Kind::Constraint { lower, upper }, Some(bodies[row]))?;

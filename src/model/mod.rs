@@ -2,6 +2,7 @@
 //!
 //! `syntax` reads text into a tree, which `builder` and `matrix` also make. `lower` turns the tree into a program.
 
+mod builder;
 mod compiled;
 mod fault;
 mod lower;
@@ -17,6 +18,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use self::builder::{Array, Builder, Expression, Operand, Relation};
 pub(crate) use self::compiled::{Compiled, Input};
 use self::lower::Binding;
 pub(crate) use self::names::Names;

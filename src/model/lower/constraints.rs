@@ -5,13 +5,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::frame::{Frame, Grid, Place, Variables};
+use super::frame::{Frame, Grid, Place, Variables, hold};
 use super::group::{Pieces, weighted_sum, write_rows};
 use super::linear::{Form, forms};
 use super::values::patched;
 use super::variables::{Bounds, Parts};
 use super::{Lowering, require_room};
-use crate::model::fault::Outcome;
+use crate::model::fault::{Outcome, fault};
 use crate::model::names::Family;
 use crate::model::syntax::{ExprId, Kind};
 use crate::program::{Affine, ArrayId, Binary, Constraints, Graph, Node, NodeId, Output, Source, Stage, Total};
@@ -134,10 +134,7 @@ impl Lowering<'_> {
                 && lower != upper
             {
                 let span = self.syntax.span([lower, upper][varying]);
-                return Err(crate::model::fault::fault(
-                    span,
-                    "the ends of a range cannot depend on a variable; write two constraints",
-                ));
+                return Err(fault(span, "the ends of a range cannot depend on a variable; write two constraints"));
             }
             // `0 <= f(x)` keeps the sign of `f`.
             if self.graph.source(body) == Source::Variable {
@@ -182,7 +179,7 @@ impl Lowering<'_> {
                         if let Some(known) = &known[side] {
                             bounds.known.push((variable, (known[row] - offset) / slope + 0.0));
                         } else {
-                            let value = super::frame::hold(graph, block.sides[side], 0, &block.grid.point(row));
+                            let value = hold(graph, block.sides[side], 0, &block.grid.point(row));
                             let (offset, slope) = (graph.constant(offset), graph.constant(slope));
                             let moved = graph.subtract(value, offset);
                             bounds.linked.push((variable as usize, graph.divide(moved, slope)));

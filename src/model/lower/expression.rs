@@ -11,8 +11,25 @@ impl Lowering<'_> {
     pub fn number(&mut self, id: ExprId, frame: &Frame) -> Outcome<NodeId> {
         match self.syntax.expr(id) {
             Expr::Number(value) => Ok(self.graph.constant(value)),
+            _ if self.syntax.is_shared(id) => self.once(id, frame, |this| this.evaluate(id, frame)),
             _ => self.deeper(self.syntax.span(id), |this| this.evaluate(id, frame)),
         }
+    }
+
+    /// Evaluates an expression that has many uses, unless it has been in the same frame.
+    pub fn once(
+        &mut self,
+        id: ExprId,
+        frame: &Frame,
+        evaluate: impl FnOnce(&mut Self) -> Outcome<NodeId>,
+    ) -> Outcome<NodeId> {
+        let key = (id, frame.clone());
+        if let Some(&value) = self.uses.get(&key) {
+            return Ok(value);
+        }
+        let value = self.deeper(self.syntax.span(id), evaluate)?;
+        self.uses.insert(key, value);
+        Ok(value)
     }
 
     /// A value that decides a set or a subscript, and so must be known now.
@@ -97,7 +114,9 @@ impl Lowering<'_> {
     /// A chain such as `a + b - c` leans left and may be of any length, so it is followed by a loop.
     fn chain(&mut self, mut id: ExprId, frame: &Frame) -> Outcome<NodeId> {
         let mut links = Vec::new();
-        while let Expr::Binary(operator, left, right) = self.syntax.expr(id) {
+        while let Expr::Binary(operator, left, right) = self.syntax.expr(id)
+            && (links.is_empty() || !self.syntax.is_shared(id))
+        {
             links.push((operator, left, right));
             id = left;
         }

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use super::frame::Frame;
 use crate::cpu;
-use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stage, Unary};
+use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stage, Term, Unary};
 
 /// Work that costs this many additions takes longer than reading its result from memory.
 const COST_OF_MEMORY: usize = 12;
@@ -19,7 +19,7 @@ pub fn finish(program: &mut Program, inputs: impl Iterator<Item = ArrayId>) {
     let mut arrays = vec![program.variables, program.lower, program.upper, program.start];
     arrays.extend(inputs);
     arrays.extend(program.constraints.iter().flat_map(|sides| [sides.values, sides.lower, sides.upper]));
-    let roots = |terms: &[crate::program::Term]| terms.iter().map(|term| term.value).collect::<Vec<_>>();
+    let roots = |terms: &[Term]| terms.iter().map(|term| term.value).collect::<Vec<_>>();
     let graph = &mut program.graph;
     graph.release_unused(&roots(&program.terms), &arrays);
 

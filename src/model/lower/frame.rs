@@ -18,7 +18,7 @@ pub enum Variables {
 }
 
 /// A dense domain, with each dummy as an expression over it. With no axes it is one point, where everything folds.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Frame {
     /// Each is at least 2.
     pub extents: Vec<usize>,

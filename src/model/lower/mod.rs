@@ -32,7 +32,7 @@ use self::values::{Given, Stored};
 use super::fault::{Fault, Outcome, Span, fault, with_stack};
 use super::names::Names;
 use super::set::Set;
-use super::syntax::Syntax;
+use super::syntax::{ExprId, Syntax};
 use crate::program::{ArrayId, Graph, NodeId, Program, Source};
 
 /// The most entries of anything that is held in memory: variables, constraints, a parameter, a listed set.
@@ -105,7 +105,8 @@ pub struct Lowering<'a> {
     scalar_domain: Arc<Set>,
     /// The vector of all variables, once they are laid out.
     unknowns: Option<ArrayId>,
-    uses: FxHashMap<reference::Use, NodeId>,
+    /// The values of defined variables and other shared expressions.
+    uses: FxHashMap<(ExprId, Frame), NodeId>,
     sums: FxHashMap<NodeId, reduce::Summed>,
     chosen_objective: Option<(usize, Vec<f64>)>,
     /// What is being evaluated, outermost first, and the same as a set.

@@ -4,7 +4,7 @@
 //! frame to one axis that lists the points, unless a sum covers enough of a dense domain to mask the rest.
 
 use super::frame::{Column, Frame, Grid, Point};
-use super::{Lowering, MAX_POINTS};
+use super::{Lowering, MAX_POINTS, require_room};
 use crate::model::fault::{Outcome, Span, fault};
 use crate::model::set::{Factor, Set};
 use crate::model::syntax::{Expr, ExprId, IndexingId, Item, Slot, Symbol};
@@ -258,7 +258,7 @@ impl Lowering<'_> {
         let [first, distance] = [first, distance].map(|node| Column::of(&mut self.graph, &nest.frame, node));
         let lens = distance.values.iter().map(|&distance| range_len(distance, step, span).unwrap_or(0));
         let total = lens.fold(0, usize::saturating_add).saturating_mul(nest.frame.len() / distance.values.len());
-        super::require_room(total, span)?;
+        require_room(total, span)?;
         self.expand(nest, &[Slot::Free(dummy)], |point, members| {
             let first = first.at(point);
             members.extend((0..range_len(distance.at(point), step, span)?).map(|k| first + step * k as f64));
@@ -275,7 +275,7 @@ impl Lowering<'_> {
         let ((columns, keys), span) = (self.fixed_slots(&item.slots, &nest.frame)?, nest.span);
         self.expand(nest, &item.slots, |point, members| {
             if let Some(set) = &sets[grid.number(point)] {
-                super::require_room(set.len(), span)?;
+                require_room(set.len(), span)?;
                 set.write_members(members, |member| {
                     columns.iter().zip(&keys).all(|(&k, key)| member[k] == key.at(point))
                 });
@@ -291,14 +291,14 @@ impl Lowering<'_> {
         slots: &[Slot],
         mut list: impl FnMut(&Point, &mut Vec<f64>) -> Outcome<()>,
     ) -> Outcome<bool> {
-        super::require_room(nest.frame.len(), nest.span)?;
+        require_room(nest.frame.len(), nest.span)?;
         let mask = nest.frame.mask.map(|mask| Column::of(&mut self.graph, &nest.frame, mask));
         let (mut points, mut members) = (Vec::new(), Vec::new());
         for (point, number) in nest.frame.whole().points().zip(0..) {
             if mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0) {
                 list(&point, &mut members)?;
                 if members.len() / slots.len() > points.capacity() {
-                    super::require_room(members.len(), nest.span)?;
+                    require_room(members.len(), nest.span)?;
                 }
                 points.resize(members.len() / slots.len(), number);
             }
@@ -336,7 +336,7 @@ impl Lowering<'_> {
         let test = nest.frame.mask.map_or(test, |mask| self.graph.only_if(mask, test));
         let (extents, mut points) = (&nest.frame.extents, Vec::new());
         let row_len = nest.frame.len() / extents[0];
-        super::require_room(row_len, nest.span)?;
+        require_room(row_len, nest.span)?;
         let block_rows = FILTER_BLOCK.div_ceil(row_len);
         for row in (0..extents[0]).step_by(block_rows) {
             let block = Grid::new([&[block_rows.min(extents[0] - row)], &extents[1..]].concat());
@@ -345,7 +345,7 @@ impl Lowering<'_> {
             let moved = self.graph.substitute(test, &axes).expect("a shift makes no stride larger");
             let passes = block.tabulate(&mut self.graph, moved);
             points.extend(passes.iter().zip((row * row_len) as u32..).filter(|pair| *pair.0 != 0.0).map(|pair| pair.1));
-            super::require_room(points.len(), nest.span)?;
+            require_room(points.len(), nest.span)?;
         }
         let is_unchanged = points.len() == nest.frame.len() && nest.frame.extents.len() == 1;
         Ok(is_unchanged || nest.flatten(&mut self.graph, &points))

@@ -3,26 +3,17 @@
 use std::sync::Arc;
 
 use super::frame::{Column, Frame, Place, Point, Variables};
+use super::group::array_of;
 use super::sets::dummies_of;
 use super::values::{Stored, is_gap};
 use super::{Lowering, Phase, require_room};
 use crate::model::fault::{Fault, Outcome, Span, data_fault, fault};
 use crate::model::set::{Factor, Set};
-use crate::model::syntax::{Expr, Kind, List};
-use crate::program::{Affine, ArrayId, NodeId};
+use crate::model::syntax::{Expr, ExprId, Kind, List};
+use crate::program::{Affine, ArrayId, Node, NodeId};
 
 /// A defined variable gets a stage of its own where each entry would be computed this many times.
 const MAX_REUSE: usize = 4;
-
-/// One use of a defined variable.
-#[derive(PartialEq, Eq, Hash)]
-pub struct Use {
-    entity: usize,
-    subscripts: Vec<NodeId>,
-    extents: Vec<usize>,
-    mask: Option<NodeId>,
-    variables: Variables,
-}
 
 impl Lowering<'_> {
     pub fn reference(&mut self, entity: usize, subscripts: List, frame: &Frame, span: Span) -> Outcome<NodeId> {
@@ -203,47 +194,44 @@ impl Lowering<'_> {
         let len = self.domain(entity, span)?.len();
         let grid = frame.grid_of(&self.graph, &subscripts);
         let is_staged = len > 1 && frame.variables == Variables::Unknowns && !declaration.is_recursive;
-        if is_staged && ((grid.len() > 1 && frame.len() >= MAX_REUSE * len) || self.has_reduction(entity)) {
+        if is_staged && ((grid.len() > 1 && frame.len() >= MAX_REUSE * len) || self.has_reduction(entity, formula)) {
             let array = self.stage_defined(entity, span)?;
             return Ok(place.load(&mut self.graph, array, 0));
         }
-        // An entry that is the same at every point, or is used at every point, is shared with other frames.
+        // An entry that is the same at every point is shared with other frames.
         let varies = grid.len() > 1;
-        let extents = if varies { frame.extents.clone() } else { Vec::new() };
-        let mask = frame.mask.filter(|_| varies);
-        let key = Use { entity, subscripts, extents, mask, variables: frame.variables };
-        if let Some(&value) = self.uses.get(&key) {
-            return Ok(value);
-        }
-        let dummies = dummies_of(self.syntax, entity).zip(key.subscripts.iter().copied()).collect();
-        let inner = Frame { extents: key.extents.clone(), dummies, mask, ..Frame::reading(frame.variables) };
-        let value = if varies && declaration.is_recursive {
-            let entries = (0..len).map(|position| {
-                let subscripts = self.domain(entity, span)?.member(position);
-                let nodes = subscripts.iter().map(|&value| self.graph.constant(value)).collect();
-                let place = Place { table: None, at: Affine::constant(position) };
-                self.defined(entity, nodes, place, &Frame::reading(frame.variables), span)
-            });
-            let entries: Vec<_> = entries.collect::<Outcome<_>>()?;
-            let array = super::group::array_of(&mut self.graph, &entries);
-            place.load(&mut self.graph, array, 0)
-        } else {
-            let phase = if varies { Phase::Values } else { Phase::Entry(place.position(&Point::default())) };
-            let inner = Frame { unroll: declaration.is_recursive, ..inner };
-            self.defining(entity, phase, span, |this| this.number(formula, &inner))?
+        let inner = Frame {
+            extents: if varies { frame.extents.clone() } else { Vec::new() },
+            dummies: dummies_of(self.syntax, entity).zip(subscripts).collect(),
+            mask: frame.mask.filter(|_| varies),
+            unroll: declaration.is_recursive,
+            ..Frame::reading(frame.variables)
         };
-        self.uses.insert(key, value);
-        Ok(value)
+        self.once(formula, &inner, |this| {
+            if varies && declaration.is_recursive {
+                let array = this.recursive_entries(entity, frame.variables, span)?;
+                return Ok(place.load(&mut this.graph, array, 0));
+            }
+            let phase = if varies { Phase::Values } else { Phase::Entry(place.position(&Point::default())) };
+            this.defining(entity, phase, span, |this| this.number(formula, &inner))
+        })
     }
 
-    fn has_reduction(&mut self, entity: usize) -> bool {
-        *self.states[entity].has_reduction.get_or_insert_with(|| {
-            let mut found = false;
-            if let Some(formula) = self.syntax.declarations[entity].formula {
-                self.syntax.walk(formula, |expr| found |= matches!(expr, Expr::Reduce(..)));
-            }
-            found
-        })
+    /// The array of a defined variable whose entries are defined by each other.
+    fn recursive_entries(&mut self, entity: usize, variables: Variables, span: Span) -> Outcome<ArrayId> {
+        let domain = self.domain(entity, span)?;
+        let entry = |position| {
+            let subscripts = domain.member(position).into_iter().map(|value| self.graph.constant(value)).collect();
+            let place = Place { table: None, at: Affine::constant(position) };
+            self.defined(entity, subscripts, place, &Frame::reading(variables), span)
+        };
+        let entries: Vec<_> = (0..domain.len()).map(entry).collect::<Outcome<_>>()?;
+        Ok(array_of(&mut self.graph, &entries))
+    }
+
+    fn has_reduction(&mut self, entity: usize, formula: ExprId) -> bool {
+        let find = || self.syntax.contains(formula, |expr| matches!(expr, Expr::Reduce(..)));
+        *self.states[entity].has_reduction.get_or_insert_with(find)
     }
 
     /// The array of all the entries of a defined variable.
@@ -269,7 +257,7 @@ impl Lowering<'_> {
     pub fn array_over(&mut self, frame: &Frame, value: NodeId) -> ArrayId {
         let grid = frame.whole();
         match self.graph.node(value) {
-            crate::program::Node::Load(access)
+            Node::Load(access)
                 if access.table.is_none() && access.at == grid.at && self.graph.len(access.array) == grid.len() =>
             {
                 access.array

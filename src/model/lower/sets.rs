@@ -7,8 +7,8 @@ use super::nest::range_len;
 use super::{Lowering, Phase, require_room};
 use crate::model::fault::{Outcome, Span, data_fault, fault};
 use crate::model::set::Set;
-use crate::model::syntax::{Expr, ExprId, IndexingId, Kind, Query, SetOperator, Slot, Symbol};
-use crate::program::{Binary, NodeId, Unary};
+use crate::model::syntax::{Expr, ExprId, IndexingId, Kind, MAX_DIMENSION, Query, SetOperator, Slot, Symbol, Syntax};
+use crate::program::{Binary, Node, NodeId, Unary};
 
 impl Lowering<'_> {
     /// The axes that the dummies in an expression depend on.
@@ -119,7 +119,7 @@ impl Lowering<'_> {
         let indexing = self.syntax.indexing(id);
         let mut inner = frame.clone();
         // Give the dummies a value that varies, to see whether any set depends on them.
-        let varying = self.graph.build(crate::program::Node::Index(inner.add_axis(2)));
+        let varying = self.graph.build(Node::Index(inner.add_axis(2)));
         inner.dummies.extend(indexing.dummies().map(|dummy| (dummy, varying)));
         let is_product = indexing.items.iter().all(|item| {
             item.slots.iter().all(|slot| matches!(slot, Slot::Free(_))) && self.axes_of(item.set, &inner) == 0
@@ -151,7 +151,7 @@ impl Lowering<'_> {
         if operator == SetOperator::Product {
             let product = Set { factors: [&first.factors[..], &second.factors].concat() };
             return match product.width() {
-                0..=crate::model::syntax::MAX_DIMENSION => Ok(product),
+                0..=MAX_DIMENSION => Ok(product),
                 _ => Err(fault(self.syntax.span(b), "this product has too many dimensions")),
             };
         }
@@ -288,7 +288,7 @@ impl Lowering<'_> {
     }
 }
 
-pub fn dummies_of(syntax: &crate::model::syntax::Syntax, entity: usize) -> impl Iterator<Item = Symbol> {
+pub fn dummies_of(syntax: &Syntax, entity: usize) -> impl Iterator<Item = Symbol> {
     syntax.declarations[entity].indexing.into_iter().flat_map(|indexing| syntax.indexing(indexing).dummies())
 }
 

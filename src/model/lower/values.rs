@@ -216,7 +216,7 @@ impl Lowering<'_> {
             (Some(computed), _) => computed,
             (None, None) if variables == Variables::Starts => Stored::Uniform(self.graph.constant(0.0)),
             (None, None) => return Ok(None),
-            (None, Some(formula)) if declaration.is_recursive && self.mentions(formula, declaration.name) => {
+            (None, Some(_)) if declaration.is_recursive => {
                 let len = self.domain(entity, span)?.len();
                 self.states[entity].recursion = Some(vec![None; len]);
                 let entries = (0..len).map(|position| self.single_entry(entity, position, span));
@@ -240,13 +240,6 @@ impl Lowering<'_> {
         };
         self.states[entity].computed = Some(computed);
         Ok(Some(computed))
-    }
-
-    fn mentions(&self, formula: crate::model::syntax::ExprId, name: Symbol) -> bool {
-        let mut found = false;
-        self.syntax
-            .walk(formula, |expr| found |= matches!(expr, crate::model::syntax::Expr::Name(other, _) if other == name));
-        found
     }
 
     /// The node that reads all the entries in order.

@@ -3,7 +3,7 @@
 use super::Command;
 use super::expression::Level;
 use super::lexer::Class;
-use super::parser::{MAX_NESTING, Parser};
+use super::parser::Parser;
 use crate::model::fault::{Outcome, fault};
 
 /// How deeply `for` and `if` commands may nest.
@@ -121,7 +121,7 @@ impl Parser<'_> {
 
     /// One command, or any number in braces.
     fn block(&mut self) -> Outcome<Vec<Command>> {
-        self.nested(MAX_NESTING / MAX_BLOCKS, |parser| {
+        self.nested(MAX_BLOCKS, |parser| {
             let one = |parser: &mut Self| parser.command()?.ok_or_else(|| parser.expected("a command such as `let`"));
             if !parser.eat("{") {
                 return one(parser);

@@ -106,7 +106,10 @@ impl Parser<'_> {
     }
 
     fn at_table(&self) -> bool {
-        self.is(":") || (self.is("(") && self.peek().text == "tr")
+        self.is(":")
+            || (matches!(self.token.text, "(" | "[")
+                && self.peek().text == "tr"
+                && matches!(self.after(self.peek()).text, ")" | "]"))
     }
 
     /// Reads a table, and files the subscripts of each cell that `cell` accepts. `(tr)` lasts until the next template.
@@ -118,9 +121,9 @@ impl Parser<'_> {
         mut cell: impl FnMut(&mut Self) -> Outcome<bool>,
     ) -> Outcome<()> {
         let start = self.span();
-        if self.eat("(") {
-            *transposed = self.eat("tr");
-            self.expect(")")?;
+        if !self.is(":") {
+            *transposed = true;
+            (0..3).for_each(|_| self.advance());
         }
         // Each line of the heading gives one subscript of every column.
         let mut heading: Vec<Vec<f64>> = Vec::new();

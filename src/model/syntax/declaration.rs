@@ -27,7 +27,7 @@ impl Parser<'_> {
             self.advance(); // An alias, which is only ever displayed.
         }
         let mut declaration = Declaration::new(name, span, self.optional_indexing()?, Kind::Defined, None);
-        let first_new = self.syntax.entries.len();
+
         declaration.kind = match keyword {
             "set" => self.set(&mut declaration)?,
             "param" => self.parameter(&mut declaration)?,
@@ -40,8 +40,7 @@ impl Parser<'_> {
             _ => self.constraint(&mut declaration)?,
         };
         self.end_statement()?;
-        let mut mentions = self.syntax.entries[first_new..].iter().map(|entry| entry.expr);
-        declaration.is_recursive = mentions.any(|expr| matches!(expr, Expr::Name(other, _) if other == name));
+
         self.syntax.declare(declaration).map(|_| true)
     }
 
@@ -58,7 +57,10 @@ impl Parser<'_> {
             return Err(fault(self.span(), format!("`{name}` is given a value twice")));
         }
         declaration.is_final = !self.is("default");
+        let first_new = self.syntax.entries.len();
         declaration.formula = Some(self.after_keyword(Level::Value)?);
+        let mut parts = self.syntax.entries[first_new..].iter().map(|entry| entry.expr);
+        declaration.is_recursive = parts.any(|expr| matches!(expr, Expr::Name(name, _) if name == declaration.name));
         Ok(())
     }
 

@@ -9,6 +9,9 @@ use crate::files::{quoted, suggestion};
 use crate::model::fault::{Outcome, Span, fault};
 use crate::program::Unary;
 
+/// How deeply expressions may nest.
+const MAX_NESTING: usize = 10_000;
+
 /// How tightly operators bind, loosest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -71,7 +74,7 @@ pub fn comparison(text: &str) -> Option<Operator> {
 impl Parser<'_> {
     /// An expression whose operators bind at least as tightly as `least`.
     pub fn expression(&mut self, least: Level) -> Outcome<ExprId> {
-        self.nested(1, |parser| parser.climb(least))
+        self.nested(MAX_NESTING, |parser| parser.climb(least))
     }
 
     fn climb(&mut self, least: Level) -> Outcome<ExprId> {

@@ -19,7 +19,7 @@ use crate::program::Unary;
 /// The most components that a tuple may have.
 pub const MAX_DIMENSION: usize = 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ExprId(u32);
 
 #[derive(Clone, Copy, Debug)]
@@ -237,6 +237,8 @@ struct Entry {
     expr: Expr,
     span: Span,
     dimension: u8,
+    /// How often it is an operand, up to 255.
+    uses: u8,
 }
 
 /// A model and its data sections, as written.
@@ -271,7 +273,17 @@ impl Syntax {
             Expr::If(_, a, b) => self.dimension(a).max(self.dimension(b)),
             _ => 0,
         };
-        self.entries.push(Entry { expr, span, dimension: dimension.min(MAX_DIMENSION + 1) as u8 });
+        let operands = match expr {
+            Expr::Unary(_, a) | Expr::Reduce(_, _, a) => &[a][..],
+            Expr::Binary(_, a, b) => &[a, b],
+            Expr::If(a, b, c) => &[a, b, c],
+            _ => &[],
+        };
+        for operand in operands {
+            let uses = &mut self.entries[operand.0 as usize].uses;
+            *uses = uses.saturating_add(1);
+        }
+        self.entries.push(Entry { expr, span, dimension: dimension.min(MAX_DIMENSION + 1) as u8, uses: 0 });
         ExprId(self.entries.len() as u32 - 1)
     }
 
@@ -306,6 +318,12 @@ impl Syntax {
     /// The number of components in the members of a set, or 0 for anything that is not a set.
     pub fn dimension(&self, id: ExprId) -> usize {
         self.entries[id.0 as usize].dimension.into()
+    }
+
+    /// Whether an operation is the operand of several others, as a builder's may be.
+    pub fn is_shared(&self, id: ExprId) -> bool {
+        let entry = &self.entries[id.0 as usize];
+        entry.uses > 1 && !matches!(entry.expr, Expr::Number(_) | Expr::Dummy(_) | Expr::Name(..))
     }
 
     pub fn list(&self, list: List) -> &[ExprId] {
@@ -346,13 +364,19 @@ impl Syntax {
         self.declarations[entity].indexing.map_or(0, |indexing| self.indexing(indexing).dummies().count())
     }
 
+    pub fn contains(&self, root: ExprId, test: impl Fn(Expr) -> bool) -> bool {
+        let mut found = false;
+        self.walk(root, |expr| found |= test(expr));
+        found
+    }
+
     /// Visits an expression and all that it contains.
     pub fn walk(&self, root: ExprId, mut visit: impl FnMut(Expr)) {
         let mut pending = vec![root];
         // A builder's expressions share their parts.
         let mut seen = rustc_hash::FxHashSet::default();
         while let Some(id) = pending.pop() {
-            if !seen.insert(id.0) {
+            if !seen.insert(id) {
                 continue;
             }
             let expr = self.expr(id);

@@ -5,9 +5,6 @@ use super::{Expr, ExprId, Symbol, Syntax};
 use crate::files::{quoted, suggestion};
 use crate::model::fault::{Fault, Outcome, Span, fault, with_stack};
 
-/// How deeply expressions may nest.
-pub const MAX_NESTING: usize = 10_000;
-
 const KEYWORDS: [&str; 10] = ["param", "set", "var", "minimize", "maximize", "subject", "data", "let", "fix", "solve"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -182,17 +179,14 @@ impl<'a> Parser<'a> {
         fault(self.span(), format!("{what} not supported"))
     }
 
-    /// Reads something that counts as so many `levels` of nesting.
-    pub fn nested<T>(&mut self, levels: usize, read: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
-        if self.depth + levels > MAX_NESTING {
-            return Err(fault(
-                self.span(),
-                format!("this is nested over the limit of {} levels", MAX_NESTING / levels),
-            ));
+    /// Reads something one level further in.
+    pub fn nested<T>(&mut self, limit: usize, read: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
+        if self.depth >= limit {
+            return Err(fault(self.span(), format!("this is nested over the limit of {limit} levels")));
         }
-        self.depth += levels;
+        self.depth += 1;
         let result = with_stack(|| read(self));
-        self.depth -= levels;
+        self.depth -= 1;
         result
     }
 }

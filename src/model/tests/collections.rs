@@ -15,7 +15,6 @@ fn cute_models_match_their_sizes_and_starts() {
     for row in table.lines().skip(1) {
         let cells: Vec<_> = row.split('\t').collect();
         let [n, m, objective, norm] = [2, 3, 5, 6].map(|column| cells[column].parse::<f64>().unwrap());
-        let t = std::time::Instant::now();
         let compiled = match Model::open(folder.join(cells[0]).with_extension("mod")).and_then(|model| model.lower(&[]))
         {
             Ok(compiled) => compiled,
@@ -25,15 +24,6 @@ fn cute_models_match_their_sizes_and_starts() {
                 continue;
             }
         };
-        eprintln!(
-            "TIME {:.3} {} nodes {} stages {} terms {} grad {}",
-            t.elapsed().as_secs_f64(),
-            cells[0],
-            compiled.program.graph.node_count(),
-            compiled.program.graph.stages.len(),
-            compiled.program.terms.len(),
-            compiled.program.gradient().stages.len()
-        );
         let (value, gradient) = compiled.evaluate(&compiled.projected_start());
         let largest = gradient.iter().map(|slope| slope.abs()).max_by(f64::total_cmp).unwrap();
         let found = [gradient.len() as f64, compiled.program.constraint_count() as f64, value, largest];
@@ -46,4 +36,27 @@ fn cute_models_match_their_sizes_and_starts() {
         }
     }
     assert!(failures.is_empty(), "{} failures:\n{}", failures.len(), failures.join("\n"));
+}
+
+#[test]
+fn matrix_files_keep_their_objectives() {
+    for folder in ["netlib", "qps"].into_iter().filter_map(folder) {
+        let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        for path in paths.filter(|path| path.extension().is_some_and(|extension| extension != "tsv")) {
+            let (mps, compiled) =
+                (crate::files::read_mps(&path).unwrap(), Model::open(&path).unwrap().lower(&[]).unwrap());
+            super::assert_objective(&compiled, |x| {
+                let linear: f64 = mps.cost.iter().zip(x).map(|(cost, x)| cost * x).sum();
+                mps.constant + linear + mps.quadratic.iter().map(|&(i, j, value)| value * x[i] * x[j]).sum::<f64>()
+            });
+            let (x, mut products) = (super::scattered(mps.cost.len()), vec![0.0; mps.row_names.len()]);
+            mps.matrix.iter().for_each(|&(row, column, value)| products[row] += value * x[column]);
+            for (index, found) in compiled.rows(&x).into_iter().enumerate() {
+                let row =
+                    mps.row_names.iter().position(|name| *name == compiled.names.constraint_label(index)).unwrap();
+                assert_eq!([found[0], found[2]], [mps.row_lower[row], mps.row_upper[row]]);
+                super::assert_close(found[1], products[row]);
+            }
+        }
+    }
 }

@@ -1,6 +1,12 @@
 //! Models are lowered, and their programs evaluated at the start.
 
+mod binding;
+mod builder;
 mod collections;
+mod fuzz;
+mod language;
+mod mistakes;
+mod programs;
 
 use std::sync::Arc;
 
@@ -42,4 +48,40 @@ impl Compiled {
         };
         (0..self.program.constraint_count()).map(row).collect()
     }
+}
+
+fn compile(text: &str) -> Compiled {
+    Model::parse(text).and_then(|model| model.lower(&[])).unwrap()
+}
+
+/// The message of a model that must be refused.
+fn mistake(text: &str) -> String {
+    Model::parse(text).and_then(|model| model.lower(&[])).map(drop).expect_err(text).to_string()
+}
+
+/// A point with no pattern, inside the unit box.
+fn scattered(len: usize) -> Vec<f64> {
+    let mut random = fastrand::Rng::with_seed(len as u64);
+    (0..len).map(|_| 0.1 + 0.8 * random.f64()).collect()
+}
+
+#[track_caller]
+fn assert_close(found: f64, expected: f64) {
+    assert!((found - expected).abs() <= 1e-11 * (1.0 + expected.abs()), "{found} is not {expected}");
+}
+
+/// Compares the objective with a plain function, and the gradient with its differences along one direction.
+#[track_caller]
+fn assert_objective(compiled: &Compiled, plain: impl Fn(&[f64]) -> f64) {
+    let x = scattered(compiled.program.variable_count());
+    let (value, gradient) = compiled.evaluate(&x);
+    assert_close(value, plain(&x));
+    let direction = scattered(x.len() + 1);
+    let at = |step: f64| plain(&x.iter().zip(&direction).map(|(x, d)| x + step * d).collect::<Vec<_>>());
+    let slope: f64 = gradient.iter().zip(&direction).map(|(g, d)| g * d).sum();
+    let difference = (at(1e-6) - at(-1e-6)) / 2e-6;
+    assert!(
+        (slope - difference).abs() <= 1e-6 * (1.0 + slope.abs() + value.abs()),
+        "slope {slope} is not {difference}"
+    );
 }
