@@ -11,4 +11,5 @@ mod program;
 
 pub use data::Data;
 pub use error::{Error, ErrorKind, Result};
+pub use gpu::{Adapter, adapters};
 pub use model::{Array, Builder, Expression, Model, Operand, Relation};

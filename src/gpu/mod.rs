@@ -1,1 +1,35 @@
-//! The GPU back end.
+//! Routines and vectors in, numbers out, on any GPU that wgpu reaches: f32 everywhere, and f64 where offered.
+//!
+//! A routine becomes a [`plan`] with no device: [`balance`] bounds the work of an invocation, [`layout`] gives arrays
+//! their memory, [`tile`] and [`windows`] fit a stage to the bindings, and [`print`] and [`writer`] make its WGSL.
+//! [`routine`] puts the plan on a [`device`], [`step`] adds the fixed kernels of `shaders/`, and a [`stream`] sends
+//! both in one submission. `docs/gpu.md` has the reasons.
+
+mod adapter;
+mod backend;
+mod balance;
+mod bounds;
+mod device;
+mod float;
+mod layout;
+mod meter;
+mod own;
+mod plan;
+mod print;
+mod reduce;
+mod routine;
+mod shader;
+mod step;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod tile;
+mod windows;
+mod writer;
+
+pub use adapter::{Adapter, adapters};
+pub use backend::{GpuBackend, Objective, bytes_needed};
+pub use device::Gpu;
+pub use float::Float;
+pub use meter::{Counts, Meter};
+pub use own::check_wgsl;

@@ -1,0 +1,28 @@
+// The entry point of a stage with totals. Each workgroup leaves partial results, which `reduce.wgsl` merges.
+//
+// The host prints the constants and `fn visit(row)`, which adds to `totals`. Totals go in quads: `SUM_QUADS` of sums,
+// then maxima. Workgroup g leaves quad q at `FIRST_PARTIAL + q * QUAD_STRIDE + g`.
+
+@group(0) @binding(PARTIALS_BINDING) var<storage, read_write> partials: array<vec4<real>>;
+
+var<private> totals: array<vec4<real>, QUADS>;
+
+@compute @workgroup_size(WORKGROUP)
+fn main(place: Place) {
+    let group = begin(place);
+    if group >= GROUPS {
+        return;
+    }
+    for (var item = 0u; item < ITEMS; item++) {
+        let row = (group * ITEMS + item) * WORKGROUP + place.lane;
+        if row < ROWS {
+            visit(row);
+        }
+    }
+    for (var quad = 0u; quad < QUADS; quad++) {
+        let merged = across_workgroup(place, totals[quad], quad >= SUM_QUADS);
+        if place.lane == 0u {
+            partials[FIRST_PARTIAL + quad * QUAD_STRIDE + group] = merged;
+        }
+    }
+}

@@ -1,0 +1,12 @@
+// Turns a gradient into the multipliers of the bounds.
+
+@group(0) @binding(4) var<storage, read> x: array<real>;
+@group(0) @binding(5) var<storage, read_write> gradient: array<real>;
+
+@compute @workgroup_size(WORKGROUP)
+fn main(place: Place) {
+    let i = begin(place) * WORKGROUP + place.lane;
+    if i < chunk.len {
+        gradient[i] = select(ZERO, gradient[i], classify(x[i], gradient[i], bounds_of(i), parameters.reach).anywhere);
+    }
+}

@@ -1,0 +1,18 @@
+// Calls a user's `fn term(i: u32) -> Term` for one variable, as the `visit` of `map_totals.wgsl`.
+
+struct Term {
+    // This variable's share of the objective.
+    value: real,
+    // The derivative of the whole objective by this variable.
+    gradient: real,
+}
+
+fn visit(row: u32) {
+    let i = FIRST_ROW + row;
+    let own: Term = term(i);
+    totals[0].x += own.value;
+    set_gradient(i, own.gradient);
+    // The bindings that a shader takes are those that it mentions.
+    _ = x(0u);
+    _ = data(0u);
+}

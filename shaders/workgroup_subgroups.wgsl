@@ -1,0 +1,35 @@
+// A reduction across a workgroup, by subgroup operations. `workgroup_tree.wgsl` is the portable twin.
+
+struct Place {
+    @builtin(workgroup_id) workgroup: vec3<u32>,
+    @builtin(num_workgroups) workgroup_counts: vec3<u32>,
+    @builtin(local_invocation_index) lane: u32,
+    @builtin(subgroup_id) subgroup: u32,
+    @builtin(num_subgroups) subgroup_count: u32,
+    @builtin(subgroup_invocation_id) lane_in_subgroup: u32,
+}
+
+// A subgroup has at least 4 lanes.
+var<workgroup> by_subgroup: array<vec4<real>, WORKGROUP / 4u>;
+
+// Four sums or four maxima at once, in a fixed order. Every lane calls this, and lane 0 gets the answer.
+fn across_workgroup(place: Place, own: vec4<real>, greatest: bool) -> vec4<real> {
+    var merged: vec4<real>;
+    if greatest {
+        merged = subgroupMax(own);
+    } else {
+        merged = subgroupAdd(own);
+    }
+    if place.lane_in_subgroup == 0u {
+        by_subgroup[place.subgroup] = merged;
+    }
+    workgroupBarrier();
+    if place.lane == 0u {
+        merged = by_subgroup[0];
+        for (var subgroup = 1u; subgroup < place.subgroup_count; subgroup++) {
+            merged = merge(merged, by_subgroup[subgroup], greatest);
+        }
+    }
+    workgroupBarrier();
+    return merged;
+}

@@ -1,0 +1,117 @@
+//! A stage in, stages with the same effect out, in which no invocation has much to do.
+//!
+//! One invocation sums one row. So a long sum is cut into pieces, which go to a scratch array, and a further stage
+//! sums the pieces: a tree with [`LONGEST_SUM`] branches at each level, in a fixed order.
+
+use crate::error::{Error, Result};
+use crate::program::{
+    Affine, ArrayId, Binary, Fold, Graph, MAX_AXES, Node, Output, Reduction, Source, Stage, TableId, Total,
+};
+
+/// The most points that one invocation sums.
+pub const LONGEST_SUM: usize = 64;
+
+/// Appends the replacement of `stage` to `stages`. `results` is the array that goes to the host.
+pub fn balance(graph: &mut Graph, stage: &Stage, results: ArrayId, stages: &mut Vec<Stage>) -> Result<()> {
+    match stage.fold {
+        Fold::Axes(0) if stage.point_count() == 1 => stages.push(without_reduction(graph, stage, results)),
+        Fold::Axes(folded) => cut_axes(graph, stage.clone(), folded, stages)?,
+        Fold::Runs(starts) => cut_runs(graph, stage.clone(), starts, stages),
+    }
+    Ok(())
+}
+
+/// The total of one point is an output, which needs no second dispatch.
+fn without_reduction(graph: &mut Graph, stage: &Stage, results: ArrayId) -> Stage {
+    let (totals, direct): (Vec<Total>, _) = stage.totals.iter().partition(|total| total.array == results);
+    let zero = graph.constant(0.0);
+    let as_output = |Total { value, reduction, array, index, add }| {
+        let value = if reduction == Reduction::Max { graph.binary(Binary::Max, value, zero) } else { value };
+        Output { value, array, at: Affine::constant(index), add }
+    };
+    let outputs = stage.outputs.iter().copied().chain(direct.into_iter().map(as_output)).collect();
+    Stage { outputs, totals, ..Stage::over(&[1]) }
+}
+
+fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Stage>) -> Result<()> {
+    let rows = &stage.extents[..stage.extents.len() - folded];
+    let row_count: usize = rows.iter().product();
+    if stage.point_count() / row_count <= LONGEST_SUM {
+        stages.push(stage);
+        return Ok(());
+    }
+    // The levels between the first and the last see the pieces as a matrix, so they always have an axis to spare.
+    let (mut level, mut level_folded) = (stage.clone(), folded);
+    loop {
+        let first = first_level(graph, &level, level_folded).ok_or_else(too_long)?;
+        let arrays: Vec<_> = first.outputs.iter().map(|output| output.array).collect();
+        let piece_count = graph.len(arrays[0]) / row_count;
+        stages.push(first);
+        let is_last = piece_count <= LONGEST_SUM;
+        let extents = if is_last { [rows, &[piece_count]].concat() } else { vec![row_count, piece_count] };
+        let summed = |(&output, array)| Output { value: graph.load(array, Affine::row_major(&extents)), ..output };
+        let outputs = stage.outputs.iter().zip(arrays).map(summed).collect();
+        (level, level_folded) = (Stage { fold: Fold::Axes(1), outputs, ..Stage::over(&extents) }, 1);
+        if is_last {
+            stages.push(level);
+            return Ok(());
+        }
+    }
+}
+
+/// A stage that sums only the innermost of the folded points, into new arrays in which each row's pieces are adjacent.
+fn first_level(graph: &mut Graph, stage: &Stage, folded: usize) -> Option<Stage> {
+    let old = &stage.extents;
+    let inner_count = |axis: usize| old[axis + 1..].iter().product::<usize>();
+    let cut = (old.len() - folded..old.len()).find(|&axis| inner_count(axis) <= LONGEST_SUM)?;
+    let mut extents = old.clone();
+    let mut values: Vec<_> = stage.roots().collect();
+    if old.len() < MAX_AXES {
+        // The axis becomes `piece + piece_count * step`, so that neighbouring invocations read neighbouring points.
+        let piece_count = old[cut].div_ceil(LONGEST_SUM / inner_count(cut));
+        let step_count = old[cut].div_ceil(piece_count);
+        extents.splice(cut..=cut, [piece_count, step_count]);
+        let mut axes: Vec<_> = (0..old.len()).map(|axis| Affine::axis(axis + usize::from(axis > cut))).collect();
+        axes[cut] = axes[cut].plus_multiple(piece_count as i64, Affine::axis(cut + 1))?;
+        for value in &mut values {
+            *value = graph.substitute(*value, &axes)?;
+            if piece_count * step_count > old[cut] {
+                *value = graph.build(Node::Guard { value: *value, at: axes[cut], limit: old[cut].try_into().ok()? });
+            }
+        }
+    }
+    let pieces = &extents[..=cut];
+    let len = pieces.iter().product::<usize>();
+    i32::try_from(len).ok()?;
+    let stored = |value| Output::set(value, graph.array(len, Source::Variable), Affine::row_major(pieces));
+    let outputs = values.into_iter().map(stored).collect();
+    Some(Stage { fold: Fold::Axes(extents.len() - pieces.len()), outputs, ..Stage::over(&extents) })
+}
+
+fn cut_runs(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut Vec<Stage>) {
+    let starts = graph.entries(starts).clone();
+    if starts.windows(2).all(|run| (run[1] - run[0]) as usize <= LONGEST_SUM) {
+        return stages.push(stage);
+    }
+    let (mut piece_starts, mut first_pieces) = (Vec::new(), vec![0]);
+    for run in starts.windows(2) {
+        piece_starts.extend((run[0]..run[1]).step_by(LONGEST_SUM));
+        first_pieces.push(piece_starts.len() as u32);
+    }
+    let piece_count = piece_starts.len();
+    piece_starts.extend(starts.last());
+    let mut first = Stage { fold: Fold::Runs(graph.table(piece_starts)), ..Stage::over(&stage.extents) };
+    let first_pieces = graph.table(first_pieces);
+    let mut second = Stage { fold: Fold::Runs(first_pieces), ..Stage::over(&[piece_count]) };
+    for output in stage.outputs {
+        let pieces = graph.array(piece_count, Source::Variable);
+        first.outputs.push(Output::set(output.value, pieces, Affine::axis(0)));
+        second.outputs.push(Output { value: graph.load(pieces, Affine::axis(0)), ..output });
+    }
+    stages.push(first);
+    cut_runs(graph, second, first_pieces, stages);
+}
+
+pub fn too_long() -> Error {
+    Error::device("a sum in the model has too many terms for the GPU")
+}

@@ -1,0 +1,220 @@
+//! An open device. Sizes and WGSL go in, buffers and pipelines come out, and every failure is an error.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use rustc_hash::FxHashMap;
+use wgpu::{Buffer, BufferUsages, ComputePipeline, ErrorFilter, Features};
+
+use super::adapter::{self, Adapter};
+use super::float::Float;
+use super::shader::{Shader, Target};
+use crate::error::{Error, Result};
+
+/// Keeps byte offsets within a page inside an i32, which some drivers use for them.
+const LARGEST_PAGE: u64 = 1 << 30;
+
+/// A long-lived process may solve any number of different models, so the cache starts afresh at this size.
+const CACHED_PIPELINES: usize = 2048;
+
+/// A handle to a device. Clones share it.
+#[derive(Clone)]
+pub struct Gpu(Arc<Shared>);
+
+struct Shared {
+    adapter: Adapter,
+    device: wgpu::Device,
+    queue: wgpu::Queue,
+    /// Why the device can no longer be used.
+    loss: Arc<OnceLock<String>>,
+    pipelines: Mutex<FxHashMap<String, ComputePipeline>>,
+}
+
+/// Locks a mutex whose contents stay valid through a panic.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Gpu {
+    /// The process's device, on the best adapter. It is opened on first use, and again after a loss.
+    pub fn open(allow_software: bool) -> Result<Option<Self>> {
+        static OPEN: Mutex<Option<Gpu>> = Mutex::new(None);
+        static ONLY_SOFTWARE: OnceLock<()> = OnceLock::new();
+        if !allow_software && ONLY_SOFTWARE.get().is_some() {
+            return Ok(None);
+        }
+        let mut open = lock(&OPEN);
+        open.take_if(|gpu| gpu.0.loss.get().is_some());
+        if open.is_none() {
+            let best = adapter::best();
+            if best.as_ref().is_none_or(adapter::is_software) {
+                ONLY_SOFTWARE.get_or_init(|| ());
+            }
+            let allowed = best.filter(|adapter| allow_software || !adapter::is_software(adapter));
+            *open = allowed.map(|adapter| Self::on(&adapter, adapter.features(), adapter.limits())).transpose()?;
+        }
+        Ok(open.clone().filter(|gpu| allow_software || !gpu.adapter().is_software))
+    }
+
+    /// A new device that is held to these limits, and uses no more than these features.
+    pub(super) fn on(adapter: &wgpu::Adapter, features: Features, limits: wgpu::Limits) -> Result<Self> {
+        let features = features & (adapter::F64_FEATURES | Features::SUBGROUP | Features::TIMESTAMP_QUERY);
+        let description = Adapter::new(&adapter.get_info(), features, &limits);
+        let request = wgpu::DeviceDescriptor { required_features: features, required_limits: limits, ..<_>::default() };
+        let (device, queue) = pollster::block_on(adapter.request_device(&request))
+            .map_err(|error| Error::device(format!("cannot open the GPU \"{}\": {error}", description.name)))?;
+        let loss = Arc::new(OnceLock::new());
+        let (on_loss, on_error) = (Arc::clone(&loss), Arc::clone(&loss));
+        device.set_device_lost_callback(move |reason, message| {
+            on_loss.get_or_init(|| if message.is_empty() { format!("{reason:?}").to_lowercase() } else { message });
+        });
+        // The default handler panics.
+        device.on_uncaptured_error(Arc::new(move |error: wgpu::Error| {
+            on_error.get_or_init(|| error.to_string());
+        }));
+        Ok(Self(Arc::new(Shared { adapter: description, device, queue, loss, pipelines: Mutex::default() })))
+    }
+
+    pub fn adapter(&self) -> &Adapter {
+        &self.0.adapter
+    }
+
+    pub(super) fn device(&self) -> &wgpu::Device {
+        &self.0.device
+    }
+
+    pub(super) fn queue(&self) -> &wgpu::Queue {
+        &self.0.queue
+    }
+
+    /// What shaders for this device may assume.
+    pub(super) fn target(&self, float: Float) -> Result<Target> {
+        let adapter = self.adapter();
+        if float == Float::F64 && !adapter.has_f64 {
+            return Err(Error::device(format!("the GPU \"{}\" has no f64 through {}", adapter.name, adapter.backend)));
+        }
+        let page_bytes = 1 << adapter.max_buffer_bytes.min(adapter.max_binding_bytes).min(LARGEST_PAGE).ilog2();
+        Ok(Target { float, subgroups: adapter.has_subgroups, page_bytes, bindings: adapter.max_bindings as usize })
+    }
+
+    /// Runs calls to wgpu, and turns their errors and the loss of the device into an error.
+    pub(super) fn guarded<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.check_not_lost()?;
+        let filters = [ErrorFilter::Internal, ErrorFilter::Validation, ErrorFilter::OutOfMemory];
+        let scopes = filters.map(|filter| self.device().push_error_scope(filter));
+        // wgpu panics if the device is lost during a wait.
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
+        let outcome = outcome.unwrap_or_else(|panic| {
+            let reason = panic.downcast_ref::<String>().map_or("the driver failed", String::as_str);
+            Err(Error::device(self.0.loss.get_or_init(|| reason.into())))
+        });
+        self.check_not_lost()?;
+        match errors.first() {
+            Some(wgpu::Error::OutOfMemory { .. }) => Err(Error::device("the GPU is out of memory")),
+            Some(error) => Err(Error::device(format!("the GPU refused the work: {error}"))),
+            None => outcome,
+        }
+    }
+
+    fn check_not_lost(&self) -> Result<()> {
+        self.0.loss.get().map_or(Ok(()), |reason| Err(Error::device(format!("the GPU was lost: {reason}"))))
+    }
+
+    /// A buffer of zeros.
+    pub(super) fn buffer(&self, byte_len: usize, usage: BufferUsages) -> Result<Buffer> {
+        // A binding must hold one entry of the largest type that a shader reads, even if it is never read.
+        let size = byte_len.max(32) as u64;
+        let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation: false };
+        self.guarded(|| Ok(self.device().create_buffer(&descriptor)))
+    }
+
+    /// A buffer of zeros that shaders bind.
+    pub(super) fn storage(&self, byte_len: usize) -> Result<Buffer> {
+        let limit = self.adapter().max_binding_bytes.min(self.adapter().max_buffer_bytes);
+        if byte_len as u64 > limit {
+            return Err(Error::device(format!("a buffer of {byte_len} bytes is past the GPU's limit of {limit}")));
+        }
+        self.buffer(byte_len, BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST)
+    }
+
+    pub(super) fn uniform(&self, byte_len: usize) -> Result<Buffer> {
+        self.buffer(byte_len.next_multiple_of(16), BufferUsages::UNIFORM | BufferUsages::COPY_DST)
+    }
+
+    /// Compiles a shader, or finds it in the cache.
+    pub(super) fn compile(&self, shader: &Shader) -> Result<Pipeline> {
+        let cached = lock(&self.0.pipelines).get(&shader.source).cloned();
+        let inner = cached.map_or_else(|| self.guarded(|| Ok(self.create_pipeline(shader))), Ok)?;
+        let mut pipelines = lock(&self.0.pipelines);
+        if pipelines.len() >= CACHED_PIPELINES {
+            pipelines.clear();
+        }
+        pipelines.insert(shader.source.clone(), inner.clone());
+        Ok(Pipeline { name: shader.name.as_str().into(), inner })
+    }
+
+    fn create_pipeline(&self, shader: &Shader) -> ComputePipeline {
+        let label = Some(shader.name.as_str());
+        let descriptor =
+            wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl((&shader.source).into()) };
+        // The counter that wgpu adds to a loop stops drivers from unrolling it, and so from keeping arrays in registers.
+        let checks = wgpu::ShaderRuntimeChecks {
+            force_loop_bounding: !shader.loops_end,
+            ..wgpu::ShaderRuntimeChecks::checked()
+        };
+        // SAFETY: the one check that is left out guards against endless loops, and only where there are none.
+        let module = unsafe { self.device().create_shader_module_trusted(descriptor, checks) };
+        self.device().create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+            label,
+            layout: None,
+            module: &module,
+            entry_point: None,
+            compilation_options: wgpu::PipelineCompilationOptions {
+                zero_initialize_workgroup_memory: false,
+                ..<_>::default()
+            },
+            cache: None,
+        })
+    }
+}
+
+/// A compiled shader, with the name that it is timed under.
+#[derive(Clone)]
+pub struct Pipeline {
+    pub name: Arc<str>,
+    pub inner: ComputePipeline,
+}
+
+#[cfg(test)]
+impl Gpu {
+    /// A device that no other test shares.
+    pub fn open_private() -> Self {
+        Self::open_with(|limits| limits)
+    }
+
+    /// A private device with WebGPU's default limits.
+    pub fn open_with_default_limits() -> Self {
+        Self::open_with(|_| wgpu::Limits::defaults())
+    }
+
+    /// A private device on which 10,000 variables already need split arrays and folded dispatches.
+    pub fn open_with_small_limits() -> Self {
+        Self::open_with(|_| wgpu::Limits {
+            max_storage_buffer_binding_size: 1 << 15,
+            max_buffer_size: 1 << 15,
+            max_compute_workgroups_per_dimension: 31,
+            ..wgpu::Limits::defaults()
+        })
+    }
+
+    fn open_with(limits: impl FnOnce(wgpu::Limits) -> wgpu::Limits) -> Self {
+        let adapter = adapter::best().expect("the GPU tests need an adapter, such as Mesa's software Vulkan");
+        Self::on(&adapter, adapter.features(), limits(adapter.limits())).unwrap()
+    }
+
+    /// Loses the device, as a driver reset would.
+    pub fn destroy(&self) {
+        self.device().destroy();
+    }
+}

@@ -1,0 +1,97 @@
+//! The precision of a device: host numbers in, the bytes and literals that a shader sees out, and back.
+
+use crate::error::{Error, Result};
+
+/// The type `real` of the shaders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Float {
+    F32,
+    F64,
+}
+
+impl Float {
+    pub fn byte_len(self) -> usize {
+        match self {
+            Self::F32 => 4,
+            Self::F64 => 8,
+        }
+    }
+
+    pub fn epsilon(self) -> f64 {
+        match self {
+            Self::F32 => f32::EPSILON.into(),
+            Self::F64 => f64::EPSILON,
+        }
+    }
+
+    pub fn largest(self) -> f64 {
+        match self {
+            Self::F32 => f32::MAX.into(),
+            Self::F64 => f64::MAX,
+        }
+    }
+
+    /// What stands for an infinite bound. The width of a box is then still finite.
+    pub fn absent_bound(self) -> f64 {
+        self.largest() / 2.0
+    }
+
+    /// The nearest number of this type. A finite value stays finite.
+    pub fn round(self, value: f64) -> f64 {
+        match self {
+            Self::F32 if value.is_finite() => f64::from(value.clamp(-self.largest(), self.largest()) as f32),
+            _ => value,
+        }
+    }
+
+    /// Refuses data that would overflow. `f64::MAX` passes, since it only ever stands for "the largest number".
+    pub fn check(self, values: &[f64]) -> Result<()> {
+        match values.iter().find(|value| value.abs() > self.largest() && value.abs() < f64::MAX) {
+            Some(&value) => Err(self.too_large(value)),
+            None => Ok(()),
+        }
+    }
+
+    pub fn too_large(self, value: f64) -> Error {
+        Error::device(format!("the problem holds the number {value:e}, which is too large for {self} on the GPU"))
+    }
+
+    pub fn encode(self, values: impl IntoIterator<Item = f64>) -> Vec<u8> {
+        let values = values.into_iter();
+        match self {
+            Self::F32 => values.flat_map(|value| (self.round(value) as f32).to_le_bytes()).collect(),
+            Self::F64 => values.flat_map(f64::to_le_bytes).collect(),
+        }
+    }
+
+    pub fn decode(self, bytes: &[u8]) -> impl Iterator<Item = f64> {
+        bytes.chunks_exact(self.byte_len()).map(move |bytes| match self {
+            Self::F32 => bytemuck::pod_read_unaligned::<f32>(bytes).into(),
+            Self::F64 => bytemuck::pod_read_unaligned(bytes),
+        })
+    }
+
+    /// The line that a shader must start with.
+    pub fn directives(self) -> &'static str {
+        match self {
+            Self::F32 => "",
+            Self::F64 => "enable wgpu_f64;",
+        }
+    }
+
+    /// A WGSL expression of type `real`.
+    pub fn literal(self, value: f64) -> String {
+        match value {
+            f64::INFINITY => "infinity()".into(),
+            f64::NEG_INFINITY => "-infinity()".into(),
+            _ if value.is_nan() => "not_a_number()".into(),
+            _ => format!("real({:?})", self.round(value)),
+        }
+    }
+}
+
+impl std::fmt::Display for Float {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(if *self == Self::F32 { "f32" } else { "f64" })
+    }
+}

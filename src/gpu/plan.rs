@@ -1,0 +1,223 @@
+//! A routine in, a plan out: the pages to allocate, the shaders, and the order of dispatches. It needs no device.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashSet;
+
+use super::balance::{balance, too_long};
+use super::layout::{Layout, Page, Store};
+use super::print::Printer;
+use super::reduce::{self, Job, PARTS};
+use super::shader::{Shader, Target, WORKGROUP, constants};
+use super::tile::{Tile, tiles};
+use super::windows::Transfer;
+use crate::error::Result;
+use crate::program::{ArrayId, Graph, Reduction, Routine, Source, Stage, Total};
+
+/// The most totals that one shader keeps in registers. A stage with more takes several passes.
+const TOTALS_PER_PASS: usize = 128;
+/// Enough workgroups to fill a large GPU. Beyond them, each invocation of a reduction takes more rows.
+const AMPLE_GROUPS: usize = 2048;
+/// The most rows that an invocation takes, and the most workgroups that `reduce.wgsl` merges.
+const MOST_ITEMS: usize = 1024;
+const MOST_GROUPS: usize = 1 << 22;
+
+/// `S` is a shader, or its pipeline.
+pub enum Command<S> {
+    Dispatch { shader: S, pages: Vec<Page>, groups: usize },
+    Copy(Transfer),
+}
+
+pub struct Plan {
+    /// The routine's graph, with the arrays and tables that planning has added.
+    pub graph: Graph,
+    pub layout: Layout,
+    pub commands: Vec<Command<Shader>>,
+    /// The contents of the pages that `reduce.wgsl` takes its jobs from.
+    pub jobs: Vec<(Page, Vec<Job>)>,
+    pub scalars: ArrayId,
+    /// The totals that the host finishes, in order, and the page where their parts are left.
+    pub host_totals: Vec<Total>,
+    pub host_page: Page,
+}
+
+impl Plan {
+    /// `finite` names the arguments that are known to hold only finite numbers.
+    pub fn new(routine: &Routine, finite: &[ArrayId], target: Target) -> Result<Self> {
+        let mut graph = routine.graph.clone();
+        let mut stages = Vec::new();
+        for stage in &routine.stages {
+            balance(&mut graph, stage, routine.results, &mut stages)?;
+        }
+        let read = graph.arrays_read(&stages.iter().flat_map(Stage::roots).collect::<Vec<_>>());
+        let is_finite = |array: &ArrayId| match graph.values(*array) {
+            Some(values) => graph.array_source(*array) == Source::Constant && values.iter().all(|v| v.is_finite()),
+            None => finite.contains(array),
+        };
+        let finite = read.into_iter().filter(is_finite).collect();
+        let mut planner = Planner::new(graph, routine, target);
+        for (number, stage) in stages.iter().enumerate() {
+            planner.stage(&format!("stage {}", number + 1), stage, &finite)?;
+        }
+        Ok(planner.finish())
+    }
+
+    /// The memory that the routine takes besides its arguments.
+    pub fn byte_len(&self) -> usize {
+        self.layout.pages.iter().sum()
+    }
+}
+
+/// A plan under construction.
+pub struct Planner {
+    pub plan: Plan,
+    results: ArrayId,
+    partials: Page,
+    /// How many quads of `partials` are taken.
+    partial_count: usize,
+    /// The jobs that have not been dispatched yet, by the page that they write.
+    waiting: BTreeMap<Page, Vec<Job>>,
+}
+
+impl Planner {
+    /// Takes only the arguments and results from `routine`.
+    pub fn new(graph: Graph, routine: &Routine, target: Target) -> Self {
+        let mut layout = Layout::new(target, &graph, &routine.vectors);
+        let (partials, host_page) = (layout.page(0), layout.page(0));
+        let (commands, jobs, host_totals) = Default::default();
+        let plan = Plan { graph, layout, commands, jobs, scalars: routine.scalars, host_totals, host_page };
+        Self { plan, results: routine.results, partials, partial_count: 0, waiting: BTreeMap::new() }
+    }
+
+    fn stage(&mut self, name: &str, stage: &Stage, finite: &FxHashSet<ArrayId>) -> Result<()> {
+        // Outputs go in the last pass, and totals are written after it, so that every pass reads old values.
+        let mut passes: Vec<_> = (stage.totals.chunks(TOTALS_PER_PASS))
+            .map(|totals| Stage { totals: totals.to_vec(), ..Stage::over(&stage.extents) })
+            .collect();
+        if !stage.outputs.is_empty() {
+            let totals = passes.pop().map_or_else(Vec::new, |pass| pass.totals);
+            passes.push(Stage { totals, ..stage.clone() });
+        }
+        for pass in &passes {
+            let Plan { graph, layout, .. } = &mut self.plan;
+            let tiles = tiles(graph, pass, layout)?;
+            let (float, positions) = (layout.target.float, &Quads::new(&pass.totals).positions);
+            let printer = Printer { graph, stage: pass, float, finite, positions };
+            let visits = tiles.iter().map(|tile| printer.visit(tile)).collect::<Result<Vec<_>>>()?;
+            self.sweep(name, &tiles, &visits, &pass.totals)?;
+        }
+        // What the host wants can wait, so that one dispatch serves the whole routine.
+        let for_host = self.waiting.remove_entry(&self.plan.host_page);
+        self.reduce();
+        self.waiting.extend(for_host);
+        Ok(())
+    }
+
+    /// Dispatches `fn visit(row)` on every row of each tile.
+    pub fn sweep(&mut self, name: &str, tiles: &[Tile], visits: &[String], totals: &[Total]) -> Result<()> {
+        let target = self.plan.layout.target;
+        let quads = Quads::new(totals);
+        let rows: usize = tiles.iter().map(|tile| tile.row_count).sum();
+        let ample_groups = AMPLE_GROUPS.min(target.page_bytes / 1024);
+        let items = if totals.is_empty() { 1 } else { rows.div_ceil(WORKGROUP * ample_groups).min(MOST_ITEMS) };
+        let groups_of = |tile: &Tile| tile.row_count.div_ceil(WORKGROUP * items);
+        let all_groups: usize = tiles.iter().map(groups_of).sum();
+        if !totals.is_empty() && all_groups > MOST_GROUPS {
+            return Err(too_long());
+        }
+        let mut first_partial = self.partial_count;
+        for (tile, visit) in tiles.iter().zip(visits) {
+            let (mut pages, groups) = (tile.windows.pages.clone(), groups_of(tile));
+            let mut entry = constants(&[("ROWS", tile.row_count)]);
+            if totals.is_empty() {
+                entry += include_str!("../../shaders/map.wgsl");
+            } else {
+                entry += &constants(&[
+                    ("ITEMS", items),
+                    ("GROUPS", groups),
+                    ("QUADS", quads.count),
+                    ("SUM_QUADS", quads.sum_count),
+                    ("QUAD_STRIDE", all_groups),
+                    ("FIRST_PARTIAL", first_partial),
+                    ("PARTIALS_BINDING", pages.len()),
+                ]);
+                entry += include_str!("../../shaders/map_totals.wgsl");
+                pages.push(self.partials);
+            }
+            let shader = target.shader(name, &[tile.windows.declarations().as_str(), visit, &entry].join("\n"));
+            let commands = &mut self.plan.commands;
+            commands.extend(tile.windows.before.iter().copied().map(Command::Copy));
+            commands.push(Command::Dispatch { shader, pages, groups });
+            commands.extend(tile.windows.after.iter().copied().map(Command::Copy));
+            first_partial += groups;
+        }
+        self.file_jobs(totals, &quads, all_groups)
+    }
+
+    /// Takes the partial results of a sweep, and sends each total to its place.
+    fn file_jobs(&mut self, totals: &[Total], quads: &Quads, groups: usize) -> Result<()> {
+        let Plan { graph, layout, host_totals, host_page, .. } = &mut self.plan;
+        let mut jobs = BTreeMap::new();
+        for (total, position) in totals.iter().zip(&quads.positions) {
+            let (page, destination, add) = if total.array == self.results {
+                host_totals.push(*total);
+                (*host_page, host_totals.len() - 1, false)
+            } else {
+                let store = Store::Array(total.array);
+                layout.place(graph, store)?;
+                let page_len = layout.target.page_len();
+                let segment = &layout.segments[&store][total.index / page_len];
+                (segment.page, segment.offset + total.index % page_len, total.add)
+            };
+            let (quad, lane) = (position / 4, position % 4);
+            let new = Job::new(self.partial_count + quad * groups, groups, total.reduction);
+            let job = jobs.entry((page, quad)).or_insert(new);
+            job.destinations[lane] = destination as u32;
+            job.adds |= u32::from(add) << lane;
+        }
+        for ((page, _), job) in jobs {
+            let waiting = self.waiting.entry(page).or_default();
+            if page == *host_page { waiting.extend(job.in_parts()) } else { waiting.push(job) }
+        }
+        self.partial_count += quads.count * groups;
+        layout.grow(self.partials, 4 * self.partial_count * layout.target.float.byte_len());
+        layout.grow(*host_page, PARTS * host_totals.len() * layout.target.float.byte_len());
+        Ok(())
+    }
+
+    fn reduce(&mut self) {
+        for (destination, jobs) in std::mem::take(&mut self.waiting) {
+            let Plan { layout, commands, .. } = &mut self.plan;
+            let page = layout.page(size_of_val(jobs.as_slice()));
+            let pages = vec![page, self.partials, destination];
+            commands.push(Command::Dispatch { shader: reduce::shader(layout.target), pages, groups: jobs.len() });
+            self.plan.jobs.push((page, jobs));
+        }
+    }
+
+    pub fn finish(mut self) -> Plan {
+        self.reduce();
+        self.plan
+    }
+}
+
+/// Totals are reduced four at a time: first the quads of sums, then those of maxima.
+struct Quads {
+    positions: Vec<usize>,
+    sum_count: usize,
+    count: usize,
+}
+
+impl Quads {
+    fn new(totals: &[Total]) -> Self {
+        let sum_count = totals.iter().filter(|total| total.reduction == Reduction::Sum).count().div_ceil(4);
+        let (mut next_sum, mut next_max) = (0, 4 * sum_count);
+        let position = |total: &Total| {
+            let next = if total.reduction == Reduction::Sum { &mut next_sum } else { &mut next_max };
+            *next += 1;
+            *next - 1
+        };
+        let positions = totals.iter().map(position).collect();
+        Self { positions, sum_count, count: next_max.div_ceil(4) }
+    }
+}

@@ -1,0 +1,60 @@
+//! Puts shaders together from the library in `shaders/` and a kernel's own text.
+
+use super::float::Float;
+
+/// Invocations in a workgroup.
+pub const WORKGROUP: usize = 128;
+
+/// What a shader may assume of its device. It is all that planning needs, so planning works with no device.
+#[derive(Clone, Copy, Debug)]
+pub struct Target {
+    pub float: Float,
+    pub subgroups: bool,
+    /// The most that one binding may span: a power of two.
+    pub page_bytes: usize,
+    /// How many storage buffers a shader may bind.
+    pub bindings: usize,
+}
+
+/// A whole WGSL module with one entry point.
+#[derive(Clone, Debug)]
+pub struct Shader {
+    pub name: String,
+    pub source: String,
+    /// Whether every loop is known to end, which is so unless a user wrote it.
+    pub loops_end: bool,
+}
+
+impl Target {
+    /// WebGPU's default limits.
+    pub fn portable(float: Float) -> Self {
+        Self { float, subgroups: false, page_bytes: 128 << 20, bindings: 8 }
+    }
+
+    /// How many reals a page holds.
+    pub fn page_len(self) -> usize {
+        self.page_bytes / self.float.byte_len()
+    }
+
+    /// `kernel`, followed by `real`, the operations on it, `Place`, `begin` and `across_workgroup`.
+    pub fn shader(self, name: impl Into<String>, kernel: &str) -> Shader {
+        let real = match self.float {
+            Float::F32 => include_str!("../../shaders/real_f32.wgsl"),
+            Float::F64 => include_str!("../../shaders/real_f64.wgsl"),
+        };
+        let workgroup = match self.subgroups {
+            true => include_str!("../../shaders/workgroup_subgroups.wgsl"),
+            false => include_str!("../../shaders/workgroup_tree.wgsl"),
+        };
+        let (grid, math) = (include_str!("../../shaders/grid.wgsl"), include_str!("../../shaders/math.wgsl"));
+        let source =
+            [self.float.directives(), kernel, &constants(&[("WORKGROUP", WORKGROUP)]), grid, workgroup, real, math]
+                .join("\n");
+        Shader { name: name.into(), source, loops_end: true }
+    }
+}
+
+/// Declares constants of type u32.
+pub fn constants(values: &[(&str, usize)]) -> String {
+    values.iter().map(|(name, value)| format!("const {name} = {value}u;\n")).collect()
+}

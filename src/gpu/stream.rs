@@ -1,0 +1,248 @@
+//! One user's work on a device. Dispatches and copies go in, and leave as one submission with at most one readback.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use wgpu::{BindGroup, Buffer, BufferUsages, CommandEncoder, ComputePipeline};
+
+use super::device::{Gpu, Pipeline};
+use super::meter::Meter;
+use crate::error::{Error, Result};
+
+/// The most dispatches that are timed between two readbacks. Each takes two of the 4096 queries that a set may have.
+const TIMED_DISPATCHES: usize = 2048;
+const TIMED_BYTES: usize = 2 * size_of::<u64>();
+
+/// A range of a buffer, in bytes.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Span {
+    pub buffer: Buffer,
+    pub offset: usize,
+    pub len: usize,
+}
+
+impl Span {
+    pub fn new(buffer: &Buffer, offset: usize, len: usize) -> Self {
+        Self { buffer: buffer.clone(), offset, len }
+    }
+
+    pub fn whole(buffer: &Buffer) -> Self {
+        Self::new(buffer, 0, buffer.size() as usize)
+    }
+}
+
+enum Command {
+    Dispatch { pipeline: Pipeline, bindings: BindGroup, groups: usize },
+    Copy { from: Span, to: Span },
+}
+
+struct Timer {
+    queries: wgpu::QuerySet,
+    resolved: Buffer,
+    /// The kernels that were timed since the last readback.
+    pending: Vec<Arc<str>>,
+}
+
+/// Commands wait here until [`Self::submit`] or [`Self::read`].
+pub struct Stream {
+    pub gpu: Gpu,
+    pub meter: Meter,
+    commands: Vec<Command>,
+    bind_groups: FxHashMap<(ComputePipeline, Vec<Span>), BindGroup>,
+    readback: Option<Buffer>,
+    timer: Option<Timer>,
+}
+
+impl Stream {
+    pub fn new(gpu: &Gpu) -> Self {
+        let (meter, bind_groups) = Default::default();
+        Self { gpu: gpu.clone(), meter, commands: Vec::new(), bind_groups, readback: None, timer: None }
+    }
+
+    /// Times every later dispatch, if the device can. The times ride along with readbacks.
+    pub fn time_kernels(&mut self) -> Result<()> {
+        if self.gpu.adapter().has_timestamps && self.timer.is_none() {
+            let byte_len = (TIMED_DISPATCHES * TIMED_BYTES).min(self.gpu.adapter().max_buffer_bytes as usize / 2);
+            let resolved = self.gpu.buffer(byte_len, BufferUsages::QUERY_RESOLVE | BufferUsages::COPY_SRC)?;
+            let count = (byte_len / size_of::<u64>()) as u32;
+            let descriptor = wgpu::QuerySetDescriptor { label: None, ty: wgpu::QueryType::Timestamp, count };
+            let queries = self.gpu.guarded(|| Ok(self.gpu.device().create_query_set(&descriptor)))?;
+            self.timer = Some(Timer { queries, resolved, pending: Vec::new() });
+        }
+        Ok(())
+    }
+
+    /// Takes effect before all the commands of the next submission.
+    pub fn write(&self, buffer: &Buffer, offset: usize, bytes: &[u8]) -> Result<()> {
+        self.gpu.guarded(|| {
+            self.gpu.queue().write_buffer(buffer, offset as u64, bytes);
+            Ok(())
+        })
+    }
+
+    /// `bindings` are those of group 0, from binding 0 on.
+    pub fn dispatch(&mut self, pipeline: &Pipeline, bindings: Vec<Span>, groups: usize) -> Result<()> {
+        let key = (pipeline.inner.clone(), bindings);
+        let bindings = match self.bind_groups.get(&key) {
+            Some(known) => known.clone(),
+            None => {
+                let new = self.gpu.guarded(|| Ok(self.bind(&key.0, &key.1))).inspect_err(|_| self.commands.clear())?;
+                self.bind_groups.entry(key).or_insert(new).clone()
+            }
+        };
+        self.commands.push(Command::Dispatch { pipeline: pipeline.clone(), bindings, groups });
+        Ok(())
+    }
+
+    fn bind(&self, pipeline: &ComputePipeline, spans: &[Span]) -> BindGroup {
+        let entries = spans.iter().zip(0..).map(|(span, binding)| {
+            let size = wgpu::BufferSize::new(span.len as u64);
+            let range = wgpu::BufferBinding { buffer: &span.buffer, offset: span.offset as u64, size };
+            wgpu::BindGroupEntry { binding, resource: wgpu::BindingResource::Buffer(range) }
+        });
+        let (layout, entries) = (&pipeline.get_bind_group_layout(0), &entries.collect::<Vec<_>>());
+        self.gpu.device().create_bind_group(&wgpu::BindGroupDescriptor { label: None, layout, entries })
+    }
+
+    /// Lets go of the buffers that earlier dispatches bound.
+    pub fn forget_bindings(&mut self) {
+        self.bind_groups.clear();
+    }
+
+    /// Copies `from` to the start of `to`, in another buffer.
+    pub fn copy(&mut self, from: Span, to: Span) {
+        self.commands.push(Command::Copy { from, to });
+    }
+
+    /// Starts the commands, and does not wait.
+    pub fn submit(&mut self) -> Result<()> {
+        self.gpu.clone().guarded(|| {
+            let encoder = self.encode();
+            self.gpu.queue().submit([encoder.finish()]);
+            Ok(())
+        })
+    }
+
+    /// Runs the commands and waits, which frees the host's copies of what was written.
+    pub fn flush(&mut self) -> Result<()> {
+        self.submit()?;
+        self.gpu.guarded(|| self.wait(None))
+    }
+
+    /// Runs the commands, and returns the bytes that are then in `spans`, end to end.
+    pub fn read(&mut self, spans: &[Span]) -> Result<Vec<u8>> {
+        let byte_len = spans.iter().map(|span| span.len).sum::<usize>();
+        let readback = self.readback(byte_len.next_multiple_of(8))?;
+        self.gpu.clone().guarded(|| {
+            let mut encoder = self.encode();
+            let mut end = 0;
+            for span in spans {
+                copy(&mut encoder, span, &Span::new(&readback, end, span.len));
+                end += span.len;
+            }
+            let timed = self.resolve_times(&mut encoder, &readback, end.next_multiple_of(8));
+            let times_start = end.next_multiple_of(8);
+            let mut bytes = self.map(encoder, &readback, times_start + timed.len() * TIMED_BYTES)?;
+            self.meter.add_readback(bytes.len());
+            let tick = f64::from(self.gpu.queue().get_timestamp_period()) * 1e-9;
+            for (kernel, times) in timed.iter().zip(bytes[times_start..].chunks_exact(TIMED_BYTES)) {
+                let [start, end]: [u64; 2] = bytemuck::pod_read_unaligned(times);
+                self.meter.add_time(kernel, end.saturating_sub(start) as f64 * tick);
+            }
+            bytes.truncate(byte_len);
+            Ok(bytes)
+        })
+    }
+
+    /// The most that one [`Self::read`] may ask for.
+    pub fn largest_read(&self) -> usize {
+        1 << (self.gpu.adapter().max_buffer_bytes / 2).min(16 << 20).ilog2()
+    }
+
+    /// The buffer that the host maps, grown if it cannot hold so many bytes and the times.
+    pub fn readback(&mut self, byte_len: usize) -> Result<Buffer> {
+        let byte_len = byte_len + self.timer.as_ref().map_or(0, |timer| timer.resolved.size() as usize);
+        let buffer = match self.readback.take_if(|buffer| buffer.size() as usize >= byte_len) {
+            Some(buffer) => buffer,
+            None => self.gpu.buffer(byte_len.next_power_of_two(), BufferUsages::MAP_READ | BufferUsages::COPY_DST)?,
+        };
+        Ok(self.readback.insert(buffer).clone())
+    }
+
+    fn resolve_times(&mut self, encoder: &mut CommandEncoder, readback: &Buffer, offset: usize) -> Vec<Arc<str>> {
+        let Some(timer) = self.timer.as_mut().filter(|timer| !timer.pending.is_empty()) else { return Vec::new() };
+        let byte_len = timer.pending.len() * TIMED_BYTES;
+        encoder.resolve_query_set(&timer.queries, 0..2 * timer.pending.len() as u32, &timer.resolved, 0);
+        copy(encoder, &Span::new(&timer.resolved, 0, byte_len), &Span::new(readback, offset, byte_len));
+        std::mem::take(&mut timer.pending)
+    }
+
+    fn map(&self, encoder: CommandEncoder, readback: &Buffer, byte_len: usize) -> Result<Vec<u8>> {
+        let submission = self.gpu.queue().submit([encoder.finish()]);
+        let (sender, receiver) = futures::channel::oneshot::channel();
+        readback.map_async(wgpu::MapMode::Read, ..byte_len as u64, |outcome| drop(sender.send(outcome)));
+        self.wait(submission)?;
+        // The callback may be running on another thread that polled the same device.
+        pollster::block_on(receiver).map_err(no_answer)?.map_err(no_answer)?;
+        let bytes = readback.get_mapped_range(..byte_len as u64).map(|view| view.to_vec());
+        readback.unmap();
+        bytes.map_err(no_answer)
+    }
+
+    fn wait(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
+        self.gpu.device().poll(wgpu::PollType::Wait { submission_index, timeout: None }).map(drop).map_err(no_answer)
+    }
+
+    fn encode(&mut self) -> CommandEncoder {
+        let mut encoder = self.gpu.device().create_command_encoder(&<_>::default());
+        let row_limit = self.gpu.device().limits().max_compute_workgroups_per_dimension as usize;
+        let commands = std::mem::take(&mut self.commands);
+        // Dispatches share a pass unless they are timed, since only a pass has portable timestamps.
+        let timing = self.timer.is_some();
+        let share_a_pass = |a: &Command, b: &Command| {
+            !timing && matches!((a, b), (Command::Dispatch { .. }, Command::Dispatch { .. }))
+        };
+        for run in commands.chunk_by(share_a_pass) {
+            let timestamp_writes = match &run[0] {
+                Command::Dispatch { pipeline, .. } => self.timer.as_mut().and_then(|timer| timer.next(&pipeline.name)),
+                Command::Copy { from, to } => {
+                    copy(&mut encoder, from, to);
+                    continue;
+                }
+            };
+            let mut pass = encoder.begin_compute_pass(&wgpu::ComputePassDescriptor { label: None, timestamp_writes });
+            for command in run {
+                if let Command::Dispatch { pipeline, bindings, groups } = command {
+                    let rows = groups.div_ceil(row_limit);
+                    pass.set_pipeline(&pipeline.inner);
+                    pass.set_bind_group(0, bindings, &[]);
+                    pass.dispatch_workgroups(groups.div_ceil(rows) as u32, rows as u32, 1);
+                }
+            }
+            self.meter.add_dispatches(run.len());
+        }
+        encoder
+    }
+}
+
+impl Timer {
+    fn next(&mut self, kernel: &Arc<str>) -> Option<wgpu::ComputePassTimestampWrites<'_>> {
+        let first = 2 * self.pending.len() as u32;
+        (first < self.queries.count()).then(|| {
+            self.pending.push(Arc::clone(kernel));
+            wgpu::ComputePassTimestampWrites {
+                query_set: &self.queries,
+                beginning_of_pass_write_index: Some(first),
+                end_of_pass_write_index: Some(first + 1),
+            }
+        })
+    }
+}
+
+fn copy(encoder: &mut CommandEncoder, from: &Span, to: &Span) {
+    encoder.copy_buffer_to_buffer(&from.buffer, from.offset as u64, &to.buffer, to.offset as u64, from.len as u64);
+}
+
+fn no_answer(error: impl std::fmt::Display) -> Error {
+    Error::device(format!("the GPU did not answer: {error}"))
+}

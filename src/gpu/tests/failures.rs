@@ -1,0 +1,94 @@
+//! A device that is lost or too small gives an error, never a panic or a wrong number.
+
+use std::sync::Arc;
+
+use super::{SMALL, chain, shared, workbench};
+use crate::backend::{Backend, Direction, Step};
+use crate::gpu::{Float, Gpu, GpuBackend, Objective, bytes_needed};
+use crate::program::{Affine, Graph, Kernel, Routine, Source, Stage, Total};
+use crate::{ErrorKind, Result};
+
+#[track_caller]
+fn assert_refused<T>(outcome: Result<T>, expected: &str) {
+    let error = outcome.err().expect("an error");
+    assert!(error.kind() == ErrorKind::Device && error.to_string().contains(expected), "{error:?}");
+}
+
+/// The sum of an input.
+fn sum_of(values: Vec<f64>) -> Routine {
+    let (mut graph, len) = (Graph::default(), values.len());
+    let input = graph.known_array(values, Source::Input);
+    let [x, gradient, scalars, results] = [1, 1, 0, 1].map(|len| graph.array(len, Source::Variable));
+    let totals = vec![Total::sum(graph.load(input, Affine::axis(0)), results, 0)];
+    Routine {
+        graph,
+        stages: vec![Stage { totals, ..Stage::over(&[len]) }],
+        vectors: vec![x, gradient],
+        scalars,
+        results,
+    }
+}
+
+#[test]
+fn every_call_on_a_lost_device_is_an_error() {
+    let (gpu, objective) = (Gpu::open_private(), chain(1));
+    let new = || GpuBackend::new(&gpu, Float::F32, Objective::Routine(&objective), &[0.0], &[1.0]);
+    let backend: &mut dyn Backend = &mut new().unwrap();
+    let (from, to, routine) = (backend.point().unwrap(), backend.point().unwrap(), backend.load(&objective).unwrap());
+    assert!(backend.evaluate(from, 0.0).unwrap().value > 0.0);
+    gpu.destroy();
+    assert_refused(backend.evaluate(from, 0.0), "lost");
+    let direction = Direction::Stored(from.gradient);
+    assert_refused(backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.0, record: None }), "lost");
+    assert_refused(backend.run(routine, &[from.x, from.gradient], &[], &mut [0.0]), "lost");
+    assert_refused(backend.read(from.x, &mut [0.0]), "lost");
+    assert_refused(backend.write(from.x, &[0.0]), "lost");
+    assert_refused(backend.multipliers(from), "lost");
+    assert_refused(backend.reserve_history(3), "lost");
+    assert_refused(backend.load(&objective), "lost");
+    assert_refused(backend.vector(), "lost");
+    assert_refused(new(), "lost");
+}
+
+#[test]
+fn numbers_that_f32_cannot_hold_are_refused() {
+    let new = |objective: &Routine, lower, upper| {
+        GpuBackend::new(&shared(), Float::F32, Objective::Routine(objective), &[lower], &[upper])
+    };
+    assert_refused(new(&sum_of(vec![1.0, -1e39]), 0.0, 1.0), "-1e39");
+    assert_refused(new(&chain(1), 1e39, 1e40), "1e39");
+    let objective = sum_of(vec![1.0, 2.0]);
+    let mut backend = new(&objective, -1e300, 1e300).unwrap();
+    let x = backend.vector().unwrap();
+    assert_refused(backend.write_point(x, &[1e100]), "1e100");
+    let input = objective.graph.loads(&[objective.stages[0].totals[0].value]).next().unwrap().array;
+    assert_refused(backend.set_input(input, &Arc::new(vec![1e50, 0.0])), "1e50");
+    let kernel = Kernel::new(1);
+    kernel.sum(kernel.vectors::<1>()[0] * 1e60);
+    assert_refused(backend.load(&kernel.finish()), "1e60");
+}
+
+#[test]
+fn a_failure_to_allocate_states_the_size_needed() {
+    let mut backend = workbench(&SMALL, Float::F32, 100_000);
+    assert_refused(backend.reserve_history(60), "needs at least 47 MiB");
+    assert_refused(backend.reserve_history(usize::MAX), "too long");
+    backend.reserve_history(1).unwrap();
+}
+
+#[test]
+fn a_gather_across_more_pages_than_bindings_is_refused() {
+    let mut routine = sum_of(vec![1.0; 200_000]);
+    let input = routine.graph.known_array(vec![1.0; 200_000], Source::Constant);
+    let scattered = (0..200_000).map(|i| i * 7919 % 200_000).collect();
+    routine.stages[0].totals[0].value = routine.graph.load_through(input, scattered, Affine::axis(0));
+    assert_refused(workbench(&SMALL, Float::F32, 1).load(&routine), "reads too widely");
+}
+
+#[test]
+fn the_estimate_of_memory_counts_vectors_history_and_data() {
+    let estimate = bytes_needed(Float::F64, Objective::Routine(&chain(100_000)), 100_000, 4, 11);
+    // Four vectors, two bounds, the targets, and eleven pairs in f32.
+    let arrays = 100_000 * (7 * 8 + 11 * 8);
+    assert!((arrays..arrays + arrays / 100).contains(&estimate), "{estimate}");
+}

@@ -1,0 +1,109 @@
+//! Second opinions: naga with no device, wgpu's GL back end, and the Vulkan validation layers.
+
+use std::sync::Mutex;
+
+use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
+use wgpu::{Backends, Features, InstanceFlags};
+
+use super::{chain, floats, operations, own, stages, steps};
+use crate::gpu::plan::{Command, Plan};
+use crate::gpu::reduce::Job;
+use crate::gpu::shader::{Shader, Target};
+use crate::gpu::{Float, Gpu, Objective, adapter, step};
+
+/// The fixed kernels, and generated ones of every kind, both whole and split.
+fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
+    let target = Target { subgroups, page_bytes: 1 << 15, ..Target::portable(float) };
+    let routines = stages::cases(5000).map(|case| case.routine).into_iter();
+    let routines = routines.chain([chain(10_000), operations::every_operation(10)]);
+    let own = Objective::Wgsl { source: own::CHAIN, data: &[1.0] }.plan(10, target);
+    let plans = routines.map(|routine| Plan::new(&routine, &[], target)).chain([own]);
+    let generated = plans.flat_map(|plan| plan.unwrap().commands).filter_map(|command| match command {
+        Command::Dispatch { shader, .. } => Some(shader),
+        Command::Copy(_) => None,
+    });
+    generated.chain(step::shaders(target)).collect()
+}
+
+fn validated(shader: &Shader, capabilities: Capabilities) -> (naga::Module, ModuleInfo) {
+    let source = &shader.source;
+    let module =
+        naga::front::wgsl::parse_str(source).unwrap_or_else(|error| panic!("{}", error.emit_to_string(source)));
+    let info = Validator::new(ValidationFlags::all(), capabilities).validate(&module);
+    (module, info.unwrap_or_else(|error| panic!("{}", error.emit_to_string(source))))
+}
+
+#[test]
+fn naga_validates_every_shader_with_no_device() {
+    for (float, needed) in
+        [(Float::F32, Capabilities::empty()), (Float::F64, Capabilities::FLOAT64 | Capabilities::SHADER_INT64)]
+    {
+        for (subgroups, also_needed) in [(false, Capabilities::empty()), (true, Capabilities::SUBGROUP)] {
+            every_shader(float, subgroups).iter().for_each(|shader| drop(validated(shader, needed | also_needed)));
+        }
+    }
+}
+
+#[test]
+fn a_job_has_the_same_size_in_the_shader_and_on_the_host() {
+    let (module, _) = validated(&crate::gpu::reduce::shader(Target::portable(Float::F32)), Capabilities::empty());
+    let (_, job) = module.types.iter().find(|(_, of)| of.name.as_deref() == Some("Job")).unwrap();
+    assert_eq!(job.inner.size(module.to_ctx()) as usize, size_of::<Job>());
+}
+
+/// A device with WebGPU's default limits, as far as the adapter has them.
+fn open(backends: Backends, flags: InstanceFlags, features: Features) -> Gpu {
+    let adapter = adapter::enumerate(backends, flags).into_iter().next();
+    let adapter = adapter.unwrap_or_else(|| panic!("this test needs an adapter on {backends:?}, such as Mesa's"));
+    let limits = wgpu::Limits::defaults().or_worse_values_from(&adapter.limits());
+    Gpu::on(&adapter, adapter.features() & features, limits).unwrap()
+}
+
+fn cross_check(gpu: &Gpu, float: Float) {
+    operations::check_accuracy(gpu, float);
+    operations::check_undefined_values(gpu, float);
+    stages::check_every_kind(gpu, float, 5000);
+    steps::check_steps(gpu, float, 1025);
+    steps::check_infinite_slopes(gpu, float);
+    own::check_chain(gpu, float, 129);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_cross_checks_pass_on_gl() {
+    cross_check(&open(Backends::GL, InstanceFlags::empty(), Features::empty()), Float::F32);
+}
+
+/// Keeps what wgpu's Vulkan back end logs about validation.
+struct Complaints(Mutex<Vec<String>>);
+
+impl log::Log for Complaints {
+    fn enabled(&self, metadata: &log::Metadata) -> bool {
+        metadata.target().starts_with("wgpu_hal::vulkan")
+    }
+
+    fn log(&self, record: &log::Record) {
+        let message = record.args().to_string();
+        if self.enabled(record.metadata()) && message.starts_with("VALIDATION") {
+            self.0.lock().unwrap().push(message);
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_cross_checks_pass_under_the_vulkan_validation_layers() {
+    static COMPLAINTS: Complaints = Complaints(Mutex::new(Vec::new()));
+    log::set_logger(&COMPLAINTS).unwrap();
+    log::set_max_level(log::LevelFilter::Warn);
+    let gpu = open(Backends::VULKAN, InstanceFlags::debugging(), Features::all());
+    // wgpu carries on without the layers if they are missing.
+    let libraries = std::fs::read_to_string("/proc/self/maps").unwrap();
+    assert!(libraries.contains("VkLayer_khronos_validation"), "this test needs the Vulkan validation layers");
+    floats(&gpu).into_iter().for_each(|float| cross_check(&gpu, float));
+    steps::check_timing(&gpu);
+    drop(gpu);
+    assert_eq!(COMPLAINTS.0.lock().unwrap().join("\n"), "");
+}
