@@ -96,6 +96,8 @@ impl Unary {
             Self::Cosh => a.cosh(),
             Self::Tanh => a.tanh(),
             Self::Asinh => libm::asinh(a),
+            // libm gives a number for some large negative arguments.
+            Self::Acosh if a < 1.0 => f64::NAN,
             Self::Acosh => libm::acosh(a),
             Self::Atanh => libm::atanh(a),
         }
@@ -139,5 +141,15 @@ impl Binary {
             Self::Atan2 => 100,
             _ => 1,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Unary;
+
+    #[test]
+    fn acosh_is_undefined_below_one() {
+        assert!([0.5, -1.0, -709521.0625, -60156356.0, -1e300].iter().all(|&a| Unary::Acosh.apply(a).is_nan()));
     }
 }
