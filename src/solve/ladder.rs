@@ -113,6 +113,7 @@ impl Ladder<'_> {
     fn on_gpu(&mut self, float: Float, referee: &mut Referee, rule: &Rule, monitor: &mut Monitor) -> Result<Ending> {
         let Some((gpu, objective)) = &self.gpu else { return self.on_cpu(referee, rule, monitor) };
         let began = Instant::now();
+        log::info!("solving on {} in {float:?}", gpu.adapter().name);
         let [lower, upper] = referee.cpu.bounds();
         let mut backend = GpuBackend::new(gpu, float, *objective, lower, upper)?;
         if std::env::var_os("BOXMIN_TIME_KERNELS").is_some() {
