@@ -11,7 +11,11 @@ use crate::{Device, Error, Identification, Method, Options, Precision, Secant};
 
 /// Minimises a written model under bounds, on a GPU or on the CPU's vector units.
 #[derive(Parser)]
-#[command(name = "boxmin", version, after_help = "Exit status: 0 converged, 1 ended otherwise, 2 bad input or no device.")]
+#[command(
+    name = "boxmin",
+    version,
+    after_help = "Exit status: 0 converged, 1 ended otherwise, 2 bad input or no device."
+)]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
@@ -101,7 +105,19 @@ pub struct Solve {
 
 impl Solve {
     pub fn options(&self) -> Options {
-        let &Self { method, device, precision, tol, max_iter, time_limit, threads, history, secant, identification, .. } = self;
+        let &Self {
+            method,
+            device,
+            precision,
+            tol,
+            max_iter,
+            time_limit,
+            threads,
+            history,
+            secant,
+            identification,
+            ..
+        } = self;
         Options { method, device, precision, tol, max_iter, time_limit, threads, history, secant, identification }
     }
 }

@@ -33,6 +33,8 @@ pub fn devices(json: bool) -> u8 {
         let floats = if adapter.has_f64 { "f32 and f64" } else { "f32 only" };
         let kind = if adapter.is_software { "software" } else { "hardware" };
         say(format!("gpu  {}: {}, {kind}, {floats}", adapter.name, adapter.backend));
+        let [buffer, binding] = [adapter.max_buffer_bytes, adapter.max_binding_bytes].map(|bytes| bytes >> 20);
+        say(format!("     buffers of {buffer} MiB, {} bindings of {binding} MiB", adapter.max_bindings));
     }
     if adapters.is_empty() {
         say("gpu  no adapter found");

@@ -19,7 +19,8 @@ pub fn model(input: &Input) -> Result<Model> {
     for (name, value) in &input.set {
         let number = value.trim().parse::<f64>().ok().filter(|number| !number.is_nan());
         let hint = if Path::new(value).is_file() { "; --data reads a file" } else { "" };
-        model.set(name, number.ok_or_else(|| Error::data(format!("--set {name}: {value:?} is not a number{hint}")))?)?;
+        model
+            .set(name, number.ok_or_else(|| Error::data(format!("--set {name}: {value:?} is not a number{hint}")))?)?;
     }
     for (name, source) in &input.data {
         let (path, column) = file_and_column(source);

@@ -29,7 +29,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let mut line = ProgressLine::new();
     let mut solution = problem.solve_with(&options, |progress| {
         line.show(progress);
- record.note(progress);
+        record.note(progress);
         unless_interrupted()
     })?;
     drop((line, problem));
@@ -39,9 +39,13 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
         let Solution { x, lower, upper, multipliers, .. } = &solution;
         write_point(draft, format, &Point { x, lower, upper, multipliers }, names, solution.summary())
     });
-    if json { say(solution.summary()) } else { summarise(&solution) }
+    if json {
+        say(solution.summary())
+    } else {
+        summarise(&solution)
+    }
     let recorded = record.finish(&solution);
- written.transpose().and(recorded)?;
+    written.transpose().and(recorded)?;
     Ok(if solution.status == Status::Converged { CONVERGED } else { UNFINISHED })
 }
 

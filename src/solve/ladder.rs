@@ -117,10 +117,11 @@ impl Ladder<'_> {
         let [lower, upper] = referee.cpu.bounds();
         let mut backend = GpuBackend::new(gpu, float, *objective, lower, upper)?;
         if std::env::var_os("BOXMIN_TIME_KERNELS").is_some() {
-            backend.time_kernels();
+            backend.time_kernels()?;
         }
         let mut walk = Walk::new(&mut backend, monitor.deadline)?;
-        let mut descent = Descent::new(self.options.method.stepper(&mut backend, Setting { on_cpu: false, ..self.setting })?);
+        let mut descent =
+            Descent::new(self.options.method.stepper(&mut backend, Setting { on_cpu: false, ..self.setting })?);
         self.setup += began.elapsed();
         backend.write_point(walk.here.x, referee.cpu.values(referee.walk.here.x))?;
         if !walk.evaluate(&mut backend)? {
@@ -130,7 +131,8 @@ impl Ladder<'_> {
 
         let iterations_before = monitor.iterations;
         let ending = supervise(&mut descent, (&mut backend, &mut walk), referee, rule, monitor);
-        let usage = self.usage.get_or_insert_with(|| GpuUsage { adapter: gpu.adapter().name.clone(), ..Default::default() });
+        let usage =
+            self.usage.get_or_insert_with(|| GpuUsage { adapter: gpu.adapter().name.clone(), ..Default::default() });
         usage.add(monitor.iterations - iterations_before, backend.meter().counts());
         self.precision = if float == Float::F32 { Precision::F32 } else { Precision::F64 };
         ending
@@ -215,7 +217,9 @@ impl Ending {
         };
         match self.status {
             Status::Converged if self.stalled => format!("{comparison}, and rounding allows no better point"),
-            Status::IterationLimit => format!("{comparison} at the iteration limit; raise it, or start again from here"),
+            Status::IterationLimit => {
+                format!("{comparison} at the iteration limit; raise it, or start again from here")
+            }
             Status::TimeLimit => format!("{comparison} at the time limit; raise it, or start again from here"),
             Status::Stalled => format!("{comparison}, but no step improves the point"),
             Status::Unbounded => "the objective improves without limit; a bound may be missing".into(),

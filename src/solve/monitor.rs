@@ -66,7 +66,17 @@ impl<'a> Monitor<'a> {
         let started = Instant::now();
         let deadline = options.time_limit.and_then(|limit| started.checked_add(limit));
         let (methods, max_iter) = (Vec::new(), options.max_iter);
-        Self { iterations: 0, evaluations: 0, methods, started, deadline, sense, max_iter, interrupted: false, callback }
+        Self {
+            iterations: 0,
+            evaluations: 0,
+            methods,
+            started,
+            deadline,
+            sense,
+            max_iter,
+            interrupted: false,
+            callback,
+        }
     }
 
     /// Why no further iteration may start.

@@ -88,14 +88,21 @@ impl Default for Options {
             time_limit: None,
             threads: None,
             history: 10,
- secant: Secant::Modified, identification: Identification::Multiplier,
+            secant: Secant::Modified,
+            identification: Identification::Multiplier,
         }
     }
 }
 
 impl Options {
     pub(crate) fn setting<'a>(&self, program: Option<&'a Program>) -> Setting<'a> {
-        Setting { program, history: self.history, secant: self.secant, identification: self.identification, on_cpu: true }
+        Setting {
+            program,
+            history: self.history,
+            secant: self.secant,
+            identification: self.identification,
+            on_cpu: true,
+        }
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

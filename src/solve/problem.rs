@@ -189,7 +189,9 @@ impl<'a> Problem<'a> {
             let fault = match () {
                 () if lower > upper => format!("has the lower bound {lower:?}, above its upper bound {upper:?}"),
                 () if lower.is_nan() || upper.is_nan() => "has a bound that is not a number".into(),
-                () if lower == f64::INFINITY || upper == f64::NEG_INFINITY => "has bounds that allow no finite value".into(),
+                () if lower == f64::INFINITY || upper == f64::NEG_INFINITY => {
+                    "has bounds that allow no finite value".into()
+                }
                 () if !start.clamp(lower, upper).is_finite() => format!("has the start value {start}"),
                 () => continue,
             };

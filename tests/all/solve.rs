@@ -124,7 +124,12 @@ impl Bowl {
         let (centre, weights, sides) = (numbers(6.0), numbers(6.0), numbers(2.0));
         let lower = sides.iter().enumerate().map(|(i, side)| if i % 5 == 0 { f64::NEG_INFINITY } else { *side });
         let upper = sides.iter().enumerate().map(|(i, side)| side + [1.0, f64::INFINITY, 0.0, 1e-9][i % 4]);
-        Self { centre, weights: weights.iter().map(|w| w.exp()).collect(), lower: lower.collect(), upper: upper.collect() }
+        Self {
+            centre,
+            weights: weights.iter().map(|w| w.exp()).collect(),
+            lower: lower.collect(),
+            upper: upper.collect(),
+        }
     }
 
     fn value(&self, x: &[f64], gradient: &mut [f64]) -> f64 {
@@ -171,7 +176,11 @@ fn every_exit_stays_in_the_box_and_reports_the_value_at_its_point() {
                 if exit == 3 && progress.iterations == 3 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
             let (solution, mut gradient) = (solution.unwrap(), bowl.centre.clone());
-            assert_eq!(solution.objective, bowl.value(&solution.x, &mut gradient), "seed {seed}, {method}, exit {exit}");
+            assert_eq!(
+                solution.objective,
+                bowl.value(&solution.x, &mut gradient),
+                "seed {seed}, {method}, exit {exit}"
+            );
             assert!(solution.objective <= least * (1.0 + 1e-8), "seed {seed}, {method}, exit {exit}");
             let gap = |i: usize| (-gradient[i]).clamp(bowl.lower[i] - solution.x[i], bowl.upper[i] - solution.x[i]);
             assert_eq!(solution.optimality, (0..gradient.len()).map(|i| gap(i).abs()).fold(0.0, f64::max));
