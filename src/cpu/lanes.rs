@@ -209,7 +209,10 @@ impl<S: Simd> Mask<S> {
     #[inline(always)]
     pub fn select(self, then: impl Broadcast<S>, otherwise: impl Broadcast<S>) -> Lanes<S> {
         let simd = self.simd;
-        Lanes { simd, values: simd.select_f64s(self.bits, then.broadcast(simd), otherwise.broadcast(simd)) }
+        // pulp's `select_f64s` is not always inlined, and is then compiled without the vector instructions.
+        let then = simd.transmute_u64s_f64s(then.broadcast(simd));
+        let otherwise = simd.transmute_u64s_f64s(otherwise.broadcast(simd));
+        Lanes { simd, values: simd.transmute_f64s_u64s(simd.select_u64s(self.bits, then, otherwise)) }
     }
 
     #[inline(always)]
