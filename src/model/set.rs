@@ -3,6 +3,11 @@
 use std::cmp::Ordering;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
+/// By what share of its step a range's members may be off. Without it, `0..0.3 by 0.1` would lose 0.3 to rounding.
+pub fn slack(step: f64) -> f64 {
+    if step.fract() == 0.0 { 0.0 } else { 1e-9 }
+}
+
 /// Distinct tuples, listed.
 #[derive(Debug)]
 pub struct Table {
@@ -99,7 +104,8 @@ impl Factor {
         match self {
             Self::Range { first, step, len } => {
                 let position = ((tuple[0] - first) / step + 0.5) as usize;
-                (position < *len && self.component(position, 0) == tuple[0]).then_some(position)
+                let distance = (self.component(position, 0) - tuple[0]).abs();
+                (position < *len && distance <= slack(*step) * step.abs()).then_some(position)
             }
             Self::Table(table) if guess < table.len() && table.row(guess) == tuple => Some(guess),
             Self::Table(table) => {

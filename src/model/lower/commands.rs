@@ -38,6 +38,9 @@ impl Lowering<'_> {
         mut step: impl FnMut(&mut Self, &Frame) -> Outcome<()>,
     ) -> Outcome<()> {
         let Some(frame) = self.frame_within(over, outer)? else { return Ok(()) };
+        if let Some(over) = over {
+            self.spend(frame.len(), self.syntax.indexing(over).span)?;
+        }
         frame.whole().points().try_for_each(|point| {
             let here = frame.held(&mut self.graph, 0, &point);
             step(self, &here)

@@ -19,6 +19,12 @@ use crate::program::{Affine, ArrayId, Binary, Constraints, Graph, Node, NodeId, 
 /// How far a row with no variable may miss its sides by rounding, relative to 1 or to its size.
 const ROUNDING: f64 = 1e-12;
 
+/// After this many declarations, the sums of a single row are written out, so that rows share stages.
+const MAX_SEPARATE_BLOCKS: usize = 16;
+
+/// The most terms that are written out for that reason.
+const MAX_WRITTEN_TERMS: usize = 64;
+
 /// The rows of one declaration: `sides[0] <= body <= sides[1]`, where only the body depends on the variables.
 struct Block {
     entity: usize,
@@ -98,7 +104,10 @@ impl Lowering<'_> {
             let (&Kind::Constraint { lower, upper }, Some(body)) = (&declaration.kind, declaration.formula) else {
                 continue;
             };
-            let Some(frame) = self.frame_of(entity, Variables::Unknowns)? else { continue };
+            let Some(mut frame) = self.frame_of(entity, Variables::Unknowns)? else { continue };
+            if frame.len() == 1 && blocks.len() >= MAX_SEPARATE_BLOCKS {
+                frame.unroll = MAX_WRITTEN_TERMS;
+            }
             let (pieces, sides) = self.relation(entity, body, [lower, upper], &frame)?;
             let (body, grid) = (weighted_sum(&mut self.graph, &pieces), frame.whole());
             let forms = if has_two_variables(&self.graph, unknowns, &pieces) {

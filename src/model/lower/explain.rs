@@ -24,10 +24,10 @@ impl Lowering<'_> {
             if let Kind::Constraint { lower, upper } = declaration.kind
                 && let Some(frame) = self.frame_of(entity, Variables::Unknowns)?
             {
-                // An infinite side is no fault, so only those with an operation in them are suspects.
-                let sides = lower.into_iter().chain(upper);
-                let sides = sides.filter(|&side| !matches!(self.syntax.expr(side), Expr::Number(_) | Expr::Name(..)));
-                suspects.extend(declaration.formula.into_iter().chain(sides).map(|part| (part, frame.clone())));
+                // A constant side may well be infinite.
+                let parts = [declaration.formula, lower, upper].into_iter().flatten();
+                let parts = parts.filter(|&part| self.syntax.contains(part, |expr| self.is_variable(expr)));
+                suspects.extend(parts.map(|part| (part, frame.clone())));
             }
         }
         for (id, frame) in suspects {
@@ -36,6 +36,12 @@ impl Lowering<'_> {
             }
         }
         Ok(None)
+    }
+
+    fn is_variable(&self, expr: Expr) -> bool {
+        let Expr::Name(name, _) = expr else { return false };
+        let kind = self.syntax.find(name).map(|entity| &self.syntax.declarations[entity].kind);
+        matches!(kind, Some(Kind::Variable { .. } | Kind::Defined))
     }
 
     /// The frame of the first point where an expression is not finite.

@@ -11,7 +11,10 @@ impl Lowering<'_> {
     pub fn number(&mut self, id: ExprId, frame: &Frame) -> Outcome<NodeId> {
         match self.syntax.expr(id) {
             Expr::Number(value) => Ok(self.graph.constant(value)),
-            _ if self.syntax.is_shared(id) => self.once(id, frame, |this| this.evaluate(id, frame)),
+            _ if self.syntax.is_shared(id) => {
+                let frame = Frame { gate: None, ..frame.clone() };
+                self.once(id, &frame, |this| this.evaluate(id, &frame))
+            }
             _ => self.deeper(self.syntax.span(id), |this| this.evaluate(id, frame)),
         }
     }
@@ -155,11 +158,11 @@ impl Lowering<'_> {
     fn branch(&mut self, id: ExprId, condition: NodeId, frame: &Frame) -> Outcome<NodeId> {
         match self.graph.as_constant(condition) {
             Some(0.0) => return Ok(self.graph.constant(0.0)),
-            None if self.graph.source(condition) == Source::Constant => {}
-            _ => return self.number(id, frame),
+            Some(_) => return self.number(id, frame),
+            None => {}
         }
-        let mask = frame.mask.map_or(condition, |mask| self.graph.only_if(mask, condition));
-        let masked = Frame { mask: Some(mask), ..frame.clone() };
+        let mut masked = frame.clone();
+        masked.narrow(&mut self.graph, condition);
         self.number(id, &masked).or_else(|fault| match masked.find(&mut self.graph, 0, |_| true) {
             Some(_) => Err(fault),
             None => Ok(self.graph.constant(0.0)),

@@ -25,9 +25,11 @@ pub struct Frame {
     pub dummies: Vec<(Symbol, NodeId)>,
     /// Where this is 0 the value is not used, so a subscript may be out of range there.
     pub mask: Option<NodeId>,
+    /// The same for a condition that is not known yet. It excuses no subscript.
+    pub gate: Option<NodeId>,
     pub variables: Variables,
-    /// Every reduction is written out, as a recursive definition has no array to read yet.
-    pub unroll: bool,
+    /// Reductions of up to this many terms are written out, as well as the shortest.
+    pub unroll: usize,
     /// How many small reductions around this one are written out.
     pub unrolled: usize,
 }
@@ -72,11 +74,18 @@ impl Frame {
         self.mask.map_or(0, |mask| graph.axes(mask))
     }
 
+    /// Notes that values are used only where `condition` holds.
+    pub fn narrow(&mut self, graph: &mut Graph, condition: NodeId) {
+        let known = if graph.source(condition) == Source::Constant { &mut self.mask } else { &mut self.gate };
+        *known = Some(known.map_or(condition, |earlier| graph.only_if(earlier, condition)));
+    }
+
     /// The frame of the first `rank` axes, with the others held at `point`.
     pub fn held(&self, graph: &mut Graph, rank: usize, point: &Point) -> Self {
         let dummies = self.dummies.iter().map(|&(name, node)| (name, hold(graph, node, rank, point))).collect();
         let mask = self.mask.filter(|_| rank > 0).map(|mask| hold(graph, mask, rank, point));
-        Self { extents: self.extents[..rank].to_vec(), dummies, mask, ..*self }
+        let gate = self.gate.map(|gate| hold(graph, gate, rank, point));
+        Self { extents: self.extents[..rank].to_vec(), dummies, mask, gate, ..*self }
     }
 
     /// The first point that the mask lets through and `test` accepts. `test` depends only on `axes`.

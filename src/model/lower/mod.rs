@@ -45,10 +45,10 @@ const MAX_POINTS: usize = i32::MAX as usize;
 const MAX_DEPTH: usize = 100_000;
 
 /// The most expressions that are evaluated one at a time, in loops, recursions and written-out text.
-const MAX_STEPS: usize = 200_000_000;
+const MAX_STEPS: usize = 30_000_000;
 
 /// The most distinct operations and constants that those may make.
-const MAX_NODES: usize = 20_000_000;
+const MAX_NODES: usize = 10_000_000;
 
 /// Refuses an array that is over the limit, or that the system has no memory for.
 fn require_room(len: usize, span: Span) -> Outcome<()> {
@@ -197,16 +197,23 @@ impl<'a> Lowering<'a> {
         Ok(Lowered { program, maximize: objective.maximize, names, inputs })
     }
 
+    /// Counts work that is about to be done one entry at a time, unless it is over the limits.
+    fn spend(&mut self, steps: usize, span: Span) -> Outcome<()> {
+        self.steps += steps;
+        if self.steps > MAX_STEPS || self.graph.node_count() + steps > MAX_NODES {
+            let limits = format!("{MAX_STEPS} steps or {MAX_NODES} distinct values");
+            return Err(fault(span, format!("what is evaluated one entry at a time is over the limit of {limits}")));
+        }
+        Ok(())
+    }
+
     /// Evaluates one level further in, within the limits.
     fn deeper<T>(&mut self, span: Span, evaluate: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
         if self.depth == MAX_DEPTH {
             return Err(fault(span, format!("definitions are nested over the limit of {MAX_DEPTH} levels")));
         }
-        if self.steps > MAX_STEPS || self.graph.node_count() > MAX_NODES {
-            let limits = format!("{MAX_STEPS} steps or {MAX_NODES} distinct values");
-            return Err(fault(span, format!("what is evaluated one entry at a time is over the limit of {limits}")));
-        }
-        (self.depth, self.steps) = (self.depth + 1, self.steps + 1);
+        self.spend(1, span)?;
+        self.depth += 1;
         let result = with_stack(|| evaluate(self));
         self.depth -= 1;
         result
@@ -247,7 +254,7 @@ impl<'a> Lowering<'a> {
     }
 
     fn note_reading(&mut self, entity: usize) {
-        if let Some(&(reader, _)) = self.defining.last() {
+        if let Some(&(reader, _)) = self.defining.last().filter(|step| step.0 != entity) {
             self.states[entity].readers.insert(reader);
         }
     }
@@ -259,6 +266,7 @@ impl<'a> Lowering<'a> {
         }
         let state = &mut self.states[entity];
         (state.stored, state.sets) = (None, FxHashMap::default());
+        state.computed.take_if(|_| self.syntax.declarations[entity].is_recursive);
         let mut pending: Vec<_> = std::mem::take(&mut state.readers).into_iter().collect();
         while let Some(reader) = pending.pop() {
             let state = &mut self.states[reader];

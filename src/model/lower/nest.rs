@@ -6,7 +6,7 @@
 use super::frame::{Column, Frame, Grid, Point};
 use super::{Lowering, MAX_POINTS, require_room};
 use crate::model::fault::{Outcome, Span, fault};
-use crate::model::set::{Factor, Set};
+use crate::model::set::{Factor, Set, slack};
 use crate::model::syntax::{Expr, ExprId, IndexingId, Item, Slot, Symbol};
 use crate::program::{Affine, Binary, Graph, MAX_AXES, Node, NodeId, Source};
 
@@ -61,6 +61,7 @@ impl Nest {
                 self.frame.dummies[dummy].1 = new.lift(graph, values);
             }
         }
+        self.frame.gate.take_if(|gate| graph.axes(*gate) != 0);
         self.frame.extents.clear();
         self.frame.add_axis(points.len());
         (self.owners, self.keep, self.frame.mask) = (Some(owners), None, None);
@@ -69,9 +70,7 @@ impl Nest {
 
     fn mask_with(&mut self, graph: &mut Graph, condition: NodeId) {
         self.keep = Some(self.keep.map_or(condition, |keep| graph.only_if(keep, condition)));
-        if graph.source(condition) == Source::Constant {
-            self.frame.mask = Some(self.frame.mask.map_or(condition, |mask| graph.only_if(mask, condition)));
-        }
+        self.frame.narrow(graph, condition);
     }
 
     fn is_worth_masking(&self, points: usize, density: f64) -> bool {
@@ -107,8 +106,7 @@ fn stepped(graph: &mut Graph, first: NodeId, step: f64, position: Affine) -> Nod
 
 /// The number of members of a range that spans `distance`.
 pub fn range_len(distance: f64, step: f64, span: Span) -> Outcome<usize> {
-    // Without the slack, 0..0.3 by 0.1 would lose its last member to rounding.
-    let steps = distance / step + if step.fract() == 0.0 { 0.0 } else { 1e-10 };
+    let steps = distance / step + slack(step);
     if step == 0.0 || steps.is_nan() {
         return Err(fault(span, "a range needs numbers for its ends, and a step that is not 0"));
     }

@@ -6,7 +6,7 @@ use super::nest::Nest;
 use super::{Lowering, require_room};
 use crate::model::fault::{Outcome, Span};
 use crate::model::syntax::{ExprId, IndexingId, Operator};
-use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Stage, Term};
+use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Source, Stage, Term};
 
 /// A reduction this short is written out, which saves a stage and an array.
 const MAX_UNROLLED: usize = 4;
@@ -40,16 +40,20 @@ fn combine(graph: &mut Graph, operator: Operator, parts: Vec<NodeId>) -> NodeId 
 impl Lowering<'_> {
     pub fn reduce(&mut self, operator: Operator, indexing: IndexingId, body: ExprId, outer: &Frame) -> Outcome<NodeId> {
         let span = self.syntax.indexing(indexing).span;
-        let Some(nest) = self.enter(indexing, outer, operator == Operator::Add && !outer.unroll)? else {
+        let Some(nest) = self.enter(indexing, outer, operator == Operator::Add && outer.unroll < usize::MAX)? else {
             return Ok(self.graph.constant(identity(operator)));
         };
         let rank = outer.extents.len();
         let is_dense = nest.owners.is_none() || rank == 0;
-        let is_short = nest.frame.len() <= MAX_UNROLLED * outer.len() && outer.unrolled < MAX_UNROLLED_DEPTH;
-        if is_dense && nest.keep.is_none() && (is_short || outer.unroll) {
+        let len = nest.frame.len() / outer.len();
+        let is_short = len <= MAX_UNROLLED && outer.unrolled < MAX_UNROLLED_DEPTH;
+        if is_dense && nest.keep.is_none() && (is_short || len <= outer.unroll) {
+            self.spend(len, span)?;
+            let unroll = if outer.unroll == usize::MAX { usize::MAX } else { outer.unroll / len };
             let mut parts = Vec::new();
             for point in nest.frame.grid(u8::MAX << rank).points() {
-                let frame = Frame { unrolled: outer.unrolled + 1, ..nest.frame.held(&mut self.graph, rank, &point) };
+                let frame =
+                    Frame { unroll, unrolled: outer.unrolled + 1, ..nest.frame.held(&mut self.graph, rank, &point) };
                 parts.push(self.number(body, &frame)?);
             }
             return Ok(combine(&mut self.graph, operator, parts));
@@ -58,6 +62,16 @@ impl Lowering<'_> {
         let mut value = self.number(body, &nest.frame)?;
         if let Some(keep) = nest.keep {
             value = self.graph.only_if(keep, value);
+        }
+        // A row that is not used has the adjoint 0, which must not meet an undefined slope.
+        for is_used in
+            [outer.mask.filter(|_| is_dense), nest.frame.gate.filter(|_| outer.gate.is_some())].into_iter().flatten()
+        {
+            let (axes, own) = (self.graph.axes(is_used), self.graph.axes(value));
+            if self.graph.source(value) == Source::Variable && (axes == 0 || axes & own != 0) {
+                let filler = self.graph.constant(identity(operator));
+                value = self.graph.select(is_used, value, filler);
+            }
         }
         let rows = if is_dense { outer.grid(self.graph.axes(value)) } else { outer.whole() };
         require_room(rows.len(), span)?;

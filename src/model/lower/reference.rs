@@ -204,7 +204,7 @@ impl Lowering<'_> {
             extents: if varies { frame.extents.clone() } else { Vec::new() },
             dummies: dummies_of(self.syntax, entity).zip(subscripts).collect(),
             mask: frame.mask.filter(|_| varies),
-            unroll: declaration.is_recursive,
+            unroll: if declaration.is_recursive { usize::MAX } else { 0 },
             ..Frame::reading(frame.variables)
         };
         self.once(formula, &inner, |this| {

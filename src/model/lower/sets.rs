@@ -45,6 +45,7 @@ impl Lowering<'_> {
         let axes = self.axes_of(id, frame);
         let mask = frame.mask.filter(|_| axes != 0).map(|mask| Column::of(&mut self.graph, frame, mask));
         let grid = frame.grid(axes | mask.as_ref().map_or(0, |mask| mask.grid.at.axes()));
+        self.spend(grid.len(), self.syntax.span(id))?;
         let mut sets = Vec::new();
         for point in grid.points() {
             let is_used = mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0);
@@ -97,6 +98,7 @@ impl Lowering<'_> {
                 }
                 Set::of(member.len(), components)
             }
+            Expr::Sets(SetOperator::Union, ..) => self.union(id, frame)?,
             Expr::Sets(operator, a, b) => self.combine(operator, a, b, frame)?,
             Expr::If(condition, then, otherwise) => {
                 let taken = if self.scalar(condition, frame)? != 0.0 { then } else { otherwise };
@@ -121,9 +123,8 @@ impl Lowering<'_> {
         // Give the dummies a value that varies, to see whether any set depends on them.
         let varying = self.graph.build(Node::Index(inner.add_axis(2)));
         inner.dummies.extend(indexing.dummies().map(|dummy| (dummy, varying)));
-        let is_product = indexing.items.iter().all(|item| {
-            item.slots.iter().all(|slot| matches!(slot, Slot::Free(_))) && self.axes_of(item.set, &inner) == 0
-        });
+        let is_product = indexing.items.iter().flat_map(|item| &item.slots).all(|slot| matches!(slot, Slot::Free(_)))
+            && indexing.items.iter().skip(1).all(|item| self.axes_of(item.set, &inner) == 0);
         let width = indexing.dummies().count();
         if is_product && indexing.condition.is_none() {
             let mut product = Set::default();
@@ -146,6 +147,22 @@ impl Lowering<'_> {
         })
     }
 
+    /// A whole chain of unions at once, which keeps a long one linear.
+    fn union(&mut self, mut id: ExprId, frame: &Frame) -> Outcome<Set> {
+        let (width, mut parts, mut components) = (self.syntax.dimension(id), Vec::new(), Vec::new());
+        while let Expr::Sets(SetOperator::Union, left, right) = self.syntax.expr(id) {
+            parts.push(right);
+            id = left;
+        }
+        for part in std::iter::once(id).chain(parts.into_iter().rev()) {
+            let set = self.set(part, frame)?;
+            self.require_width(&set, width, part)?;
+            require_room(set.len().saturating_mul(width).saturating_add(components.len()), self.syntax.span(part))?;
+            set.write_members(&mut components, |_| true);
+        }
+        Ok(Set::of(width, components))
+    }
+
     fn combine(&mut self, operator: SetOperator, a: ExprId, b: ExprId, frame: &Frame) -> Outcome<Set> {
         let (first, second) = (self.set(a, frame)?, self.set(b, frame)?);
         if operator == SetOperator::Product {
@@ -161,10 +178,9 @@ impl Lowering<'_> {
         let mut components = Vec::new();
         require_room(first.len().saturating_mul(width), self.syntax.span(a))?;
         first.write_members(&mut components, |member| {
-            operator == SetOperator::Union
-                || second.position(member).is_some() == (operator == SetOperator::Intersection)
+            second.position(member).is_some() == (operator == SetOperator::Intersection)
         });
-        if matches!(operator, SetOperator::Union | SetOperator::SymmetricDifference) {
+        if operator == SetOperator::SymmetricDifference {
             require_room(second.len().saturating_mul(width), self.syntax.span(b))?;
             second.write_members(&mut components, |member| first.position(member).is_none());
         }

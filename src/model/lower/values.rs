@@ -136,7 +136,8 @@ impl Lowering<'_> {
         }
         let formula = self.syntax.declarations[entity].formula.expect("a recursion has a formula");
         let subscripts = self.domain(entity, span)?.member(position);
-        let frame = Frame { unroll: true, ..self.frame_at(entity, &subscripts, self.variables_in(entity)) };
+        // There is no array yet for a stage to read.
+        let frame = Frame { unroll: usize::MAX, ..self.frame_at(entity, &subscripts, self.variables_in(entity)) };
         let value = self.defining(entity, Phase::Entry(position), span, |this| this.number(formula, &frame))?;
         if let Some(entries) = &mut self.states[entity].recursion {
             entries[position] = Some(value);
@@ -218,6 +219,7 @@ impl Lowering<'_> {
             (None, None) => return Ok(None),
             (None, Some(_)) if declaration.is_recursive => {
                 let len = self.domain(entity, span)?.len();
+                self.spend(len, declaration.span)?;
                 self.states[entity].recursion = Some(vec![None; len]);
                 let entries = (0..len).map(|position| self.single_entry(entity, position, span));
                 let entries: Outcome<Vec<_>> = entries.filter_map(Result::transpose).collect();

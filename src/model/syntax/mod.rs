@@ -8,7 +8,7 @@ mod lexer;
 mod parser;
 mod symbols;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::FxHashSet;
 
 pub use self::parser::{Section, parse};
 pub use self::symbols::{Symbol, Symbols};
@@ -250,7 +250,8 @@ pub struct Syntax {
     pub commands: Vec<Command>,
     /// `check` statements, which hold once every command has run.
     pub checks: Vec<Command>,
-    declared: FxHashMap<Symbol, usize>,
+    /// The declaration of each symbol that has one.
+    declared: Vec<Option<u32>>,
     entries: Vec<Entry>,
     lists: Vec<ExprId>,
     indexings: Vec<Indexing>,
@@ -302,7 +303,9 @@ impl Syntax {
             let (name, noun) = (self.name(earlier), self.declarations[earlier].kind.noun());
             return Err(fault(declaration.span, format!("`{name}` is already declared, as {noun}")));
         }
-        self.declared.insert(declaration.name, self.declarations.len());
+        let symbol = declaration.name.number();
+        self.declared.resize(self.declared.len().max(symbol + 1), None);
+        self.declared[symbol] = Some(self.declarations.len() as u32);
         self.declarations.push(declaration);
         Ok(self.declarations.len() - 1)
     }
@@ -344,7 +347,7 @@ impl Syntax {
 
     /// The number of a name's declaration.
     pub fn find(&self, name: Symbol) -> Option<usize> {
-        self.declared.get(&name).copied()
+        self.declared.get(name.number())?.map(|entity| entity as usize)
     }
 
     /// The same, with a fault that suggests the nearest name.
@@ -374,7 +377,7 @@ impl Syntax {
     pub fn walk(&self, root: ExprId, mut visit: impl FnMut(Expr)) {
         let mut pending = vec![root];
         // A builder's expressions share their parts.
-        let mut seen = rustc_hash::FxHashSet::default();
+        let mut seen = FxHashSet::default();
         while let Some(id) = pending.pop() {
             if !seen.insert(id) {
                 continue;

@@ -16,6 +16,10 @@ impl Symbol {
     /// The dummy that stands for a parameter in its own conditions.
     pub const VALUE: Self = Self(u32::MAX - 1);
 
+    pub fn number(self) -> usize {
+        self.0 as usize
+    }
+
     pub fn code(self) -> f64 {
         f64::from_bits(CODE_BAND | u64::from(self.0))
     }

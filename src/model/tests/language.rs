@@ -112,6 +112,19 @@ fn parameters_recur_and_default() {
 }
 
 #[test]
+fn computed_subscripts_find_their_entries() {
+    let parameters = "param p {i in 1..60000} := i; param q {t in 0.7..3 by 0.1} := 1";
+    let cases = [
+        ("sum {i in 0..10} p[3^i]", 88_573.0),
+        ("sum {i in 0..4, b in 6..11} p[b^i]", 43634.0),
+        ("sum {i in 1..200} p[sqrt(i * i)] + sum {i in 1..49} p[49 * i / 49]", 21_325.0),
+        ("sum {i in 0..15} p[1 + floor(log10(10^i))] + sum {i in 1..9} p[2 + (-1)^i]", 153.0),
+        ("sum {t in 0.7..2.9 by 0.1} q[t + 0.1] + q[1]", 24.0),
+    ];
+    assert_values(parameters, &cases);
+}
+
+#[test]
 fn data_sections_take_every_layout() {
     let data = "set S; set T; set P dimen 2; set Q within S cross S; set K {1..2}; param name symbolic;
         param a {S, 1..2}; param b {S, 1..2} default 0; param c {1..2, 1..2, 1..2} default 0;

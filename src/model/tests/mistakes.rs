@@ -90,6 +90,7 @@ fn the_limits_refuse_quickly() {
             "param p {i in 1..1e6} := if i < 1e6 then p[i+1]; var x; minimize f: p[1];",
             "over the limit of 100000 levels",
         ),
+        ("var x; minimize f: x; for {i in 1..1e8} let x := i;", "over the limit of 30000000 steps"),
         (&nested("(", ")"), "nested over the limit of 10000 levels"),
         (&nested("-", ""), "nested over the limit"),
         (&nested("{", "}"), "nested over the limit"),

@@ -60,6 +60,29 @@ fn a_branch_that_is_not_taken_may_be_out_of_range_or_undefined() {
 }
 
 #[test]
+fn a_sum_that_is_not_used_does_not_spoil_the_gradient() {
+    let compiled = compile(
+        "var x {0..69};
+         minimize f: sum {i in 0..69, j in 0..69: i != j} sin(sum {k in 1..5} sqrt(abs(i - j) * k * x[i]))
+            + sum {i in 0..69} if x[i] > 0.5 then sum {k in 1..5} sqrt(k * (x[i] - 0.5));",
+    );
+    assert_objective(&compiled, |x| {
+        let roots = |of: f64| sum(1..6, |k| (k as f64 * of.max(0.0)).sqrt());
+        sum(0..70, |i| sum(0..70, |j| roots(i.abs_diff(j) as f64 * x[i]).sin()) + roots(x[i] - 0.5))
+    });
+}
+
+#[test]
+fn many_single_constraints_with_sums_share_their_stages() {
+    let rows: String = (0..300).map(|row| format!("c{row}: sum {{j in {row}..{row}+9}} x[j]^2 <= 1;")).collect();
+    let (compiled, x) = (compile(&format!("var x {{0..309}}; minimize f: 0; {rows}")), scattered(310));
+    for (row, [_, value, _]) in compiled.rows(&x).into_iter().enumerate() {
+        assert_close(value, sum(row..row + 10, |j| x[j] * x[j]));
+    }
+    assert!(compiled.program.graph.stages.len() < 20);
+}
+
+#[test]
 fn products_and_extremes_of_variables_have_gradients() {
     for n in [3, 9, 37] {
         let compiled = compile(&format!(
