@@ -56,6 +56,17 @@ impl<S: Simd> Lanes<S> {
         Self { simd: self.simd, values }
     }
 
+    /// pulp does not inline its logic on floats, which is then compiled without the vector instructions.
+    #[inline(always)]
+    fn bits(self) -> S::u64s {
+        bytemuck::cast(self.values)
+    }
+
+    #[inline(always)]
+    fn with_bits(self, bits: S::u64s) -> Self {
+        self.with(bytemuck::cast(bits))
+    }
+
     #[inline(always)]
     pub fn splat(simd: S, value: f64) -> Self {
         Self { simd, values: simd.splat_f64s(value) }
@@ -157,7 +168,8 @@ impl<S: Simd> Lanes<S> {
 
     #[inline(always)]
     pub fn abs(self) -> Self {
-        self.with(self.simd.abs_f64s(self.values))
+        let magnitude = self.simd.splat_u64s(u64::MAX >> 1);
+        self.with_bits(self.simd.and_u64s(self.bits(), magnitude))
     }
 
     #[inline(always)]
@@ -185,7 +197,7 @@ impl<S: Simd> Lanes<S> {
     /// Flips the bits that are set in `other`.
     #[inline(always)]
     pub fn xor(self, other: Self) -> Self {
-        self.with(self.simd.xor_f64s(self.values, other.values))
+        self.with_bits(self.simd.xor_u64s(self.bits(), other.bits()))
     }
 
     #[inline(always)]
@@ -209,15 +221,19 @@ impl<S: Simd> Mask<S> {
     #[inline(always)]
     pub fn select(self, then: impl Broadcast<S>, otherwise: impl Broadcast<S>) -> Lanes<S> {
         let simd = self.simd;
-        // pulp's `select_f64s` is not always inlined, and is then compiled without the vector instructions.
-        let then = simd.transmute_u64s_f64s(then.broadcast(simd));
-        let otherwise = simd.transmute_u64s_f64s(otherwise.broadcast(simd));
-        Lanes { simd, values: simd.transmute_f64s_u64s(simd.select_u64s(self.bits, then, otherwise)) }
+        let (then, otherwise) =
+            (Lanes { simd, values: then.broadcast(simd) }, Lanes { simd, values: otherwise.broadcast(simd) });
+        then.with_bits(simd.select_u64s(self.bits, then.bits(), otherwise.bits()))
     }
 
     #[inline(always)]
     pub fn any(self) -> bool {
-        self.simd.first_true_m64s(self.bits) < S::F64_LANES
+        let (words, bytes) = bytemuck::bytes_of(&self.bits).as_chunks();
+        let mut set = bytes.first().map_or(0, |&byte| u64::from(byte));
+        for &word in words {
+            set |= u64::from_ne_bytes(word);
+        }
+        set != 0
     }
 }
 
