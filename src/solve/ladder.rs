@@ -209,8 +209,12 @@ fn tightened(measured: f64, verdict: Verdict) -> f64 {
 
 impl Ending {
     pub fn message(&self, rule: &Rule) -> String {
+        self.describe(if rule.tol.is_some() { "the projected gradient" } else { "the free gradient" })
+    }
+
+    /// The ending in words, given what the verdict measures.
+    pub fn describe(&self, measure: &str) -> String {
         let Verdict { measured, allowed } = self.verdict;
-        let measure = if rule.tol.is_some() { "the projected gradient" } else { "the free gradient" };
         let comparison = match self.verdict.passes() {
             true => format!("{measure} is {measured:.2e}, within {allowed:.2e}"),
             false => format!("{measure} is {measured:.2e}, above {allowed:.2e}"),

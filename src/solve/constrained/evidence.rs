@@ -1,0 +1,56 @@
+//! What it takes to call a problem infeasible or unbounded.
+
+use super::algebra::{largest, moved};
+use super::functions::Functions;
+use super::probe::row_terms;
+
+/// How many times the size of a point is searched for a solution of linear constraints, and of linearised ones.
+const LINEAR_REACH: f64 = 1e6;
+const LOCAL_REACH: f64 = 10.0;
+/// A ray is followed in steps of this factor, so many times.
+const STRIDE: f64 = 1e3;
+const STRIDE_COUNT: i32 = 5;
+/// The share of a ray, or of a constraint's terms along it, that is taken for rounding.
+const NEGLIGIBLE: f64 = 1e-9;
+
+/// Whether `y` combines the constraints into one that is violated at `x`, and whose linearisation loses at most
+/// `share` of that violation anywhere within reach (Farkas's lemma).
+pub fn proves_infeasible(functions: &mut Functions, x: &[f64], rows: &[f64], y: &[f64], share: f64) -> bool {
+    let sides = &functions.sides;
+    let y: Vec<_> = (0..y.len()).map(|i| if sides.ahead(i, y[i]).is_finite() { y[i] } else { 0.0 }).collect();
+    let violation: f64 = (0..y.len()).filter(|&i| y[i] != 0.0).map(|i| y[i] * (rows[i] - sides.ahead(i, y[i]))).sum();
+    violation > 0.0 && {
+        let reach = largest(x).max(1.0) * if functions.has_linear_rows { LINEAR_REACH } else { LOCAL_REACH };
+        let slopes = functions.gradient(x, 0.0, &y);
+        let gain = |j: usize| slopes[j].abs() * (functions.bounds.ahead(j, -slopes[j]) - x[j]).abs().min(reach);
+        (0..x.len()).map(gain).sum::<f64>() <= share * violation
+    }
+}
+
+/// Whether the objective falls without slowing along the ray from `x` that continues the step from `previous`, while
+/// the constraints hold but for rounding.
+pub fn is_endless_ray(functions: &mut Functions, previous: &[f64], x: &[f64]) -> bool {
+    let mut ray = moved(x, -1.0, previous);
+    let length = largest(&ray);
+    for (j, entry) in ray.iter_mut().enumerate() {
+        let is_open = functions.bounds.ahead(j, *entry).is_infinite() && entry.abs() > NEGLIGIBLE * length;
+        *entry = if is_open { *entry / length } else { 0.0 };
+    }
+    let sides = functions.sides.lower.iter().chain(functions.sides.upper.iter()).filter(|side| side.is_finite());
+    let size = largest(x).max(largest(sides)).max(1.0);
+    let at = |stride| moved(x, size * STRIDE.powi(stride), &ray);
+    if !holds_but_for_rounding(functions, &at(STRIDE_COUNT)) {
+        return false;
+    }
+    let values: Vec<_> = (0..=STRIDE_COUNT).map(|stride| functions.values(&at(stride)).objective).collect();
+    let falls: Vec<_> = values.windows(2).map(|pair| pair[0] - pair[1]).collect();
+    let has_overflowed = values.contains(&f64::NEG_INFINITY) && values.iter().all(|&value| value <= values[0]);
+    has_overflowed || (falls[0] > 0.0 && falls.windows(2).all(|pair| pair[1] >= 0.9 * pair[0]))
+}
+
+pub fn holds_but_for_rounding(functions: &mut Functions, x: &[f64]) -> bool {
+    let rows = functions.values(x).rows;
+    let terms = row_terms(functions, x, x, &rows);
+    let holds = |i: usize| rows[i].is_finite() && functions.sides.excess(i, rows[i]).abs() <= NEGLIGIBLE * terms[i];
+    (0..rows.len()).all(holds)
+}

@@ -1,0 +1,182 @@
+//! A point and its multipliers in; how far they are from the KKT conditions out, in f64 and in the model's units.
+//!
+//! `docs/constraints.md` states the rules as inequalities, with their reasons.
+
+use super::algebra::{dot, largest};
+use super::functions::Functions;
+use super::probe::{GradientTerms, row_terms};
+use crate::solve::referee::Verdict;
+
+/// The shares of its own terms that the default rule allows a violation and an entry of the gradient.
+const VIOLATION: f64 = 1e-9;
+const RESIDUAL: f64 = 1e-7;
+/// The gap may be this share of the objective, but is kept between these shares of the objective's terms.
+const GAP: f64 = 1e-7;
+const GAP_OF_TERMS: (f64, f64) = (1e-12, 1e-8);
+/// What is 0 has no size of its own, and takes this share of the greatest of its kind.
+const BORROWED: f64 = 1e-4;
+/// The share of a sum's terms that may be rounding.
+const ROUNDING: f64 = 16.0 * f64::EPSILON;
+/// Once no step helps, a nonlinear problem's gap may be this share of the objective's terms.
+const STALLED_GAP: f64 = 1e-7;
+
+/// The conditions, in the order of [`Checked::verdicts`].
+pub const CONDITIONS: [&str; 3] = ["the violation", "the Lagrangian's gradient", "the complementarity"];
+
+#[derive(Clone, Debug)]
+pub struct Checked {
+    pub x: Vec<f64>,
+    pub y: Vec<f64>,
+    pub objective: f64,
+    pub rows: Vec<f64>,
+    /// Of the Lagrangian.
+    pub gradient: Vec<f64>,
+    pub optimality: f64,
+    pub infeasibility: f64,
+    /// Whether the constraints hold, by `tol` or by the default rule.
+    pub is_feasible: bool,
+    /// For each condition, its entry that is furthest from passing.
+    pub verdicts: [Verdict; 3],
+    /// The gap that is allowed if no step improves the point.
+    pub stalled_gap: f64,
+}
+
+impl Checked {
+    /// The greatest ratio of a measure to what it is allowed.
+    pub fn shortfall(&self) -> f64 {
+        largest(self.verdicts.map(ratio))
+    }
+
+    pub fn passes(&self) -> bool {
+        self.verdicts.iter().all(|verdict| verdict.passes())
+    }
+
+    /// The same point, judged as one that no step improves.
+    pub fn stalled(&self) -> Self {
+        let mut stalled = self.clone();
+        stalled.verdicts[2].allowed = self.verdicts[2].allowed.max(self.stalled_gap);
+        stalled
+    }
+
+    /// A feasible point is better than one that is not. Among feasible ones the objective decides, if it can.
+    pub fn is_better_than(&self, other: &Self) -> bool {
+        let noise = 1e-9 * self.objective.abs();
+        match (self.is_feasible, other.is_feasible) {
+            _ if self.passes() || other.passes() => self.passes(),
+            (true, true) if (self.objective - other.objective).abs() > noise => self.objective < other.objective,
+            (true, true) => self.optimality <= other.optimality,
+            (false, false) => self.infeasibility <= other.infeasibility,
+            (is_feasible, _) => is_feasible,
+        }
+    }
+}
+
+pub struct Judge {
+    tol: Option<f64>,
+    /// The size below which a variable counts as 0.
+    least_sizes: Vec<f64>,
+    has_size: bool,
+}
+
+impl Judge {
+    pub fn new(tol: Option<f64>, start: &[f64]) -> Self {
+        Self { tol, least_sizes: start.iter().map(|x| 1e-3 * x.abs()).collect(), has_size: largest(start) > 0.0 }
+    }
+
+    fn sizes(&mut self, x: &[f64]) -> Vec<f64> {
+        let greatest = largest(x);
+        // A start at 0 tells nothing of the units, so the first point away from it stands in.
+        if !self.has_size && greatest > 0.0 {
+            self.least_sizes.fill(1e-9 * greatest);
+            self.has_size = true;
+        }
+        x.iter().zip(&self.least_sizes).map(|(x, least)| x.abs().max(*least).max(BORROWED * greatest)).collect()
+    }
+
+    /// Judges `x` projected onto the box. `None` if a function is not finite there.
+    pub fn check(&mut self, functions: &mut Functions, x: &[f64], y: &[f64]) -> Option<Checked> {
+        let (bounds, sides) = (functions.bounds.clone(), functions.sides.clone());
+        let x = bounds.project(x);
+        let values = Some(functions.values(&x)).filter(|values| values.is_finite() && largest(&x).is_finite())?;
+        // A multiplier can only press on a side that exists, and a constant objective needs none.
+        let counts = |i: usize| functions.objective_degree > 0 && y[i].is_finite() && sides.ahead(i, y[i]).is_finite();
+        let y: Vec<_> = (0..y.len()).map(|i| if counts(i) { y[i] } else { 0.0 }).collect();
+        let mut gradient = functions.gradient(&x, 1.0, &y);
+        for (j, slope) in gradient.iter_mut().enumerate() {
+            *slope = if bounds.is_fixed(j) && !slope.is_finite() { 0.0 } else { *slope };
+        }
+        let step = |j: usize| (-gradient[j]).clamp(bounds.lower[j] - x[j], bounds.upper[j] - x[j]);
+        let optimality = largest((0..x.len()).map(step));
+        let violations: Vec<_> = values.rows.iter().enumerate().map(|(i, &row)| sides.excess(i, row).abs()).collect();
+        let infeasibility = largest(&violations);
+
+        let sizes = self.sizes(&x);
+        let terms = row_terms(functions, &x, &sizes, &values.rows);
+        let violation = worst(violations.iter().zip(&terms).map(|(&measured, terms)| (measured, VIOLATION * terms)));
+        let mut point = Checked {
+            is_feasible: violation.passes() || self.tol.is_some_and(|tol| infeasibility <= tol),
+            verdicts: [violation, Verdict { measured: 0.0, allowed: 0.0 }, Verdict { measured: 0.0, allowed: 0.0 }],
+            objective: values.objective,
+            rows: values.rows,
+            stalled_gap: 0.0,
+            x,
+            y,
+            gradient,
+            optimality,
+            infeasibility,
+        };
+        if let Some(allowed) = self.tol {
+            let slack = |i: usize| point.y[i].abs().min((sides.ahead(i, point.y[i]) - point.rows[i]).abs());
+            let complementarity = largest((0..point.y.len()).map(slack));
+            point.verdicts = [infeasibility, optimality, complementarity].map(|measured| Verdict { measured, allowed });
+        } else if point.is_feasible {
+            judge_optimality(functions, &mut point, &sizes, &terms);
+        }
+        Some(point)
+    }
+}
+
+/// The default rule's second and third conditions. The *gap* is how much the objective could still change, to first
+/// order, if each variable and constraint went where its multiplier pushes it.
+fn judge_optimality(functions: &mut Functions, point: &mut Checked, sizes: &[f64], row_terms: &[f64]) {
+    let Checked { x, y, rows, gradient, .. } = &*point;
+    let terms = GradientTerms::new(functions, (x, y), sizes, gradient);
+    let (mut gap, mut residuals, mut objective_terms) = (0.0, Vec::new(), 0.0);
+    for (j, &slope) in gradient.iter().enumerate() {
+        let room = (functions.bounds.ahead(j, -slope) - x[j]).abs();
+        let all = terms.all[j].max(BORROWED * terms.greatest);
+        if room == 0.0 && !slope.is_nan() {
+            // Held on a bound, where a huge cost tells nothing of the others.
+            objective_terms += terms.own[j] * x[j].abs();
+            continue;
+        }
+        objective_terms += terms.own[j] * sizes[j];
+        if slope.abs() <= RESIDUAL * all {
+            gap += (slope.abs() - ROUNDING * all).max(0.0) * room.min(sizes[j]);
+        } else if room <= sizes[j] {
+            gap += slope.abs() * room;
+        } else {
+            residuals.push((slope.abs(), RESIDUAL * all));
+        }
+    }
+    for (i, &y) in y.iter().enumerate().filter(|(_, y)| **y != 0.0) {
+        gap += y.abs() * ((functions.sides.ahead(i, y) - rows[i]).abs() - ROUNDING * row_terms[i]).max(0.0);
+    }
+    // Where the objective rests on variables that are all 0, the constraints that hold them give it a scale.
+    let held_terms = dot(&y.iter().map(|y| y.abs()).collect::<Vec<_>>(), row_terms);
+    let scale = if objective_terms > 0.0 { objective_terms } else { held_terms + dot(&terms.own, sizes) };
+    let allowed = (GAP * point.objective.abs()).max(GAP_OF_TERMS.0 * scale).min(GAP_OF_TERMS.1 * scale);
+    point.verdicts[1] = worst(residuals.into_iter());
+    point.verdicts[2] = Verdict { measured: gap, allowed };
+    point.stalled_gap = if functions.is_quadratic() { 0.0 } else { STALLED_GAP * scale };
+}
+
+pub fn ratio(verdict: Verdict) -> f64 {
+    if verdict.measured == 0.0 { 0.0 } else { largest([verdict.measured / verdict.allowed]) }
+}
+
+/// Of pairs of a measure and its allowance, the one that is furthest from passing.
+fn worst(pairs: impl Iterator<Item = (f64, f64)>) -> Verdict {
+    let verdicts = pairs.map(|(measured, allowed)| Verdict { measured, allowed });
+    verdicts.max_by(|a, b| ratio(*a).total_cmp(&ratio(*b))).unwrap_or(Verdict { measured: 0.0, allowed: 0.0 })
+}

@@ -1,0 +1,85 @@
+//! A feasible point in; the steepest descent direction that its active constraints allow out, with the working set.
+//!
+//! The direction is `-g` less its projection on the cone of the active constraints' gradients, (2.4) in the paper.
+//! That is least squares with signed coefficients, solved as by Lawson and Hanson but in blocks. An equality has a
+//! coefficient of either sign, a range is active on one side only (section 4.4), and an active bound just removes
+//! its variable (section 4.2).
+
+use crate::solve::constrained::algebra::largest;
+use crate::solve::constrained::kkt::Step;
+use crate::solve::constrained::scaled::Scaled;
+
+const MAX_SOLVES: usize = 300;
+
+/// An inequality that is active: `sign` is 1 on a lower limit of `v` and -1 on an upper one.
+#[derive(Clone, Copy)]
+pub struct Active {
+    pub index: usize,
+    pub sign: f64,
+}
+
+pub struct Projection {
+    /// The direction in `v`, and the constraints' multipliers.
+    pub step: Step,
+    /// The entries of `v` that the direction leaves on their limit. The other active ones are *false active*.
+    pub working: Vec<bool>,
+}
+
+pub fn active_set(scaled: &Scaled, v: &[f64]) -> Vec<Active> {
+    let limits = &scaled.limits;
+    let active = |index: usize| match (v[index] == limits.lower[index], v[index] == limits.upper[index]) {
+        (true, false) => Some(Active { index, sign: 1.0 }),
+        (false, true) => Some(Active { index, sign: -1.0 }),
+        _ => None,
+    };
+    (0..v.len()).filter_map(active).collect()
+}
+
+pub fn project(scaled: &mut Scaled, active: &[Active]) -> Option<Projection> {
+    let mut working: Vec<_> = (0..scaled.limits.len()).map(|k| scaled.limits.is_fixed(k)).collect();
+    active.iter().for_each(|entry| working[entry.index] = true);
+    let no_rows = vec![0.0; scaled.row_count()];
+    let descent: Vec<_> = scaled.lagrangian_gradient(&no_rows).into_iter().map(|slope| -slope).collect();
+    let noise = 1e-13 * largest(&descent);
+    // The coefficients so far, which are never negative and never make the direction longer.
+    let (mut coefficients, mut best) = (vec![0.0; active.len()], None::<Projection>);
+    for _ in 0..MAX_SOLVES {
+        let step = nearest_on_face(scaled, &working, &descent, &no_rows)?;
+        let gradient = scaled.lagrangian_gradient(&step.y);
+        let wanted = |entry: &Active| if working[entry.index] { entry.sign * gradient[entry.index] } else { 0.0 };
+        let wanted: Vec<_> = active.iter().map(wanted).collect();
+        let reach = |k: usize| coefficients[k] / (coefficients[k] - wanted[k]);
+        let blocking: Vec<_> = (0..active.len()).filter(|&k| wanted[k] < -noise).map(|k| (k, reach(k))).collect();
+        let share = blocking.iter().map(|&(_, reach)| reach).fold(1.0, f64::min);
+        coefficients.iter_mut().zip(&wanted).for_each(|(old, new)| *old = (*old + share * (new - *old)).max(0.0));
+        for &(k, _) in blocking.iter().filter(|&&(_, reach)| reach <= share) {
+            (working[active[k].index], coefficients[k]) = (false, 0.0);
+        }
+        if blocking.is_empty() {
+            if best.as_ref().is_some_and(|best| best.working == working) {
+                break;
+            }
+            let slack = noise + 1e-10 * largest(&step.v[..scaled.variable_count]);
+            let crossed: Vec<_> = active.iter().filter(|entry| entry.sign * step.v[entry.index] < -slack).collect();
+            best = Some(Projection { step, working: working.clone() });
+            if crossed.is_empty() {
+                break;
+            }
+            crossed.iter().for_each(|entry| working[entry.index] = true);
+        }
+    }
+    best
+}
+
+/// The move of `x` nearest to `target` that changes the `held` constraints by `changes`, and no held variable.
+pub fn nearest_on_face(scaled: &mut Scaled, held: &[bool], target: &[f64], changes: &[f64]) -> Option<Step> {
+    let stiffness = face_stiffness(held);
+    [1e-13, 1e-10, 1e-7].into_iter().find_map(|softness| {
+        let is_sound = scaled.factorize(0.0, &stiffness, 1.0, softness);
+        is_sound.then(|| scaled.kkt.solve(target, changes)).filter(|step| step.error < 1e-8)
+    })
+}
+
+pub fn face_stiffness(held: &[bool]) -> Vec<f64> {
+    held.iter().map(|&is_held| if is_held { f64::INFINITY } else { 0.0 }).collect()
+}
