@@ -41,10 +41,14 @@ impl Lbfgs {
             search = search.distrusting_values(backend, walk);
         }
         let Some(trial) = search.run(backend, walk)? else { return Ok(false) };
-        let length = search.length;
+        let Search { length, left_domain, .. } = search;
         walk.accept(&trial);
         self.reach = Some(REACH * gamma);
-        if !self.history.admit(&trial) {
+        if left_domain && length < 0.1 {
+            // The pairs lead out of the objective's domain, and would go on pressing against its edge.
+            self.history.clear();
+            self.history.gamma = gamma * length;
+        } else if !self.history.admit(&trial) {
             // With no curvature to learn from, the search's own length is the best guess for the next step.
             self.history.gamma = (gamma * length).min(f64::MAX);
         }

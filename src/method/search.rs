@@ -22,13 +22,15 @@ pub struct Search<'a> {
     /// A change of the objective below this is rounding, and the slopes judge the step instead.
     pub noise: f64,
     pub record: Option<Record<'a>>,
+    /// Whether a trial point had a value or a slope that is not finite.
+    pub left_domain: bool,
 }
 
 impl<'a> Search<'a> {
     /// A monotone search from length 1.
     pub fn new(backend: &dyn Backend, walk: &Walk, direction: Direction<'a>, reach: f64) -> Self {
         let noise = 256.0 * backend.epsilon() * walk.value.abs();
-        Self { direction, length: 1.0, reach, slack: 0.0, noise, record: None }
+        Self { direction, length: 1.0, reach, slack: 0.0, noise, record: None, left_domain: false }
     }
 
     /// Allows for an objective that is a small difference of large terms. For a second try, after a failure.
@@ -51,6 +53,7 @@ impl<'a> Search<'a> {
                 break;
             }
             shortened |= !stood_still;
+            self.left_domain |= !trial.is_finite();
             self.length *= if stood_still { 16.0 } else { self.shortening(walk, &trial) };
         }
         Ok(None)
