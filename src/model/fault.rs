@@ -32,12 +32,14 @@ pub struct Fault {
     pub message: String,
     /// The declaration that has no value, if that is the cause.
     pub unvalued: Option<usize>,
+    /// Whether it is known to lie in a branch that is taken.
+    pub is_reached: bool,
 }
 
 pub type Outcome<T> = Result<T, Box<Fault>>;
 
 pub fn fault(span: Span, message: impl Into<String>) -> Box<Fault> {
-    Box::new(Fault { kind: ErrorKind::Model, span, message: message.into(), unvalued: None })
+    Box::new(Fault { kind: ErrorKind::Model, span, message: message.into(), unvalued: None, is_reached: false })
 }
 
 pub fn data_fault(span: Span, message: impl Into<String>) -> Box<Fault> {

@@ -1,6 +1,7 @@
 //! Ordered sets of tuples. A set is a product of ranges and tables, so a grid of any size takes no memory.
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 /// By what share of its step a range's members may be off. Without it, `0..0.3 by 0.1` would lose 0.3 to rounding.
@@ -16,7 +17,7 @@ pub struct Table {
     /// The rows in rising order.
     sorted: OnceLock<Vec<u32>>,
     /// The same by some of the columns only, for slices.
-    sorted_by: Mutex<Vec<(Vec<usize>, Arc<Vec<u32>>)>>,
+    sorted_by: Mutex<BTreeMap<Vec<usize>, Arc<Vec<u32>>>>,
 }
 
 fn compare<'a>(a: impl IntoIterator<Item = &'a f64>, b: impl IntoIterator<Item = &'a f64>) -> Ordering {
@@ -53,13 +54,13 @@ impl Table {
     /// The rows in the order of some columns, for [`Self::slice`]. Rows that tie keep their order.
     pub fn sorted_by(&self, columns: &[usize]) -> Arc<Vec<u32>> {
         let mut known = self.sorted_by.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, rows)) = known.iter().find(|(key, _)| key == columns) {
+        if let Some(rows) = known.get(columns) {
             return rows.clone();
         }
         let mut rows: Vec<_> = (0..self.len() as u32).collect();
         rows.sort_by(|&a, &b| compare(self.key(a, columns), self.key(b, columns)));
         let rows = Arc::new(rows);
-        known.push((columns.to_vec(), rows.clone()));
+        known.insert(columns.to_vec(), rows.clone());
         rows
     }
 

@@ -108,7 +108,7 @@ impl Lowering<'_> {
             if frame.len() == 1 && blocks.len() >= MAX_SEPARATE_BLOCKS {
                 frame.unroll = MAX_WRITTEN_TERMS;
             }
-            let (pieces, sides) = self.relation(entity, body, [lower, upper], &frame)?;
+            let (Pieces { weighted: pieces, .. }, sides) = self.relation(entity, body, [lower, upper], &frame)?;
             let (body, grid) = (weighted_sum(&mut self.graph, &pieces), frame.whole());
             let forms = if has_two_variables(&self.graph, unknowns, &pieces) {
                 None
@@ -133,7 +133,7 @@ impl Lowering<'_> {
         body: ExprId,
         written: [Option<ExprId>; 2],
         frame: &Frame,
-    ) -> Outcome<(Vec<(NodeId, NodeId)>, [NodeId; 2])> {
+    ) -> Outcome<(Pieces, [NodeId; 2])> {
         let mut body = self.number(body, frame)?;
         let lower = self.side(written[0], f64::NEG_INFINITY, frame)?;
         let upper = if written == [written[0]; 2] { lower } else { self.side(written[1], f64::INFINITY, frame)? };
@@ -162,7 +162,7 @@ impl Lowering<'_> {
                 *side = self.without_nan(entity, frame, moved, "constant part")?;
             }
         }
-        Ok((pieces.weighted, sides))
+        Ok((pieces, sides))
     }
 
     /// Files the rows that are bounds, and returns those that are general, unless all are.

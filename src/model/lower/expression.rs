@@ -163,9 +163,9 @@ impl Lowering<'_> {
         }
         let mut masked = frame.clone();
         masked.narrow(&mut self.graph, condition);
-        self.number(id, &masked).or_else(|fault| match masked.find(&mut self.graph, 0, |_| true) {
-            Some(_) => Err(fault),
-            None => Ok(self.graph.constant(0.0)),
+        self.number(id, &masked).or_else(|mut fault| {
+            fault.is_reached = fault.is_reached || masked.find(&mut self.graph, 0, |_| true).is_some();
+            if fault.is_reached { Err(fault) } else { Ok(self.graph.constant(0.0)) }
         })
     }
 }

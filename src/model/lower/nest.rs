@@ -16,6 +16,9 @@ const LEAST_DENSITY: f64 = 1.0 / 3.0;
 /// Below this many points, tables cost nothing worth saving.
 const LEAST_MASKED_POINTS: usize = 4096;
 
+/// Above this many points, tables take too much memory, however sparse the set is.
+const MAX_LISTED_POINTS: f64 = 6e7;
+
 /// A condition is evaluated on about this many points at a time.
 const FILTER_BLOCK: usize = 1 << 20;
 
@@ -77,7 +80,7 @@ impl Nest {
         self.may_mask
             && self.owners.is_none()
             && (LEAST_MASKED_POINTS..=MAX_POINTS).contains(&points)
-            && density >= LEAST_DENSITY
+            && (density >= LEAST_DENSITY || density * points as f64 > MAX_LISTED_POINTS)
     }
 }
 
@@ -335,6 +338,7 @@ impl Lowering<'_> {
         let (extents, mut points) = (&nest.frame.extents, Vec::new());
         let row_len = nest.frame.len() / extents[0];
         require_room(row_len, nest.span)?;
+        let list_count = nest.frame.dummies.iter().filter(|dummy| self.graph.axes(dummy.1) != 0).count().max(1);
         let block_rows = FILTER_BLOCK.div_ceil(row_len);
         for row in (0..extents[0]).step_by(block_rows) {
             let block = Grid::new([&[block_rows.min(extents[0] - row)], &extents[1..]].concat());
@@ -343,7 +347,7 @@ impl Lowering<'_> {
             let moved = self.graph.substitute(test, &axes).expect("a shift makes no stride larger");
             let passes = block.tabulate(&mut self.graph, moved);
             points.extend(passes.iter().zip((row * row_len) as u32..).filter(|pair| *pair.0 != 0.0).map(|pair| pair.1));
-            require_room(points.len(), nest.span)?;
+            require_room(points.len() * list_count, nest.span)?;
         }
         let is_unchanged = points.len() == nest.frame.len() && nest.frame.extents.len() == 1;
         Ok(is_unchanged || nest.flatten(&mut self.graph, &points))

@@ -325,6 +325,7 @@ fn answer(query: Query, set: &Set, arguments: &[f64]) -> Option<f64> {
             set.position(arguments).map(|position| position as f64 + 1.0).or((!strict).then_some(0.0))
         }
         Query::Member => member(arguments[0] - 1.0),
+        Query::Last => member(len - 1.0),
         Query::Next { wraps } => {
             let position = set.position(&arguments[..1])? as f64 + arguments[1];
             member(if wraps { position.rem_euclid(len) } else { position })

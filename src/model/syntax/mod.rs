@@ -4,6 +4,7 @@ mod command;
 mod data;
 mod declaration;
 mod expression;
+mod indexing;
 mod lexer;
 mod parser;
 mod symbols;
@@ -79,6 +80,7 @@ pub enum Query {
     },
     /// The member at a place.
     Member,
+    Last,
     /// The member so many places after another.
     Next {
         wraps: bool,

@@ -6,7 +6,8 @@ use crate::files::Labels;
 /// The value of an expression, after some statements.
 #[track_caller]
 fn value(statements: &str, expression: &str) -> f64 {
-    compile(&format!("var unused; {statements}; model; minimize f: {expression};")).evaluate(&[0.0]).0
+    let compiled = compile(&format!("var unused; {statements}; model; minimize f: {expression};"));
+    compiled.evaluate(&compiled.projected_start()).0
 }
 
 #[track_caller]
@@ -207,6 +208,22 @@ fn a_data_file_follows_the_model_and_a_bad_one_changes_nothing() {
     model.read_dat(&good).unwrap();
     let compiled = model.lower(&[]).unwrap();
     assert_close(compiled.evaluate(&compiled.projected_start()).0, 9.0);
+}
+
+#[test]
+fn the_examples_in_the_manual_run() {
+    let blocks =
+        include_str!("../../../docs/model-language.md").split("```").filter_map(|block| block.strip_prefix("ampl"));
+    let [fit, data] = blocks.collect::<Vec<_>>()[..] else { panic!("the manual has two examples") };
+    let mut model = Model::parse(fit).unwrap();
+    model.set("t", vec![0.0, 1.0]).unwrap();
+    model.set("y", vec![2.0, 1.0]).unwrap();
+    assert_eq!(model.lower(&[]).unwrap().evaluate(&[2.0, 0.0]).0, 1.0);
+
+    let declarations = "param n; set CITY; set ROAD dimen 2; set SITE; param weight {1..n}; param cost {CITY, 1..n};
+        param flow {CITY, 1..1}; param load {1..2, 1..2, 1..1}; param east {SITE}; param north {SITE}; var x {1..n};";
+    let total = "card(ROAD) + weight[2] + cost['La Paz', 2] + flow['La Paz', 1] + load[1, 2, 1] + north['b']";
+    assert_values(&format!("{declarations}{data}"), &[(total, 24.0)]);
 }
 
 #[test]

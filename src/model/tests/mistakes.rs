@@ -91,6 +91,7 @@ fn the_limits_refuse_quickly() {
             "over the limit of 100000 levels",
         ),
         ("var x; minimize f: x; for {i in 1..1e8} let x := i;", "over the limit of 30000000 steps"),
+        (&format!("var x {{1..9}}; minimize f: sum {{i in 1..9}} {}x[i+1];", "if i > 1 then ".repeat(9000)), "`x[10]`"),
         (&nested("(", ")"), "nested over the limit of 10000 levels"),
         (&nested("-", ""), "nested over the limit"),
         (&nested("{", "}"), "nested over the limit"),
