@@ -190,17 +190,17 @@ pub struct Pipeline {
 impl Gpu {
     /// A device that no other test shares.
     pub fn open_private() -> Self {
-        Self::open_with(|limits| limits)
+        Self::open_with(Features::all(), |limits| limits)
     }
 
     /// A private device with WebGPU's default limits.
     pub fn open_with_default_limits() -> Self {
-        Self::open_with(|_| wgpu::Limits::defaults())
+        Self::open_with(Features::all(), |_| wgpu::Limits::defaults())
     }
 
-    /// A private device on which 10,000 variables already need split arrays and folded dispatches.
+    /// A private device with no subgroups, on which 10,000 variables already need split arrays and folded dispatches.
     pub fn open_with_small_limits() -> Self {
-        Self::open_with(|_| wgpu::Limits {
+        Self::open_with(!Features::SUBGROUP, |_| wgpu::Limits {
             max_storage_buffer_binding_size: 1 << 15,
             max_buffer_size: 1 << 15,
             max_compute_workgroups_per_dimension: 31,
@@ -208,9 +208,9 @@ impl Gpu {
         })
     }
 
-    fn open_with(limits: impl FnOnce(wgpu::Limits) -> wgpu::Limits) -> Self {
+    fn open_with(features: Features, limits: impl FnOnce(wgpu::Limits) -> wgpu::Limits) -> Self {
         let adapter = adapter::best().expect("the GPU tests need an adapter, such as Mesa's software Vulkan");
-        Self::on(&adapter, adapter.features(), limits(adapter.limits())).unwrap()
+        Self::on(&adapter, adapter.features() & features, limits(adapter.limits())).unwrap()
     }
 
     /// Loses the device, as a driver reset would.

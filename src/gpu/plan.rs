@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::program::{ArrayId, Graph, Reduction, Routine, Source, Stage, Total};
 
 /// The most totals that one shader keeps in registers. A stage with more takes several passes.
-const TOTALS_PER_PASS: usize = 128;
+const TOTALS_PER_PASS: usize = 32;
 /// Enough workgroups to fill a large GPU. Beyond them, each invocation of a reduction takes more rows.
 const AMPLE_GROUPS: usize = 2048;
 /// The most rows that an invocation takes, and the most workgroups that `reduce.wgsl` merges.
@@ -121,8 +121,10 @@ impl Planner {
         let ample_groups = AMPLE_GROUPS.min(target.page_bytes / 1024);
         let items = if totals.is_empty() { 1 } else { rows.div_ceil(WORKGROUP * ample_groups).min(MOST_ITEMS) };
         let groups_of = |tile: &Tile| tile.row_count.div_ceil(WORKGROUP * items);
-        let all_groups: usize = tiles.iter().map(groups_of).sum();
-        if !totals.is_empty() && all_groups > MOST_GROUPS {
+        let few_rows = rows <= ample_groups;
+        let partials_of = |tile: &Tile| if few_rows { tile.row_count } else { groups_of(tile) };
+        let partial_count: usize = tiles.iter().map(partials_of).sum();
+        if !totals.is_empty() && partial_count > MOST_GROUPS {
             return Err(too_long());
         }
         let mut first_partial = self.partial_count;
@@ -137,11 +139,14 @@ impl Planner {
                     ("GROUPS", groups),
                     ("QUADS", quads.count),
                     ("SUM_QUADS", quads.sum_count),
-                    ("QUAD_STRIDE", all_groups),
+                    ("QUAD_STRIDE", partial_count),
                     ("FIRST_PARTIAL", first_partial),
                     ("PARTIALS_BINDING", pages.len()),
                 ]);
-                entry += include_str!("../../shaders/map_totals.wgsl");
+                entry += match few_rows {
+                    true => include_str!("../../shaders/map_few_totals.wgsl"),
+                    false => include_str!("../../shaders/map_totals.wgsl"),
+                };
                 pages.push(self.partials);
             }
             let shader = target.shader(name, &[tile.windows.declarations().as_str(), visit, &entry].join("\n"));
@@ -149,13 +154,13 @@ impl Planner {
             commands.extend(tile.windows.before.iter().copied().map(Command::Copy));
             commands.push(Command::Dispatch { shader, pages, groups });
             commands.extend(tile.windows.after.iter().copied().map(Command::Copy));
-            first_partial += groups;
+            first_partial += partials_of(tile);
         }
-        self.file_jobs(totals, &quads, all_groups)
+        self.file_jobs(totals, &quads, partial_count)
     }
 
-    /// Takes the partial results of a sweep, and sends each total to its place.
-    fn file_jobs(&mut self, totals: &[Total], quads: &Quads, groups: usize) -> Result<()> {
+    /// Takes the `count` partial results of each quad of a sweep, and sends each total to its place.
+    fn file_jobs(&mut self, totals: &[Total], quads: &Quads, count: usize) -> Result<()> {
         let Plan { graph, layout, host_totals, host_page, .. } = &mut self.plan;
         let mut jobs = BTreeMap::new();
         for (total, position) in totals.iter().zip(&quads.positions) {
@@ -170,7 +175,7 @@ impl Planner {
                 (segment.page, segment.offset + total.index % page_len, total.add)
             };
             let (quad, lane) = (position / 4, position % 4);
-            let new = Job::new(self.partial_count + quad * groups, groups, total.reduction);
+            let new = Job::new(self.partial_count + quad * count, count, total.reduction);
             let job = jobs.entry((page, quad)).or_insert(new);
             job.destinations[lane] = destination as u32;
             job.adds |= u32::from(add) << lane;
@@ -179,7 +184,7 @@ impl Planner {
             let waiting = self.waiting.entry(page).or_default();
             if page == *host_page { waiting.extend(job.in_parts()) } else { waiting.push(job) }
         }
-        self.partial_count += quads.count * groups;
+        self.partial_count += quads.count * count;
         layout.grow(self.partials, 4 * self.partial_count * layout.target.float.byte_len());
         layout.grow(*host_page, PARTS * host_totals.len() * layout.target.float.byte_len());
         Ok(())

@@ -105,5 +105,6 @@ fn the_cross_checks_pass_under_the_vulkan_validation_layers() {
     floats(&gpu).into_iter().for_each(|float| cross_check(&gpu, float));
     steps::check_timing(&gpu);
     drop(gpu);
-    assert_eq!(COMPLAINTS.0.lock().unwrap().join("\n"), "");
+    let complaints = COMPLAINTS.0.lock().unwrap().join("\n");
+    assert!(complaints.is_empty(), "{complaints}");
 }

@@ -141,30 +141,31 @@ fn runs(len: usize) -> Case {
 
 /// More vectors and more constants than there are bindings.
 fn many_arrays(len: usize) -> Case {
-    let (mut case, vectors) = Case::new::<12>(len);
+    let (mut case, vectors) = Case::new::<9>(len);
     let each = Affine::axis(0);
-    let constants: Vec<_> = (0..10).map(|_| case.data(len, each)).collect();
+    let inputs: Vec<_> = (0..10).map(|k| case.graph().known_array(vec![9.0, k.into()], Source::Input)).collect();
+    let constants: Vec<_> = inputs.into_iter().map(|input| case.graph().load(input, map(1, &[]))).collect();
     let loads = vectors.map(|vector| case.graph().load(vector, each));
     let sum = case.graph().sum(constants.into_iter().chain(loads));
-    let outputs = [0, 5, 11].map(|k| Output::set(case.graph().multiply(sum, loads[k]), vectors[k], each));
+    let outputs = [0, 5, 8].map(|k| Output::set(case.graph().multiply(sum, loads[k]), vectors[k], each));
     case.push(&[len], &outputs, &[Total::sum(sum, case.routine.results, 0)]);
     case
 }
 
 /// More totals than one pass takes, from an array that the same stage overwrites.
-fn many_totals() -> Case {
-    let (mut case, [x, y]) = Case::new(200);
+fn many_totals(len: usize, count: usize) -> Case {
+    let (mut case, [x, y]) = Case::new(len);
     let (results, old) = (case.routine.results, case.graph().load(x, Affine::axis(0)));
     let total = |k: usize| Total::sum(case.graph().scale(k as f64, old), if k % 3 == 0 { results } else { y }, k);
-    let totals: Vec<_> = (0..140).map(total).collect();
+    let totals: Vec<_> = (0..count).map(total).collect();
     let output = Output::set(case.graph().scale(2.0, old), x, Affine::axis(0));
-    case.push(&[200], &[output], &totals);
+    case.push(&[len], &[output], &totals);
     case
 }
 
 /// One of each kind. The length is at least 5000.
 pub fn cases(len: usize) -> [Case; 5] {
-    [accesses(len), folds(len), runs(len), many_arrays(len), many_totals()]
+    [accesses(len), folds(len), runs(len), many_arrays(len), many_totals(len, 34)]
 }
 
 pub fn check_every_kind(gpu: &Gpu, float: Float, len: usize) {
@@ -185,7 +186,7 @@ fn every_kind_of_stage_matches_the_reference_when_its_arrays_are_split() {
 #[test]
 fn lengths_around_the_workgroup_size_miss_no_point() {
     for float in floats(&shared()) {
-        [1, 127, 128, 129].into_iter().for_each(|len| accesses(len).check(&shared(), float));
+        [1, 128, 129, 2048, 2049].into_iter().for_each(|len| accesses(len).check(&shared(), float));
     }
 }
 
@@ -204,8 +205,8 @@ fn a_sum_of_more_terms_than_a_loop_may_have_is_whole() {
 #[test]
 fn a_stage_may_have_thousands_of_nodes_and_a_routine_hundreds_of_stages() {
     let (mut case, [x, y]) = Case::new(1000);
-    let loads: Vec<_> = (0..1000).map(|k| case.graph().load(x, Affine::constant(k))).collect();
-    let products: Vec<_> = loads.windows(2).map(|pair| case.graph().multiply(pair[0], pair[1])).collect();
+    let loads: Vec<_> = (0..50).map(|k| case.graph().load(x, Affine::constant(k))).collect();
+    let products: Vec<_> = (0..1500).map(|k| case.graph().multiply(loads[k / 50], loads[k % 50])).collect();
     let total = Total::sum(case.graph().sum(products), case.routine.results, 0);
     case.push(&[], &[], &[total]);
     let value = case.graph().load(x, Affine::axis(0));
@@ -217,6 +218,11 @@ fn a_stage_may_have_thousands_of_nodes_and_a_routine_hundreds_of_stages() {
         );
     }
     case.check(&shared(), Float::F32);
+}
+
+#[test]
+fn a_stage_may_have_hundreds_of_totals() {
+    many_totals(300, 290).check(&shared(), Float::F32);
 }
 
 #[test]

@@ -1,0 +1,16 @@
+// `map_totals.wgsl` for a stage with so few rows that each can leave its own partial results. It needs no barrier.
+
+@group(0) @binding(PARTIALS_BINDING) var<storage, read_write> partials: array<vec4<real>>;
+
+var<private> totals: array<vec4<real>, QUADS>;
+
+@compute @workgroup_size(WORKGROUP)
+fn main(place: Place) {
+    let row = begin(place) * WORKGROUP + place.lane;
+    if row < ROWS {
+        visit(row);
+        for (var quad = 0u; quad < QUADS; quad++) {
+            partials[FIRST_PARTIAL + quad * QUAD_STRIDE + row] = totals[quad];
+        }
+    }
+}
