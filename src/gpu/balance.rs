@@ -30,7 +30,7 @@ fn without_reduction(graph: &mut Graph, stage: &Stage, results: ArrayId) -> Stag
         Output { value, array, at: Affine::constant(index), add }
     };
     let outputs = stage.outputs.iter().copied().chain(direct.into_iter().map(as_output)).collect();
-    Stage { outputs, totals, ..Stage::over(&[1]) }
+    Stage { outputs, totals, ..Stage::over(&vec![1; stage.extents.len().max(1)]) }
 }
 
 fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Stage>) -> Result<()> {

@@ -145,7 +145,12 @@ impl Gpu {
     /// Compiles a shader, or finds it in the cache.
     pub(super) fn compile(&self, shader: &Shader) -> Result<Pipeline> {
         let cached = lock(&self.0.pipelines).get(&shader.source).cloned();
-        let inner = cached.map_or_else(|| self.guarded(|| Ok(self.create_pipeline(shader))), Ok)?;
+        // wgpu leaves the reason out of a parsing error.
+        let explain = |error| match naga::front::wgsl::parse_str(&shader.source) {
+            Ok(_) => error,
+            Err(reason) => Error::device(format!("a shader is invalid: {}", reason.emit_to_string(&shader.source))),
+        };
+        let inner = cached.map_or_else(|| self.guarded(|| Ok(self.create_pipeline(shader))).map_err(explain), Ok)?;
         let mut pipelines = lock(&self.0.pipelines);
         if pipelines.len() >= CACHED_PIPELINES {
             pipelines.clear();

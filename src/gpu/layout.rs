@@ -92,6 +92,9 @@ impl Layout {
             return Err(Error::device(format!("an array of {len} entries is too long for a shader to index")));
         }
         if !self.segments.contains_key(&store) {
+            if let Store::Array(array) = store {
+                graph.values(array).map_or(Ok(()), |values| self.target.float.check(values))?;
+            }
             let entry_bytes = self.entry_bytes(store);
             let parts = ranges(len.max(1), self.target.page_bytes / entry_bytes);
             let segments = parts.map(|entries| self.append(kind, entries, entry_bytes)).collect();

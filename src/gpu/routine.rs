@@ -48,7 +48,6 @@ impl GpuRoutine {
                 }
                 Store::Array(array) => {
                     let Some(values) = graph.values(array) else { continue };
-                    new.float.check(values)?;
                     new.write(stream, &segments, values)?;
                     if graph.array_source(array) == Source::Input {
                         new.inputs.insert(array, segments);

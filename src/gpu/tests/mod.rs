@@ -6,6 +6,8 @@ mod own;
 mod portability;
 mod stages;
 mod steps;
+#[cfg(feature = "translation-tests")]
+mod translate;
 
 use std::sync::{Arc, LazyLock};
 

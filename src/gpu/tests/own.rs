@@ -63,6 +63,12 @@ fn a_function_needs_neither_data_nor_variables_and_may_replace_ours() {
 }
 
 #[test]
+fn the_example_in_the_manual_is_valid() {
+    let (_, example) = include_str!("../../../docs/gpu.md").split_once("```wgsl").unwrap();
+    check_wgsl(example.split_once("```").unwrap().0).unwrap();
+}
+
+#[test]
 fn a_mistake_is_reported_at_the_users_own_line() {
     let in_term =
         |statement: &str| format!("// é\nfn term(i: u32) -> Term {{\n    {statement}\n    return Term();\n}}");

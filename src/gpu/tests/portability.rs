@@ -45,6 +45,15 @@ fn naga_validates_every_shader_with_no_device() {
 }
 
 #[test]
+#[cfg(feature = "translation-tests")]
+fn naga_translates_every_f32_shader_to_msl_and_hlsl() {
+    for shader in [false, true].into_iter().flat_map(|subgroups| every_shader(Float::F32, subgroups)) {
+        let (module, info) = validated(&shader, Capabilities::SUBGROUP);
+        super::translate::check(&module, &info);
+    }
+}
+
+#[test]
 fn a_job_has_the_same_size_in_the_shader_and_on_the_host() {
     let (module, _) = validated(&crate::gpu::reduce::shader(Target::portable(Float::F32)), Capabilities::empty());
     let (_, job) = module.types.iter().find(|(_, of)| of.name.as_deref() == Some("Job")).unwrap();
@@ -98,7 +107,9 @@ fn the_cross_checks_pass_under_the_vulkan_validation_layers() {
     static COMPLAINTS: Complaints = Complaints(Mutex::new(Vec::new()));
     log::set_logger(&COMPLAINTS).unwrap();
     log::set_max_level(log::LevelFilter::Warn);
-    let gpu = open(Backends::VULKAN, InstanceFlags::debugging(), Features::all());
+    // Messages reach the log only with one of two debugging flags. The other one tags SPIR-V in a way that makes
+    // older layers give up on it.
+    let gpu = open(Backends::VULKAN, InstanceFlags::VALIDATION | InstanceFlags::DEBUG_PRINTF, Features::all());
     // wgpu carries on without the layers if they are missing.
     let libraries = std::fs::read_to_string("/proc/self/maps").unwrap();
     assert!(libraries.contains("VkLayer_khronos_validation"), "this test needs the Vulkan validation layers");

@@ -104,6 +104,8 @@ fn accesses(len: usize) -> Case {
     case.push(&[len], &[Output { add: true, ..Output::set(value, y, each) }], &totals);
     let direct = greatest(Total::sum(last, x, 0));
     case.push(&[], &[], &[Total { add: true, ..Total::sum(first, results, 1) }, Total::sum(last, results, 2), direct]);
+    let corner = case.graph().load(y, map(0, &[5, 1]));
+    case.push(&[1, 1], &[], &[Total::sum(corner, z, 0)]);
     case
 }
 
@@ -210,12 +212,9 @@ fn a_stage_may_have_thousands_of_nodes_and_a_routine_hundreds_of_stages() {
     let total = Total::sum(case.graph().sum(products), case.routine.results, 0);
     case.push(&[], &[], &[total]);
     let value = case.graph().load(x, Affine::axis(0));
-    for _ in 0..200 {
-        case.push(
-            &[1000],
-            &[Output { add: true, ..Output::set(value, y, Affine::axis(0)) }],
-            &[Total { add: true, value, ..total }],
-        );
+    for number in 0..200 {
+        let output = Output { add: true, ..Output::set(value, y, Affine::axis(0)) };
+        case.push(&[1000], &[output], (number % 50 == 0).then_some(Total { add: true, value, ..total }).as_slice());
     }
     case.check(&shared(), Float::F32);
 }

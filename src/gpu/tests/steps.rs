@@ -167,17 +167,32 @@ fn full_step(backend: &mut dyn Backend, [from, to]: [Point; 2], slots: usize) {
 
 #[test]
 fn a_step_is_one_small_readback_whatever_the_size_and_the_history() {
-    for (len, slots) in [(129, 11), (20_000, 11), (129, 100)] {
-        let mut backend = chain_on(&shared(), Float::F32, len).0;
+    let cases = |float| [(float, 129, 11), (float, 20_000, 11), (float, 129, 100)];
+    for (float, len, slots) in floats(&shared()).into_iter().flat_map(cases) {
+        let mut backend = chain_on(&shared(), float, len).0;
         let (meter, backend): (_, &mut dyn Backend) = (backend.meter(), &mut backend);
         backend.reserve_history(slots).unwrap();
         let points = [(); 2].map(|()| backend.point().unwrap());
         full_step(backend, points, slots);
         let counts = meter.counts();
         assert_eq!((counts.dispatches, counts.readbacks), (5, 1));
-        assert_eq!(counts.bytes_read_back, 144 + 64 * slots as u64);
+        assert_eq!(counts.bytes_read_back, ((36 + 16 * slots) * float.byte_len()) as u64);
         assert_eq!(counts.kernel_seconds, []);
     }
+}
+
+#[test]
+fn a_step_on_the_torsion_model_takes_five_dispatches() {
+    let text = include_str!("../../../examples/models/torsion.mod").replace("default 1000", "default 100");
+    let program = crate::Model::parse(&text).unwrap().lower(&[]).unwrap().program;
+    let (objective, len) = (program.gradient(), program.variable_count());
+    let (lower, upper) = (vec![-1.0; len], vec![1.0; len]);
+    let mut backend = GpuBackend::new(&shared(), Float::F32, Objective::Routine(&objective), &lower, &upper).unwrap();
+    let (meter, backend): (_, &mut dyn Backend) = (backend.meter(), &mut backend);
+    backend.reserve_history(11).unwrap();
+    let points = [(); 2].map(|()| backend.point().unwrap());
+    full_step(backend, points, 11);
+    assert_eq!((meter.counts().dispatches, meter.counts().readbacks), (5, 1));
 }
 
 pub fn check_timing(gpu: &Gpu) {
