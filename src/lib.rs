@@ -30,6 +30,7 @@
 #![warn(missing_docs)]
 
 mod backend;
+mod batch;
 mod choice;
 mod command;
 mod cpu;
@@ -42,6 +43,7 @@ mod model;
 mod program;
 mod solve;
 
+pub use batch::{Batch, BatchSolution, Instances};
 #[doc(hidden)]
 pub use command::run_command;
 pub use data::Data;

@@ -1,8 +1,205 @@
-//! `solve`, for a batch.
+//! `solve`, for a batch. Instances are read, solved and written a chunk at a time, so memory does not limit them.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::{Value, json};
 
 use super::arguments::Solve;
-use crate::{Error, Result};
+use super::progress::{catch_interrupts, unless_interrupted};
+use super::{CONVERGED, UNFINISHED, load, say};
+use crate::batch::{Run, pieces};
+use crate::cpu::Workers;
+use crate::files::{Fit, FitsFile, Rows, Starts};
+use crate::method::lm::MAX_VARIABLES;
+use crate::{Batch, BatchSolution, Device, Error, GpuUsage, Instances, Method, Precision, Result, Seconds, Status};
 
-pub fn run(_: &Solve, _: bool) -> Result<u8> {
-    Err(Error::options("--batch is not available"))
+/// The data and the results of a chunk are about so many numbers.
+const CHUNK_LEN: usize = 1 << 22;
+
+/// The instances that one thread prints at a time.
+const PRINTED_TOGETHER: usize = 512;
+
+pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
+    let began = Instant::now();
+    let mut options = arguments.options();
+    options.validate()?;
+    let (batch, mut sources) = open(arguments)?;
+    let (count, len, labels) = (sources[0].count(), batch.variable_count(), &**batch.names());
+    let mut starts = arguments.input.start.as_deref().map(|path| Starts::open(path, labels, count)).transpose()?;
+    // A path that cannot be written must not cost a solve.
+    let mut out = arguments.out.as_deref().map(|path| FitsFile::create(path, labels)).transpose()?;
+    options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
+    let mut run = Run::new(&batch, &options, count, arguments.starts)?;
+
+    catch_interrupts();
+    let (bar, workers, mut tally) = (progress_bar(count), Workers::new(options.threads), Tally::default());
+    tally.seconds.setup = began.elapsed().as_secs_f64();
+    let data_len: usize = sources.iter().map(|rows| rows.instance_shape().iter().product::<usize>()).sum();
+    let chunk_len = (CHUNK_LEN / (data_len + len * (3 + len.min(MAX_VARIABLES)))).max(workers.count());
+    let (mut data, mut start) = (vec![Vec::new(); sources.len()], Vec::new());
+    for chunk in pieces(0..count, chunk_len) {
+        let reading = Instant::now();
+        starts.iter_mut().try_for_each(|starts| starts.read(chunk.clone(), &mut start))?;
+        let start = starts.is_some().then_some(&start[..]);
+        // After a stop, the other instances only get their rows.
+        let results = if let Some(status) = run.stopped() {
+            run.skip(chunk.len(), start, status)
+        } else {
+            sources.iter_mut().zip(&mut data).try_for_each(|(rows, data)| rows.read(chunk.clone(), data))?;
+            tally.seconds.setup += reading.elapsed().as_secs_f64();
+            let data: Vec<_> = data.iter().map(Vec::as_slice).collect();
+            run.solve(&Instances { data: &data, start, starts: arguments.starts }, &mut |finished| {
+                bar.set_position((chunk.start + finished) as u64);
+                unless_interrupted()
+            })?
+        };
+        tally.add(&results, chunk.start);
+        out.iter_mut().try_for_each(|out| write(out, &results, chunk.clone(), workers))?;
+    }
+    drop(bar);
+
+    let summary = tally.summary(&batch, options.method);
+    let written = out.map(|out| out.finish(&summary));
+    if json {
+        say(&summary)
+    } else {
+        tally.summarise(&summary)
+    }
+    written.transpose()?;
+    Ok(if tally.status() == Status::Converged { CONVERGED } else { UNFINISHED })
+}
+
+/// The compiled model, and the rows of each varying parameter.
+fn open(arguments: &Solve) -> Result<(Batch, Vec<Rows>)> {
+    let (input, mut sources) = (&arguments.input, Vec::<Rows>::new());
+    let model = load::model(input)?;
+    for (name, source) in &arguments.batch {
+        if input.set.iter().chain(&input.data).any(|(other, _)| other == name) {
+            return Err(Error::options(format!("{name} is given a value twice")));
+        }
+        let rows = match load::file_and_column(source) {
+            (path, Some(column)) => Rows::of_column(path, column)?,
+            (path, None) => Rows::open(path)?,
+        };
+        if let Some(first) = sources.first().map(Rows::count).filter(|&first| first != rows.count()) {
+            let (other, count) = (&arguments.batch[0].0, rows.count());
+            return Err(Error::data(format!("{source}: {name} has {count} instances, but {other} has {first}")));
+        }
+        sources.push(rows);
+    }
+    let names = arguments.batch.iter().map(|(name, _)| name.as_str());
+    let varying: Vec<_> = names.zip(sources.iter().map(Rows::instance_shape)).collect();
+    Ok((Batch::new(&model, &varying)?, sources))
+}
+
+/// Shows nothing unless standard error is a terminal, and clears itself when dropped.
+fn progress_bar(count: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {human_pos} of {human_len} instances, {eta} left");
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(count as u64).with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+fn write(out: &mut FitsFile, results: &BatchSolution, chunk: Range<usize>, workers: Workers) -> Result<()> {
+    let len = results.x.len() / chunk.len();
+    let with_covariance = out.holds_covariance() && len <= MAX_VARIABLES;
+    let fit = |own: usize| Fit {
+        instance: chunk.start + own,
+        status: Status::NAMES[results.status[own] as usize],
+        objective: results.objective[own],
+        iterations: results.iterations[own],
+        x: &results.x[own * len..][..len],
+        standard_errors: &results.standard_errors[own * len..][..len],
+        covariance: if with_covariance { results.covariance(own) } else { Vec::new() },
+        singular: results.singular[own],
+        on_bound: results.on_bound[own],
+    };
+    let texts = workers.map(pieces(0..chunk.len(), PRINTED_TOGETHER), |piece| out.print(piece.map(fit)));
+    out.push(&results.x, &texts)
+}
+
+/// What is kept of the chunks.
+#[derive(Default)]
+struct Tally {
+    /// Each status, the number of instances with it, and the first of them.
+    statuses: Vec<(Status, usize, usize)>,
+    singular: usize,
+    on_bound: usize,
+    iterations: u64,
+    evaluations: u64,
+    methods: Vec<Method>,
+    in_f32: bool,
+    infeasibility: f64,
+    seconds: Seconds,
+    gpu: Option<GpuUsage>,
+}
+
+impl Tally {
+    fn add(&mut self, results: &BatchSolution, first: usize) {
+        for (instance, &status) in (first..).zip(&results.status) {
+            match self.statuses.iter_mut().find(|entry| entry.0 == status) {
+                Some(entry) => entry.1 += 1,
+                None => self.statuses.push((status, 1, instance)),
+            }
+        }
+        self.singular += results.singular.iter().filter(|&&flag| flag).count();
+        self.on_bound += results.on_bound.iter().filter(|&&flag| flag).count();
+        self.iterations += results.iterations.iter().sum::<u64>();
+        self.evaluations += results.evaluations;
+        self.methods.extend(results.methods.iter().filter(|method| !self.methods.contains(method)).collect::<Vec<_>>());
+        self.infeasibility = self.infeasibility.max(results.infeasibility);
+        self.in_f32 |= results.precision == Precision::F32;
+        self.seconds.solve += results.seconds.solve;
+        results.gpu.iter().for_each(|usage| self.gpu.get_or_insert_default().absorb(usage));
+    }
+
+    fn others(&self) -> impl DoubleEndedIterator<Item = &(Status, usize, usize)> {
+        self.statuses.iter().filter(|entry| entry.0 != Status::Converged)
+    }
+
+    /// `Converged`, or the commonest other status.
+    fn status(&self) -> Status {
+        self.others().rev().max_by_key(|entry| entry.1).map_or(Status::Converged, |entry| entry.0)
+    }
+
+    /// The object that `--json` prints.
+    fn summary(&self, batch: &Batch, asked: Method) -> Value {
+        let instances: usize = self.statuses.iter().map(|entry| entry.1).sum();
+        let converged = instances - self.others().map(|entry| entry.1).sum::<usize>();
+        let others = self.others().map(|(status, count, first)| format!("; {count} {status}, the first being {first}"));
+        let statuses = self.statuses.iter().map(|&(status, count, _)| (status.to_string(), count.into()));
+        let outer = self.methods.iter().find(|method| matches!(method, Method::Wsm | Method::Penalty));
+        json!({
+            "status": self.status(),
+            "message": format!("{converged} of {instances} instances converged{}", others.collect::<String>()),
+            "instances": instances,
+            "converged": converged,
+            "statuses": Value::Object(statuses.collect()),
+            "singular": self.singular,
+            "on_bound": self.on_bound,
+            "variables": batch.variable_count(),
+            "constraints": batch.constraint_count(),
+            "infeasibility": self.infeasibility,
+            "iterations": self.iterations,
+            "evaluations": self.evaluations,
+            "method": outer.or(self.methods.first()).unwrap_or(&asked),
+            "methods": self.methods,
+            "device": if self.gpu.is_some() { Device::Gpu } else { Device::Cpu },
+            "precision": if self.in_f32 { Precision::F32 } else { Precision::F64 },
+            "seconds": self.seconds,
+            "gpu": self.gpu,
+        })
+    }
+
+    fn summarise(&self, summary: &Value) {
+        let text = |key: &str| summary[key].as_str().unwrap_or_default();
+        let device = self.gpu.as_ref().map_or("the CPU", |gpu| &gpu.adapter);
+        say(format!("{}: {}", text("status"), text("message")));
+        say(format!("  variables    {} in each instance", summary["variables"]));
+        say(format!("  instances    {} with a variable on a bound, {} singular", self.on_bound, self.singular));
+        say(format!("  iterations   {}, with {} evaluations", self.iterations, self.evaluations));
+        say(format!("  method       {} on {device}, in {}", text("method"), text("precision")));
+        say(format!("  seconds      {:.3} to set up, {:.3} to solve", self.seconds.setup, self.seconds.solve));
+    }
 }

@@ -6,6 +6,7 @@ use super::arguments::Solve;
 use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
 use super::record::Record;
 use super::{CONVERGED, UNFINISHED, load, say};
+use crate::batch::solve_from_starts;
 use crate::files::{Draft, Labels, Point, PointFormat, write_point};
 use crate::{Result, Solution, Status};
 
@@ -27,7 +28,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
 
     catch_interrupts();
     let mut line = ProgressLine::new();
-    let mut solution = problem.solve_with(&options, |progress| {
+    let mut solution = solve_from_starts(&mut problem, arguments.starts, &options, |progress| {
         line.show(progress);
         record.note(progress);
         unless_interrupted()

@@ -43,6 +43,13 @@ impl Workers {
         }
     }
 
+    /// Maps items on the threads, and keeps their order.
+    pub fn map<T: Send, U: Send>(self, items: impl IntoIterator<Item = T>, work: impl Fn(T) -> U + Sync) -> Vec<U> {
+        let mut slots: Vec<_> = items.into_iter().map(|item| (Some(item), None)).collect();
+        self.for_each(&mut slots, |_, (item, result)| *result = item.take().map(&work));
+        slots.into_iter().filter_map(|(_, result)| result).collect()
+    }
+
     /// `None` for one thread, or if the system refuses more.
     fn pool(self) -> Option<Arc<ThreadPool>> {
         // Threads do not survive a fork, so a pool belongs to one process.

@@ -75,6 +75,15 @@ impl Rows {
             },
             format => Store::Memory(format.read(path)?),
         };
+        Self::new(path, store)
+    }
+
+    /// A number for each instance, from the named column of a table.
+    pub(crate) fn of_column(path: &Path, column: &str) -> Result<Self> {
+        Self::new(path, Store::Memory(read_data(path, Some(column))?))
+    }
+
+    fn new(path: &Path, store: Store) -> Result<Self> {
         let shape = match &store {
             Store::Disk(file) => file.shape(),
             Store::Memory(data) => data.shape(),

@@ -5,6 +5,7 @@
 
 mod arrays;
 mod draft;
+mod fits;
 mod image;
 mod market;
 mod mps;
@@ -19,6 +20,7 @@ mod testing;
 
 pub(crate) use arrays::{Rows, read_data};
 pub(crate) use draft::Draft;
+pub(crate) use fits::{Fit, FitsFile, Starts};
 pub(crate) use mps::{Mps, read_mps};
 pub(crate) use npy::NpyRows;
 pub(crate) use point::{Block, Labels, Point, PointFormat, csv_text, read_point, write_point};

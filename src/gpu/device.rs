@@ -88,7 +88,7 @@ impl Gpu {
     }
 
     /// What shaders for this device may assume.
-    pub(super) fn target(&self, float: Float) -> Result<Target> {
+    pub fn target(&self, float: Float) -> Result<Target> {
         let adapter = self.adapter();
         if float == Float::F64 && !adapter.has_f64 {
             return Err(Error::device(format!("the GPU \"{}\" has no f64 through {}", adapter.name, adapter.backend)));
@@ -130,7 +130,7 @@ impl Gpu {
     }
 
     /// A buffer of zeros that shaders bind.
-    pub(super) fn storage(&self, byte_len: usize) -> Result<Buffer> {
+    pub fn storage(&self, byte_len: usize) -> Result<Buffer> {
         let limit = self.adapter().max_binding_bytes.min(self.adapter().max_buffer_bytes);
         if byte_len as u64 > limit {
             return Err(Error::device(format!("a buffer of {byte_len} bytes is past the GPU's limit of {limit}")));
@@ -138,12 +138,12 @@ impl Gpu {
         self.buffer(byte_len, BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::COPY_DST)
     }
 
-    pub(super) fn uniform(&self, byte_len: usize) -> Result<Buffer> {
+    pub fn uniform(&self, byte_len: usize) -> Result<Buffer> {
         self.buffer(byte_len.next_multiple_of(16), BufferUsages::UNIFORM | BufferUsages::COPY_DST)
     }
 
     /// Compiles a shader, or finds it in the cache.
-    pub(super) fn compile(&self, shader: &Shader) -> Result<Pipeline> {
+    pub fn compile(&self, shader: &Shader) -> Result<Pipeline> {
         let cached = lock(&self.0.pipelines).get(&shader.source).cloned();
         // wgpu leaves the reason out of a parsing error.
         let explain = |error| match naga::front::wgsl::parse_str(&shader.source) {

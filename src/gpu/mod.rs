@@ -29,7 +29,11 @@ mod writer;
 
 pub use adapter::{Adapter, adapters};
 pub use backend::{GpuBackend, Objective, bytes_needed};
-pub use device::Gpu;
+pub use bounds::Interval;
+pub use device::{Gpu, Pipeline};
 pub use float::Float;
 pub use meter::{Counts, Meter};
 pub use own::check_wgsl;
+pub use shader::{Shader, Target, WORKGROUP, constants};
+pub use stream::{Span, Stream};
+pub use writer::{Number, Writer};

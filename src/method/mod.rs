@@ -4,7 +4,7 @@
 
 mod history;
 mod lbfgs;
-mod lm;
+pub mod lm;
 mod search;
 mod walk;
 

@@ -13,6 +13,7 @@ mod referee;
 mod solution;
 mod stopping;
 
+pub(crate) use ladder::choose_gpu;
 pub use monitor::Progress;
 pub use options::{Device, Options, Precision};
 pub use problem::Problem;

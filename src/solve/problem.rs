@@ -120,6 +120,10 @@ impl<'a> Problem<'a> {
         &self.start
     }
 
+    pub(crate) fn bounds(&self) -> [&[f64]; 2] {
+        [&self.lower, &self.upper]
+    }
+
     fn expect_len(&self, what: &str, values: &[f64]) -> Result<()> {
         match values.len() == self.start.len() {
             true => Ok(()),

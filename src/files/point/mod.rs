@@ -12,12 +12,13 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::read::read_point;
+pub(super) use self::read::{check_format, check_layout};
 pub(crate) use self::write::write_point;
 use super::source::unwritable;
 use crate::error::Result;
 
 /// The `"format"` of a JSON point. It rises only if an older reader would misread a newer file.
-const JSON_FORMAT: u64 = 1;
+pub(super) const JSON_FORMAT: u64 = 1;
 
 /// A solution, with one entry per variable in each slice.
 pub(crate) struct Point<'a> {

@@ -130,17 +130,27 @@ fn read_json(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()> 
         return Err(fault(path, "this is not a stored point: expected an object with the list \"x\""));
     }
     let version: Version = serde_json::from_str(&text).map_err(malformed)?;
-    if let Some(format) = version.format.filter(|&format| format > JSON_FORMAT) {
+    check_format(path, version.format)?;
+    let Stored { x, layout } = serde_json::from_str(&text).map_err(malformed)?;
+    check_layout(path, &layout, labels)?;
+    let values: Vec<f64> = x.into_iter().map(|value| value.unwrap_or(f64::NAN)).collect();
+    copy_array(path, &Data::from(values), labels, start)
+}
+
+pub(in crate::files) fn check_format(path: &Path, format: Option<u64>) -> Result<()> {
+    if let Some(format) = format.filter(|&format| format > JSON_FORMAT) {
         return Err(fault(path, format!("the point has format {format}, which needs a newer boxmin")));
     }
-    let Stored { x, layout } = serde_json::from_str(&text).map_err(malformed)?;
+    Ok(())
+}
+
+pub(in crate::files) fn check_layout(path: &Path, layout: &[Block], labels: &dyn Labels) -> Result<()> {
     if let Some((stored, declared)) = layout.iter().zip(labels.blocks()).find(|(stored, declared)| *stored != declared)
     {
         let show = |block: &Block| format!("{} of shape {:?}", quoted(&block.name), block.shape);
         return Err(fault(path, format!("the file has {} where the model has {}", show(stored), show(&declared))));
     }
-    let values: Vec<f64> = x.into_iter().map(|value| value.unwrap_or(f64::NAN)).collect();
-    copy_array(path, &Data::from(values), labels, start)
+    Ok(())
 }
 
 fn read_png(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()> {

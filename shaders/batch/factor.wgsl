@@ -1,0 +1,55 @@
+// `L D L'` of a small symmetric matrix, without the held variables. `src/method/lm/factor.rs` explains it.
+
+var<private> held: array<bool, N>;
+// The lower triangle of the matrix, and then of `L`.
+var<private> entries: array<real, TRIANGLE>;
+var<private> inverses: array<real, N>;
+var<private> couplings: array<real, N>;
+// The right-hand side, and then the solution.
+var<private> solution: array<real, N>;
+
+fn triangle(i: u32) -> u32 {
+    return i * (i + 1u) / 2u;
+}
+
+fn factor() {
+    var row: array<real, N>;
+    for (var i = 0u; i < N; i++) {
+        let diagonal = entries[triangle(i) + i];
+        var pivot = diagonal;
+        for (var j = 0u; j < i; j++) {
+            var rest = entries[triangle(i) + j];
+            for (var k = 0u; k < j; k++) {
+                rest -= row[k] * entries[triangle(j) + k];
+            }
+            row[j] = rest;
+            entries[triangle(i) + j] = rest * couplings[j];
+            pivot -= rest * couplings[j] * rest;
+        }
+        let is_weak = abs(pivot) <= WEAK * abs(diagonal);
+        let inverse = ONE / max(abs(select(pivot, diagonal, is_weak)), TINY);
+        inverses[i] = select(inverse, ZERO, held[i]);
+        couplings[i] = select(inverse, ZERO, held[i] | is_weak);
+    }
+}
+
+// Returns the product of the right-hand side with the solution.
+fn solve() -> real {
+    var product = ZERO;
+    for (var i = 0u; i < N; i++) {
+        for (var j = 0u; j < i; j++) {
+            solution[i] -= solution[j] * entries[triangle(i) + j];
+        }
+    }
+    for (var i = 0u; i < N; i++) {
+        let scaled = solution[i] * inverses[i];
+        product += scaled * solution[i] * select(ONE, ONE / WEAK, couplings[i] == 0.0);
+        solution[i] = scaled;
+    }
+    for (var i = N - 1u; i > 0u; i--) {
+        for (var j = 0u; j < i; j++) {
+            solution[j] -= solution[i] * entries[triangle(i) + j];
+        }
+    }
+    return product;
+}

@@ -1,0 +1,123 @@
+// Takes each queued attempt a few evaluations further, in one invocation. Its state stays in a buffer for the next
+// dispatch. The host prints the constants and `evaluate`, which sets `found` from `trial`.
+
+struct Launch {
+    queue_len: u32,
+    // The attempts that `states` has room for.
+    capacity: u32,
+}
+
+@group(0) @binding(0) var<uniform> launch: Launch;
+// The attempts to work on.
+@group(0) @binding(1) var<storage> queue: array<u32>;
+@group(0) @binding(2) var<storage> constants: array<real>;
+// In both of these, neighbouring attempts have neighbouring entries.
+@group(0) @binding(3) var<storage> records: array<real>;
+@group(0) @binding(4) var<storage, read_write> states: array<real>;
+
+// The fields of a state, after those that the host knows: STATUS, STEPS, EVALUATIONS and POINT.
+const VALUE = POINT + N;
+const DAMPING = VALUE + 1u;
+const GROWTH = VALUE + 2u;
+const IDLE_TRIALS = VALUE + 3u;
+const LEAST_DECREMENT = VALUE + 4u;
+const IS_CORRECTED = VALUE + 5u;
+const GRADIENT = VALUE + 6u;
+const SCALES = GRADIENT + N;
+const CURVATURE = SCALES + N;
+const CORRECTION = CURVATURE + TRIANGLE;
+const_assert CORRECTION + TRIANGLE == STATE_LEN;
+
+var<private> attempt: u32;
+
+fn field(number: u32) -> u32 {
+    return number * launch.capacity + attempt;
+}
+
+fn record(entry: u32) -> real {
+    return records[(attempt / TILE * RECORD_LEN + entry) * TILE + attempt % TILE];
+}
+
+fn lower(i: u32) -> real {
+    return record(i);
+}
+
+fn upper(i: u32) -> real {
+    return record(N + i);
+}
+
+fn load_state() {
+    steps = states[field(STEPS)];
+    value = states[field(VALUE)];
+    damping = states[field(DAMPING)];
+    growth = states[field(GROWTH)];
+    idle_trials = states[field(IDLE_TRIALS)];
+    least_decrement = states[field(LEAST_DECREMENT)];
+    is_corrected = states[field(IS_CORRECTED)] != 0.0;
+    for (var i = 0u; i < N; i++) {
+        x[i] = states[field(POINT + i)];
+        gradient[i] = states[field(GRADIENT + i)];
+        scales[i] = states[field(SCALES + i)];
+    }
+}
+
+fn store_state() {
+    states[field(STEPS)] = steps;
+    states[field(VALUE)] = value;
+    states[field(DAMPING)] = damping;
+    states[field(GROWTH)] = growth;
+    states[field(IDLE_TRIALS)] = idle_trials;
+    states[field(LEAST_DECREMENT)] = least_decrement;
+    states[field(IS_CORRECTED)] = select(ZERO, ONE, is_corrected);
+    for (var i = 0u; i < N; i++) {
+        states[field(POINT + i)] = x[i];
+        states[field(GRADIENT + i)] = gradient[i];
+        states[field(SCALES + i)] = scales[i];
+    }
+}
+
+// One evaluation. Returns the new status.
+fn take_turn(is_new: bool) -> u32 {
+    trial = x;
+    if !is_new {
+        propose();
+    }
+    evaluate();
+    if !is_new {
+        consider();
+    } else if found_is_finite() {
+        begin_attempt();
+    } else {
+        return DECLINED;
+    }
+    let converged = has_converged();
+    var largest = ZERO;
+    for (var i = 0u; i < N; i++) {
+        largest = max(largest, abs(x[i]));
+    }
+    // The CPU has the range to tell whether the objective is unbounded.
+    if (largest > HORIZON) | (value < -HORIZON * sqrt(HORIZON)) {
+        return DECLINED;
+    }
+    return select(select(RUNNING, STALLED, (idle_trials >= PATIENCE) | (steps >= MAX_STEPS)), CONVERGED, converged);
+}
+
+@compute @workgroup_size(WORKGROUP)
+fn main(place: Place) {
+    let position = begin(place) * WORKGROUP + place.lane;
+    if position >= launch.queue_len {
+        return;
+    }
+    attempt = queue[position];
+    // A model may have no constants, and the binding has to stay.
+    _ = constants[0];
+    load_state();
+    var status = u32(states[field(STATUS)]);
+    var turns = 0u;
+    for (; (turns < TURNS) & (status <= RUNNING); turns++) {
+        status = take_turn(status == NEW);
+    }
+    states[field(STATUS)] = real(status);
+    states[field(EVALUATIONS)] += real(turns);
+    store_state();
+}

@@ -1,0 +1,49 @@
+//! The progress of a batch, as all its threads share it, and the reason to stop if there is one.
+
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use crate::solve::Status;
+
+const CALL_INTERVAL: Duration = Duration::from_millis(20);
+
+pub type Callback<'a> = dyn FnMut(usize) -> ControlFlow<()> + Send + 'a;
+
+pub struct Watch<'a> {
+    pub deadline: Option<Instant>,
+    finished: AtomicUsize,
+    stop: OnceLock<Status>,
+    /// The callback, and when it is next due.
+    caller: Mutex<(&'a mut Callback<'a>, Instant)>,
+}
+
+impl<'a> Watch<'a> {
+    pub fn new(deadline: Option<Instant>, callback: &'a mut Callback<'a>) -> Self {
+        let caller = Mutex::new((callback, Instant::now()));
+        Self { deadline, finished: AtomicUsize::new(0), stop: OnceLock::new(), caller }
+    }
+
+    pub fn add_finished(&self, count: usize) {
+        self.finished.fetch_add(count, Ordering::Relaxed);
+    }
+
+    /// Calls back if that is due, and returns the status of what is unfinished if the batch has to stop.
+    pub fn stop(&self) -> Option<Status> {
+        let now = Instant::now();
+        if self.stop.get().is_none()
+            && let Ok(mut caller) = self.caller.try_lock()
+            && now >= caller.1
+        {
+            caller.1 = now + CALL_INTERVAL;
+            if caller.0(self.finished.load(Ordering::Relaxed)).is_break() {
+                self.stop.get_or_init(|| Status::Interrupted);
+            }
+        }
+        if self.deadline.is_some_and(|deadline| now >= deadline) {
+            self.stop.get_or_init(|| Status::TimeLimit);
+        }
+        self.stop.get().copied()
+    }
+}

@@ -1,0 +1,117 @@
+//! A stored batch or a stored point in, the starts of a range of instances out.
+
+use std::ops::Range;
+use std::path::Path;
+
+use serde::Deserialize;
+
+use super::write::heading;
+use crate::error::Result;
+use crate::files::point::{check_format, check_layout};
+use crate::files::source::{extension, fault};
+use crate::files::table::Table;
+use crate::files::{Block, Labels, Rows, read_point, read_text};
+
+/// NaN stands for a value that the file does not give.
+pub(crate) enum Starts {
+    /// One point for all instances.
+    Shared(Vec<f64>),
+    Array(Box<Rows>),
+    Listed {
+        values: Vec<f64>,
+        variable_count: usize,
+    },
+}
+
+impl Starts {
+    pub(crate) fn open(path: &Path, labels: &dyn Labels, count: usize) -> Result<Self> {
+        let variable_count = labels.len();
+        let listed = match extension(path).as_str() {
+            "csv" | "tsv" | "txt" => from_table(path, labels)?,
+            "json" => from_json(path, labels)?,
+            _ => None,
+        };
+        if let Some(values) = listed {
+            return match values.len() / variable_count {
+                found if found == count => Ok(Self::Listed { values, variable_count }),
+                found => Err(fault(path, format!("the file has {found} instances, but the batch has {count}"))),
+            };
+        }
+        if let Ok(rows) = Rows::open(path) {
+            let (found, shape) = (rows.count(), rows.instance_shape());
+            let len = shape.iter().product::<usize>();
+            if (found, len) == (count, variable_count) {
+                return Ok(Self::Array(Box::new(rows)));
+            }
+            if found * len != variable_count && extension(path) == "npy" {
+                let needed = format!("{count} instances of {variable_count} variables");
+                return Err(fault(
+                    path,
+                    format!("the file has {found} rows of {len} values, but the batch has {needed}"),
+                ));
+            }
+        }
+        let mut point = vec![f64::NAN; variable_count];
+        read_point(path, labels, &mut point)?;
+        Ok(Self::Shared(point))
+    }
+
+    /// Replaces the contents of `into` with a start for each of `instances`, or with one for all.
+    pub(crate) fn read(&mut self, instances: Range<usize>, into: &mut Vec<f64>) -> Result<()> {
+        match self {
+            Self::Shared(point) => point.clone_into(into),
+            Self::Array(rows) => rows.read(instances, into)?,
+            Self::Listed { values, variable_count } => {
+                values[instances.start * *variable_count..instances.end * *variable_count].clone_into(into);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// `None` unless the table is the result of a batch.
+fn from_table(path: &Path, labels: &dyn Labels) -> Result<Option<Vec<f64>>> {
+    let text = read_text(path)?;
+    let (table, mut values) = (Table::new(path, &text), Vec::new());
+    if !table.has_headings("instance", "status") {
+        return Ok(None);
+    }
+    // The rows may have been sorted since.
+    let instances = table.column("instance")?;
+    let mut order: Vec<_> = (0..instances.len()).collect();
+    order.sort_by(|&a, &b| instances[a].total_cmp(&instances[b]));
+    values.resize(order.len() * labels.len(), f64::NAN);
+    for index in 0..labels.len() {
+        let column = table.column(&heading(&labels.label(index)))?;
+        values[index..].iter_mut().step_by(labels.len()).zip(&order).for_each(|(value, &row)| *value = column[row]);
+    }
+    Ok(Some(values))
+}
+
+/// `None` unless the object is the result of a batch.
+fn from_json(path: &Path, labels: &dyn Labels) -> Result<Option<Vec<f64>>> {
+    #[derive(Deserialize)]
+    struct Stored {
+        format: Option<u64>,
+        #[serde(default)]
+        layout: Vec<Block>,
+        results: Option<Vec<Row>>,
+    }
+    #[derive(Deserialize)]
+    struct Row {
+        x: Vec<Option<f64>>,
+    }
+    let malformed = |error| fault(path, format!("this is not a stored batch or point: {error}"));
+    let Stored { format, layout, results } = serde_json::from_str(&read_text(path)?).map_err(malformed)?;
+    let Some(rows) = results else { return Ok(None) };
+    check_format(path, format)?;
+    check_layout(path, &layout, labels)?;
+    if let Some(instance) = rows.iter().position(|row| row.x.len() != labels.len()) {
+        let (found, expected) = (rows[instance].x.len(), labels.len());
+        return Err(fault(
+            path,
+            format!("instance {instance} has {found} values, but the model has {expected} variables"),
+        ));
+    }
+    Ok(Some(rows.into_iter().flat_map(|row| row.x).map(|value| value.unwrap_or(f64::NAN)).collect()))
+}

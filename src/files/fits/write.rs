@@ -1,0 +1,133 @@
+//! The results of instances in, a few at a time; a committed file out.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::error::Result;
+use crate::files::point::JSON_FORMAT;
+use crate::files::source::unwritable;
+use crate::files::{Draft, Labels, NpyRows, csv_text};
+
+/// The result of one instance.
+#[derive(Serialize)]
+pub(crate) struct Fit<'a> {
+    pub(crate) instance: usize,
+    pub(crate) status: &'a str,
+    pub(crate) objective: f64,
+    pub(crate) iterations: u64,
+    pub(crate) x: &'a [f64],
+    pub(crate) standard_errors: &'a [f64],
+    /// Row-major. Only JSON has room for it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) covariance: Vec<f64>,
+    pub(crate) singular: bool,
+    pub(crate) on_bound: bool,
+}
+
+pub(crate) enum FitsFile {
+    Npy(NpyRows),
+    Csv(Draft),
+    Json(Draft),
+}
+
+impl FitsFile {
+    /// Fails now if the file could not be written later.
+    pub(crate) fn create(path: &Path, labels: &dyn Labels) -> Result<Self> {
+        let begin = |head: fn(&mut Draft, &dyn Labels) -> io::Result<()>| {
+            let mut draft = Draft::create(path)?;
+            head(&mut draft, labels).map_err(|error| draft.fault(error))?;
+            Ok(draft)
+        };
+        match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+            Some("npy") => NpyRows::create(Draft::create(path)?, labels.len()).map(Self::Npy),
+            Some("csv") => begin(csv_head).map(Self::Csv),
+            Some("json") => begin(json_head).map(Self::Json),
+            _ => Err(unwritable(path, "for a batch, the name must end in .npy, .csv or .json")),
+        }
+    }
+
+    pub(crate) fn holds_covariance(&self) -> bool {
+        matches!(self, Self::Json(_))
+    }
+
+    /// The text for some instances. Printing numbers takes about as long as finding them, so threads may share it.
+    pub(crate) fn print<'a>(&self, fits: impl Iterator<Item = Fit<'a>>) -> Vec<u8> {
+        let mut text = Vec::new();
+        for fit in fits {
+            let printed = match self {
+                Self::Npy(_) => break,
+                Self::Csv(_) => csv_row(&mut text, &fit),
+                Self::Json(_) => json_row(&mut text, &fit),
+            };
+            printed.expect("numbers can be printed to memory");
+        }
+        text
+    }
+
+    /// Appends instances, given both their points and what [`Self::print`] made of them.
+    pub(crate) fn push(&mut self, x: &[f64], texts: &[Vec<u8>]) -> Result<()> {
+        match self {
+            Self::Npy(rows) => rows.push(x),
+            Self::Csv(draft) | Self::Json(draft) => {
+                texts.iter().try_for_each(|text| draft.write_all(text)).map_err(|error| draft.fault(error))
+            }
+        }
+    }
+
+    /// Commits the file. Only JSON has room for the fields of the `summary` object.
+    pub(crate) fn finish(self, summary: &Value) -> Result<()> {
+        match self {
+            Self::Npy(rows) => rows.finish(),
+            Self::Csv(draft) => draft.commit(),
+            Self::Json(mut draft) => {
+                writeln!(draft, "\n],{}", &summary.to_string()[1..]).map_err(|error| draft.fault(error))?;
+                draft.commit()
+            }
+        }
+    }
+}
+
+/// The columns of a CSV file before and after those of the variables.
+const LEADING: [&str; 4] = ["instance", "status", "objective", "iterations"];
+const TRAILING: [&str; 2] = ["singular", "on_bound"];
+
+/// The heading of a variable's column. It is set apart from a fixed column of the same name.
+pub(super) fn heading(label: &str) -> String {
+    if LEADING.contains(&label) || TRAILING.contains(&label) { format!("{label}[]") } else { csv_text(label).into() }
+}
+
+fn csv_head(draft: &mut Draft, labels: &dyn Labels) -> io::Result<()> {
+    let names = || (0..labels.len()).map(|index| heading(&labels.label(index)));
+    let errors = names().map(|name| name + "_stderr");
+    let mut writer = csv::Writer::from_writer(draft);
+    writer.write_record(
+        LEADING.map(String::from).into_iter().chain(names()).chain(errors).chain(TRAILING.map(String::from)),
+    )?;
+    writer.flush()
+}
+
+fn csv_row(text: &mut Vec<u8>, fit: &Fit) -> io::Result<()> {
+    write!(text, "{},{}", fit.instance, fit.status)?;
+    csv_number(text, fit.objective)?;
+    write!(text, ",{}", fit.iterations)?;
+    fit.x.iter().chain(fit.standard_errors).try_for_each(|&value| csv_number(text, value))?;
+    writeln!(text, ",{},{}", u8::from(fit.singular), u8::from(fit.on_bound))
+}
+
+/// The fewest digits that read back exactly. The JSON printer finds them several times faster than `Debug`.
+fn csv_number(text: &mut Vec<u8>, value: f64) -> io::Result<()> {
+    text.push(b',');
+    if value.is_finite() { Ok(serde_json::to_writer(text, &value)?) } else { write!(text, "{value}") }
+}
+
+fn json_head(draft: &mut Draft, labels: &dyn Labels) -> io::Result<()> {
+    write!(draft, "{{\"format\":{JSON_FORMAT},\"layout\":{},\"results\":[", serde_json::to_string(&labels.blocks())?)
+}
+
+fn json_row(text: &mut Vec<u8>, fit: &Fit) -> io::Result<()> {
+    text.extend(if fit.instance == 0 { "\n" } else { ",\n" }.bytes());
+    Ok(serde_json::to_writer(text, fit)?)
+}

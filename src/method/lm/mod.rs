@@ -1,0 +1,158 @@
+//! Projected Levenberg-Marquardt, for a sum of any number of squares in a few variables.
+//!
+//! [`squares`] finds the residuals, the device sums `J'J` over them, and the host takes the [`damped`] steps. Batches
+//! use the same parts, with one instance in each lane.
+
+mod covariance;
+pub mod damped;
+mod factor;
+mod squares;
+
+use pulp::{Arch, Scalar};
+
+pub use self::covariance::{Covariance, Misfit, scaled};
+use self::damped::{Damped, FIRST_DAMPING};
+pub use self::factor::{WEAK, triangle};
+pub use self::squares::{Along, Square, Squares, as_squares};
+use super::{Method, Setting, Stepper, Walk};
+use crate::backend::{Backend, Loaded, Point, Vector};
+use crate::cpu::{Argument, CpuRoutine, Lanes, Workers};
+use crate::error::{Error, Result};
+use crate::program::{Program, Routine, Source, Stage, Total};
+
+/// The work for each residual grows with the square of the number of variables.
+pub const MAX_VARIABLES: usize = 40;
+
+/// Whether the method takes this objective.
+pub fn suits(program: &Program) -> bool {
+    program.variable_count() <= MAX_VARIABLES && as_squares(&mut program.graph.clone(), &program.terms).is_some()
+}
+
+pub fn stepper<'a>(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Box<dyn Stepper + 'a>> {
+    let program =
+        setting.program.ok_or_else(|| Error::options("the method lm needs a model, to find its residuals"))?;
+    let curvature = backend.load(&curvature(program)?)?;
+    let mut bounds = [vec![0.0; backend.len()], vec![0.0; backend.len()]];
+    backend.read(Vector::LOWER, &mut bounds[0])?;
+    backend.read(Vector::UPPER, &mut bounds[1])?;
+    let damped = Damped::new(Scalar, backend.len(), true, backend.epsilon());
+    Ok(Box::new(Lm { damped, curvature, bounds, x: Vec::new(), is_settled: false, is_stalled: false }))
+}
+
+/// The covariance of a fit at `x`, and its misfit. `None` if the method does not suit the objective.
+pub fn covariance(program: &Program, x: &[f64], bounds: [&[f64]; 2]) -> Result<Option<(Covariance, Misfit)>> {
+    let Ok(routine) = curvature(program) else { return Ok(None) };
+    let (len, mut covariance) = (triangle(x.len()), Covariance::new(x.len()));
+    let mut sums = vec![0.0; len + 2];
+    CpuRoutine::new(&routine)?.run([Argument::Read(x)], &[], &mut sums, (Arch::new(), Workers::ONE));
+    let misfit = Misfit { sum: sums[len], count: sums[len + 1] };
+    covariance.compute(&sums[..len], Some(misfit), bounds);
+    Ok(Some((covariance, misfit)))
+}
+
+/// The routine of the vector `x` whose results are the lower triangle of `2 J'J`, then the two parts of the misfit.
+fn curvature(program: &Program) -> Result<Routine> {
+    let (mut graph, len) = (program.graph.clone(), program.variable_count());
+    let terms = as_squares(&mut graph, &program.terms).ok_or_else(|| {
+        Error::options("the method lm needs an objective that is a sum of squares, with no negative weight")
+    })?;
+    if len > MAX_VARIABLES {
+        return Err(Error::options(format!(
+            "the method lm takes at most {MAX_VARIABLES} variables, but there are {len}"
+        )));
+    }
+    let mut stages = program.objective_stages();
+    let mut directions: Vec<_> = (0..len).map(|i| Along::new(&mut graph, program.variables, i)).collect();
+    for (along, stage) in
+        (0..len).flat_map(|along| (0..stages.len()).map(move |stage| (along, stage))).collect::<Vec<_>>()
+    {
+        stages.push(directions[along].stage(&mut graph, &stages[stage]));
+    }
+    let [scalars, results] = [0, triangle(len) + 2].map(|len| graph.array(len, Source::Variable));
+    let (zero, one) = (graph.constant(0.0), graph.constant(1.0));
+    let terms = program.terms.iter().zip(terms).filter(|(_, parts)| !parts.squares.is_empty());
+    for (number, (term, Squares { squares, .. })) in terms.enumerate() {
+        let residuals: Vec<_> = squares.iter().map(|square| square.residual).collect();
+        let columns: Vec<_> = directions.iter_mut().map(|along| along.slopes(&mut graph, &residuals)).collect();
+        let mut sums = vec![zero; triangle(len) + 2];
+        for (row, &Square { weight, residual }) in squares.iter().enumerate() {
+            let doubled = graph.scale(2.0, weight);
+            let pairs = (0..len).flat_map(|i| (0..=i).map(move |j| (i, j)));
+            let factors = pairs.map(|(i, j)| [doubled, columns[i][row], columns[j][row]]);
+            let misfit = [[weight, residual, residual], [graph.only_if(weight, one), one, one]];
+            for (sum, [weight, a, b]) in sums.iter_mut().zip(factors.chain(misfit)) {
+                let weighted = graph.multiply(weight, a);
+                let product = graph.multiply(weighted, b);
+                *sum = graph.add(*sum, product);
+            }
+        }
+        let sums = sums.into_iter().enumerate().filter(|&(_, sum)| number == 0 || sum != zero);
+        let totals = sums.map(|(index, sum)| Total { add: number > 0, ..Total::sum(sum, results, index) }).collect();
+        stages.push(Stage { totals, ..Stage::over(&term.extents) });
+    }
+    let stages = graph.prune(&stages, &mut [results].into_iter().collect());
+    Ok(Routine { graph, stages, vectors: vec![program.variables], scalars, results })
+}
+
+struct Lm {
+    damped: Damped<Scalar>,
+    curvature: Loaded,
+    /// As the device sees them.
+    bounds: [Vec<f64>; 2],
+    /// Where the latest step ended.
+    x: Vec<f64>,
+    is_settled: bool,
+    is_stalled: bool,
+}
+
+impl Lm {
+    /// Shows the method a point that has been evaluated. True if it moves there.
+    fn consider(&mut self, backend: &mut dyn Backend, point: Point, value: f64) -> Result<bool> {
+        let len = backend.len();
+        let (mut x, mut found) = (vec![0.0; len], vec![value; damped::expansion_len(len) + 2]);
+        // The device may have rounded the point.
+        backend.read(point.x, &mut x)?;
+        backend.read(point.gradient, &mut found[1..=len])?;
+        backend.run(self.curvature, &[point.x], &[], &mut found[1 + len..])?;
+        for (lanes, values) in [(&mut self.damped.trial, &x), (&mut self.damped.found, &found)] {
+            lanes.iter_mut().zip(values).for_each(|(lane, &value)| *lane = Lanes::splat(Scalar, value));
+        }
+        let moves = self.damped.consider().any();
+        if moves {
+            self.x = x;
+        }
+        let verdicts = self.damped.judge(None);
+        (self.is_settled, self.is_stalled) = (verdicts.converged.any(), verdicts.stalled.any());
+        Ok(moves)
+    }
+}
+
+impl Stepper for Lm {
+    fn method(&self) -> Method {
+        Method::Lm
+    }
+
+    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        let mut x = vec![0.0; backend.len()];
+        backend.read(walk.here.x, &mut x)?;
+        if x != self.x {
+            let [lower, upper] = &self.bounds;
+            self.damped.begin(Lanes::splat(Scalar, 0.0).equals(0.0), [lower, upper, &x], 0, FIRST_DAMPING);
+            if !self.consider(backend, walk.here, walk.value)? {
+                return Ok(false);
+            }
+        }
+        while !self.is_stalled && !walk.is_out_of_time() {
+            self.damped.propose();
+            x.iter_mut().zip(&self.damped.trial).for_each(|(x, trial)| *x = trial.sum());
+            backend.write(walk.spare.x, &x)?;
+            walk.evaluations += 1;
+            let trial = backend.evaluate(walk.spare, 0.0)?;
+            if self.consider(backend, walk.spare, if trial.is_finite() { trial.value } else { f64::NAN })? {
+                walk.accept(&trial);
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
