@@ -159,6 +159,9 @@ pub trait Backend: Send {
     /// Makes room for at least so many pairs.
     fn reserve_history(&mut self, slots: usize) -> Result<()>;
 
+    /// Gives up the pairs, and their memory if the device can.
+    fn release_history(&mut self) {}
+
     /// Projects a step onto the box, evaluates there, and measures the result.
     fn try_step(&mut self, step: Step) -> Result<Trial>;
 

@@ -4,6 +4,7 @@ mod arguments;
 mod batch;
 mod inspect;
 mod load;
+mod plot;
 mod progress;
 mod record;
 mod solve;

@@ -1,19 +1,53 @@
-//! `--log` and `--plot`.
+//! A solve's progress in, the files of `--log` and `--plot` out.
 
+use std::io::Write;
 use std::path::Path;
 
+use super::plot::Plot;
+use crate::files::Draft;
 use crate::{Error, Progress, Result, Solution};
 
-pub struct Record;
+pub struct Record {
+    /// The first failure to write is kept for the end, so that it does not cost the solve.
+    log: Option<Result<Draft>>,
+    plot: Option<(Draft, Plot)>,
+}
 
 impl Record {
+    /// Fails now if a file could not be written later.
     pub fn create(log: Option<&Path>, plot: Option<&Path>) -> Result<Self> {
-        log.or(plot).map_or(Ok(Self), |_| Err(Error::options("--log and --plot are not available")))
+        let log = log.map(|path| draft(path, "--log", "csv")).transpose()?;
+        let plot = plot.map(|path| draft(path, "--plot", "svg")).transpose()?;
+        let header = "iteration,evaluations,seconds,method,objective,optimality,infeasibility\n";
+        Ok(Self { log: log.map(|log| append(log, header)), plot: plot.map(|draft| (draft, Plot::default())) })
     }
 
-    pub fn note(&mut self, _: &Progress) {}
-
-    pub fn finish(self, _: &Solution) -> Result<()> {
-        Ok(())
+    pub fn note(&mut self, progress: &Progress) {
+        let Progress { iterations, evaluations, seconds, method, objective, optimality, infeasibility, .. } = progress;
+        let row = || {
+            format!("{iterations},{evaluations},{seconds:.6},{method},{objective:?},{optimality:?},{infeasibility:?}\n")
+        };
+        self.log = self.log.take().map(|log| append(log?, &row()));
+        if let Some((_, plot)) = &mut self.plot {
+            plot.note(progress);
+        }
     }
+
+    pub fn finish(self, solution: &Solution) -> Result<()> {
+        let logged = self.log.map_or(Ok(()), |log| log?.commit());
+        let plotted = self.plot.map_or(Ok(()), |(draft, plot)| append(draft, &plot.draw(solution))?.commit());
+        logged.and(plotted)
+    }
+}
+
+fn draft(path: &Path, option: &str, extension: &str) -> Result<Draft> {
+    match path.extension().is_some_and(|given| given.eq_ignore_ascii_case(extension)) {
+        true => Draft::create(path),
+        false => Err(Error::options(format!("{option} writes a .{extension} file, and {} is not one", path.display()))),
+    }
+}
+
+fn append(mut draft: Draft, text: &str) -> Result<Draft> {
+    draft.write_all(text.as_bytes()).map_err(|cause| draft.fault(cause))?;
+    Ok(draft)
 }

@@ -190,7 +190,7 @@ impl<'f> CpuBackend<'f> {
 
     /// Frees the history and the loaded routines, which are not used again.
     pub fn release_workspace(&mut self) {
-        (self.history, self.slots) = (Buffer::default(), 0);
+        self.release_history();
         self.routines.clear();
     }
 }
@@ -266,6 +266,10 @@ impl Backend for CpuBackend<'_> {
             self.chunks.iter_mut().for_each(|chunk| chunk.products.resize(slots, ProductSums::default()));
         }
         Ok(())
+    }
+
+    fn release_history(&mut self) {
+        (self.history, self.slots) = (Buffer::default(), 0);
     }
 
     fn try_step(&mut self, step: Step) -> Result<Trial> {

@@ -38,7 +38,7 @@ impl Lbfgs {
         let direction = Direction::Combination { reach: self.reach.unwrap_or(0.0), gradient: -gamma, pairs };
         let mut search = Search { record: Some(record), ..Search::new(backend, walk, direction, REACH * gamma) };
         if is_retry {
-            search = search.distrusting_values(backend, walk);
+            search.distrust_values(backend, walk);
         }
         let Some(trial) = search.run(backend, walk)? else { return Ok(false) };
         let Search { length, left_domain, .. } = search;

@@ -2,11 +2,20 @@
 //!
 //! A method only steps. When to stop, and what to call the result, is for the `solve` module.
 
+mod auto;
+mod face;
+mod hessian;
 mod history;
 mod lbfgs;
 pub mod lm;
+mod newton;
+mod pairs;
+mod pas_lbfgs;
+mod pass;
+mod qnas;
 mod search;
 mod walk;
+mod work;
 
 use serde::Serialize;
 
@@ -90,12 +99,32 @@ pub trait Stepper: Send {
 
     /// Moves the walk to a new point. False if the method can find none, with the walk where it was.
     fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool>;
+
+    /// Returns the walk to the best point that it has visited. False if it was there, as it is after monotone steps.
+    fn settle(&mut self, _: &mut dyn Backend, _: &mut Walk) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// How many steps without progress show a stall, after so many that made some.
+    fn patience(&self, useful_steps: u64) -> u64 {
+        50 + useful_steps / 2
+    }
+
+    /// Turns to another way of stepping, after a stall. False if there is none.
+    fn change_course(&mut self, _: &mut dyn Backend, _: &mut Walk) -> Result<bool> {
+        Ok(false)
+    }
 }
 
 impl Method {
     pub(crate) fn stepper<'a>(self, backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Box<dyn Stepper + 'a>> {
         match self {
-            Self::Auto | Self::Lbfgs => Ok(Box::new(lbfgs::Lbfgs::new(backend, setting.history)?)),
+            Self::Auto => Ok(Box::new(auto::Auto::new(backend, setting)?)),
+            Self::Lbfgs => Ok(Box::new(lbfgs::Lbfgs::new(backend, setting.history)?)),
+            Self::PasLbfgs => Ok(Box::new(pas_lbfgs::PasLbfgs::new(backend, setting)?)),
+            Self::Qnas => Ok(Box::new(qnas::Qnas::new(backend, setting)?)),
+            Self::Newton => Ok(Box::new(newton::Newton::new(backend, setting)?)),
+            Self::Face => Ok(Box::new(face::Face::new(backend, setting)?)),
             Self::Lm => lm::stepper(backend, setting),
             _ => Err(Error::options(format!("the method {self} does not suit this problem"))),
         }

@@ -6,6 +6,7 @@ use crate::error::Result;
 
 /// A step must gain this share of what the old gradient promises for it.
 const SUFFICIENT: f64 = 1e-4;
+const SUFFICIENT_IF_HALVING: f64 = 0.1;
 /// A step is lengthened while the slope at its end keeps this share of that at its start.
 const STEEP: f64 = 0.9;
 const MAX_TRIALS: usize = 60;
@@ -24,20 +25,48 @@ pub struct Search<'a> {
     pub record: Option<Record<'a>>,
     /// Whether a trial point had a value or a slope that is not finite.
     pub left_domain: bool,
+    /// Whether to search as Armijo did: halve a failed step, and never lengthen one.
+    pub halves: bool,
+}
+
+/// The change of the objective that rounding may hide.
+pub fn noise(backend: &dyn Backend, walk: &Walk) -> f64 {
+    256.0 * backend.epsilon() * walk.value.abs()
 }
 
 impl<'a> Search<'a> {
     /// A monotone search from length 1.
     pub fn new(backend: &dyn Backend, walk: &Walk, direction: Direction<'a>, reach: f64) -> Self {
-        let noise = 256.0 * backend.epsilon() * walk.value.abs();
-        Self { direction, length: 1.0, reach, slack: 0.0, noise, record: None, left_domain: false }
+        let noise = noise(backend, walk);
+        Self { direction, length: 1.0, reach, slack: 0.0, noise, record: None, left_domain: false, halves: false }
+    }
+
+    /// The search of the papers behind `pas-lbfgs` and `qnas`.
+    pub fn halving(self) -> Self {
+        Self { halves: true, ..self }
     }
 
     /// Allows for an objective that is a small difference of large terms. For a second try, after a failure.
-    pub fn distrusting_values(mut self, backend: &dyn Backend, walk: &Walk) -> Self {
+    pub fn distrust_values(&mut self, backend: &dyn Backend, walk: &Walk) {
         let epsilon = backend.epsilon();
         self.noise = self.noise.max(0.1 * epsilon.sqrt() * walk.value.abs() + 4.0 * epsilon * walk.magnitude);
-        self
+    }
+
+    /// [`Self::run`], and after a failure the same again with less trust in values.
+    pub fn run_twice(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
+        let length = self.length;
+        if let Some(trial) = self.run(backend, walk)? {
+            return Ok(Some(trial));
+        }
+        self.length = length;
+        self.distrust_values(backend, walk);
+        self.run(backend, walk)
+    }
+
+    /// [`Self::run`], with the first length or none.
+    pub fn run_whole(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
+        let trial = self.try_length(backend, walk)?;
+        Ok(self.is_acceptable(walk, &trial).then_some(trial))
     }
 
     /// Leaves an acceptable point in the walk's spare one, and returns what was found there.
@@ -46,7 +75,7 @@ impl<'a> Search<'a> {
         for _ in 0..MAX_TRIALS {
             let trial = self.try_length(backend, walk)?;
             if self.is_acceptable(walk, &trial) {
-                return Ok(Some(if shortened { trial } else { self.extend(backend, walk, trial)? }));
+                return Ok(Some(if shortened || self.halves { trial } else { self.extend(backend, walk, trial)? }));
             }
             let stood_still = trial.value == walk.value && trial.slope_before == 0.0 && trial.slope_after == 0.0;
             if (stood_still && (shortened || self.length > 1e6)) || walk.is_out_of_time() {
@@ -98,11 +127,15 @@ impl<'a> Search<'a> {
 
     fn is_acceptable(&self, walk: &Walk, trial: &Trial) -> bool {
         let promised = trial.slope_before;
-        trial.is_finite() && promised < 0.0 && self.change(walk, trial) <= self.slack + SUFFICIENT * promised
+        let share = if self.halves { SUFFICIENT_IF_HALVING } else { SUFFICIENT };
+        trial.is_finite() && promised < 0.0 && self.change(walk, trial) <= self.slack + share * promised
     }
 
     /// The share of a failed step at which the cubic through both values and slopes is least, kept well inside.
     fn shortening(&self, walk: &Walk, trial: &Trial) -> f64 {
+        if self.halves {
+            return 0.5;
+        }
         let (before, after, change) = (trial.slope_before, trial.slope_after, self.change(walk, trial));
         if !(trial.is_finite() && before < 0.0 && after.is_finite()) {
             return 0.2;

@@ -20,18 +20,23 @@ pub enum Pause {
 
 pub struct Descent<'a> {
     stepper: Box<dyn Stepper + 'a>,
-    /// The value and the residual when either last fell by more than rounding, and the steps before and since.
+    /// The value and the residual when either last fell by more than rounding.
     best_value: f64,
     best_residual: f64,
+    /// The steps before and since then, on the present course.
     useful_steps: u64,
     idle_steps: u64,
+    /// Whether the stepper has changed course since then.
+    changed_in_vain: bool,
 }
 
 impl<'a> Descent<'a> {
     pub fn new(stepper: Box<dyn Stepper + 'a>) -> Self {
-        Self { stepper, best_value: f64::INFINITY, best_residual: f64::INFINITY, useful_steps: 0, idle_steps: 0 }
+        let (best_value, best_residual) = (f64::INFINITY, f64::INFINITY);
+        Self { stepper, best_value, best_residual, useful_steps: 0, idle_steps: 0, changed_in_vain: false }
     }
 
+    /// Steps until the next pause. But for a checkpoint, the walk is then at the best point that it has visited.
     pub fn run(
         &mut self,
         (backend, walk): (&mut dyn Backend, &mut Walk),
@@ -40,32 +45,53 @@ impl<'a> Descent<'a> {
         checkpoint: Option<Instant>,
     ) -> Result<Pause> {
         let pause = loop {
-            if rule.measure(&walk.measures) <= walk.goal {
-                break Pause::AtGoal;
-            }
-            if rule.is_unbounded(walk) {
-                break Pause::Ended(Status::Unbounded);
-            }
-            if let Some(status) = monitor.exhausted() {
-                break Pause::Ended(status);
-            }
-            if checkpoint.is_some_and(|time| Instant::now() >= time) {
+            let pause = if rule.measure(&walk.measures) <= walk.goal {
+                Pause::AtGoal
+            } else if rule.is_unbounded(walk) {
+                Pause::Ended(Status::Unbounded)
+            } else if let Some(status) = monitor.exhausted() {
+                Pause::Ended(status)
+            } else if checkpoint.is_some_and(|time| Instant::now() >= time) {
                 break Pause::Checkpoint;
+            } else if self.step(backend, walk, monitor)? {
+                continue;
+            } else {
+                Pause::Ended(monitor.exhausted().unwrap_or(Status::Stalled))
+            };
+            let goes_on = self.stepper.settle(backend, walk)?
+                || (pause == Pause::Ended(Status::Stalled) && self.change_course(backend, walk)?);
+            if !goes_on {
+                break pause;
             }
-            let moved = !self.is_idling(backend.epsilon()) && self.stepper.step(backend, walk)?;
-            monitor.evaluations += std::mem::take(&mut walk.evaluations);
-            if !moved {
-                break Pause::Ended(monitor.exhausted().unwrap_or(Status::Stalled));
-            }
-            self.note_progress(walk, backend.epsilon());
-            let (method, value, optimality) = (self.stepper.method(), walk.value, walk.measures.optimality);
-            monitor.report(Iterate { method, value, optimality, infeasibility: 0.0 }, &mut || {
-                let mut x = vec![0.0; backend.len()];
-                backend.read_point(walk.here.x, &mut x).map(|()| x)
-            });
         };
-        monitor.note_method(self.stepper.method());
+        monitor.evaluations += std::mem::take(&mut walk.evaluations);
+        if monitor.methods.is_empty() {
+            monitor.note_method(self.stepper.method());
+        }
         Ok(pause)
+    }
+
+    /// Takes a step and reports it. False if the stepper has stalled.
+    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk, monitor: &mut Monitor) -> Result<bool> {
+        if self.is_idling(backend.epsilon()) || !self.stepper.step(backend, walk)? {
+            return Ok(false);
+        }
+        monitor.evaluations += std::mem::take(&mut walk.evaluations);
+        self.note_progress(walk, backend.epsilon());
+        let (method, value, optimality) = (self.stepper.method(), walk.value, walk.measures.optimality);
+        monitor.report(Iterate { method, value, optimality, infeasibility: 0.0 }, &mut || {
+            let mut x = vec![0.0; backend.len()];
+            backend.read_point(walk.here.x, &mut x).map(|()| x)
+        });
+        Ok(true)
+    }
+
+    fn change_course(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        let changes = !self.changed_in_vain && self.stepper.change_course(backend, walk)?;
+        if changes {
+            (self.useful_steps, self.idle_steps, self.changed_in_vain) = (0, 0, true);
+        }
+        Ok(changes)
     }
 
     fn note_progress(&mut self, walk: &Walk, epsilon: f64) {
@@ -80,13 +106,14 @@ impl<'a> Descent<'a> {
         }
         if fell || flattened {
             self.useful_steps += std::mem::take(&mut self.idle_steps);
+            self.changed_in_vain = false;
         }
     }
 
     /// Steps that are judged by slopes can wander in rounding noise for ever. A slow solve earns more patience, and
     /// f32 gets little, since f64 may follow it.
     fn is_idling(&self, epsilon: f64) -> bool {
-        let patience = 50 + self.useful_steps / 2;
+        let patience = self.stepper.patience(self.useful_steps);
         self.idle_steps > if epsilon > f64::EPSILON { patience / 5 } else { patience }
     }
 }

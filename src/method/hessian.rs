@@ -1,0 +1,80 @@
+//! A vector in, its product with the Hessian out: exactly from a program, or else from differences of the gradient.
+
+use super::Walk;
+use super::pass::{Pass, Site};
+use crate::backend::{Backend, Loaded, Vector};
+use crate::error::Result;
+use crate::program::{Program, Value};
+
+pub enum Hessian {
+    Exact(Loaded),
+    Differences(Differences),
+}
+
+impl Hessian {
+    pub fn new(backend: &mut dyn Backend, program: Option<&Program>) -> Result<Self> {
+        match program {
+            Some(program) => backend.load(&program.hessian_product()).map(Self::Exact),
+            None => Differences::new(backend).map(Self::Differences),
+        }
+    }
+
+    /// Multiplies by the Hessian at the walk's point. The product is in the spare point, until that is next used.
+    pub fn times(&self, backend: &mut dyn Backend, walk: &mut Walk, vector: Vector) -> Result<Vector> {
+        match self {
+            Self::Exact(routine) => backend.run(*routine, &[walk.here.x, vector, walk.spare.gradient], &[], &mut [])?,
+            Self::Differences(differences) => differences.times(backend, walk, vector)?,
+        }
+        Ok(walk.spare.gradient)
+    }
+}
+
+/// `H v = (g(x + t a) - g(x - t b)) / t`, where `v = a + b` and `b` has the entries that a bound leaves no room for.
+/// So no point is outside the box, and the second evaluation is needed only beside a bound.
+pub struct Differences {
+    behind: Vector,
+    size: Pass,
+    shift: Pass,
+    subtract: Pass,
+}
+
+fn goes_back<'k>(site: Site<'k>, step: Value<'k>) -> Value<'k> {
+    site.room(step).below(step.abs().min(site.room(-step)))
+}
+
+impl Differences {
+    fn new(backend: &mut dyn Backend) -> Result<Self> {
+        let size = Pass::new(backend, |kernel, site| {
+            let ([vector], [least_size]) = (kernel.vectors(), kernel.scalars());
+            kernel.max(vector.abs() / site.x.abs().max(least_size));
+        })?;
+        let shift = Pass::new(backend, |kernel, site| {
+            let ([vector, shifted], [length, backwards]) = (kernel.vectors(), kernel.scalars());
+            let (step, goes_back) = (length * vector, goes_back(site, length * vector));
+            let moves = goes_back.equals(backwards) & step.abs().below(f64::INFINITY);
+            let moved = (site.x + backwards.select(-step, step)).clamp(site.lower, site.upper);
+            kernel.set(shifted, moves.select(moved, site.x));
+            kernel.max(goes_back);
+        })?;
+        let subtract = Pass::new(backend, |kernel, site| {
+            let ([ahead, behind], [length, has_behind]) = (kernel.vectors(), kernel.scalars());
+            kernel.set(ahead, (ahead - has_behind.select(behind, site.gradient)) / length);
+        })?;
+        Ok(Self { behind: backend.vector()?, size, shift, subtract })
+    }
+
+    fn times(&self, backend: &mut dyn Backend, walk: &mut Walk, vector: Vector) -> Result<()> {
+        let (here, spare, largest) = (walk.here, walk.spare, walk.measures.largest);
+        let [size] = self.size.run(backend, here, &[vector], &[if largest > 0.0 { 1e-3 * largest } else { 1.0 }])?;
+        let length = if size > 0.0 { backend.epsilon().sqrt() / size } else { 1.0 };
+        let [has_behind] = self.shift.run(backend, here, &[vector, spare.x], &[length, 0.0])?;
+        walk.evaluations += 1;
+        backend.evaluate(spare, 0.0)?;
+        if has_behind > 0.0 {
+            let [_] = self.shift.run(backend, here, &[vector, spare.x], &[length, 1.0])?;
+            walk.evaluations += 1;
+            backend.evaluate(crate::backend::Point { gradient: self.behind, ..spare }, 0.0)?;
+        }
+        self.subtract.run(backend, here, &[spare.gradient, self.behind], &[length, has_behind]).map(|[]| ())
+    }
+}

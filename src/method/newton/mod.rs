@@ -1,0 +1,177 @@
+//! The active-set truncated Newton method of Cheng, Chen and Li (2014).
+//!
+//! Held variables go to their bound. Free ones solve `(H + E) d = -g`, by conjugate gradients or by a factorisation,
+//! and a nonmonotone search follows. The diagonal `E` has two parts, which both vanish at a solution:
+//! - `|g| / distance` to the bound that the gradient presses on, after Coleman and Li (1996). It stops a step short of
+//!   the bounds, where a projection would spoil it and pin variables that later take many steps to come free.
+//! - The *damping* times each variable's *scale*, which is about `|H_ii|`. It rises until the matrix is positive
+//!   definite, and after a step that had to be shortened.
+
+mod conjugate;
+mod factor;
+mod solver;
+mod watchdog;
+
+use self::solver::Solver;
+use self::watchdog::Watchdog;
+use super::pass::{Pass, vectors};
+use super::search::Search;
+use super::{Method, Setting, Stepper, Walk};
+use crate::backend::{Backend, Direction, Trial, Vector};
+use crate::error::Result;
+
+/// A variable is held if this share of a scaled gradient step would take it to its bound.
+const REACH: f64 = 1e-2;
+/// A variable is blocked if it meets a bound within this share of the step.
+const BLOCKED: f64 = 0.1;
+const MAX_SOLVES: usize = 4;
+const MAX_DAMPING: f64 = 1e12;
+
+/// The vectors of the Newton equations.
+#[derive(Clone, Copy)]
+struct System {
+    scale: Vector,
+    /// `E`, or -1 for a variable that is left out.
+    extra: Vector,
+    direction: Vector,
+}
+
+pub struct Newton<'a> {
+    solver: Solver<'a>,
+    system: System,
+    watchdog: Watchdog,
+    damping: f64,
+    /// The damping of the latest step, and what the next good step divides it by.
+    last_damping: f64,
+    relief: f64,
+    classify: Pass,
+    complete: Pass,
+    freeze: Pass,
+}
+
+impl<'a> Newton<'a> {
+    pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
+        let classify = Pass::new(backend, |kernel, site| {
+            let ([scale, extra], [damping]) = (kernel.vectors(), kernel.scalars());
+            let barrier = site.gradient.equals(0.0).select(0.0, site.gradient.abs() / site.room(-site.gradient));
+            kernel.set(extra, site.is_held(REACH / scale).select(-1.0, barrier + damping * scale));
+        })?;
+        let complete = Pass::new(backend, |kernel, site| {
+            let [scale, extra, direction] = kernel.vectors();
+            let free = extra.below(0.0).select(0.0, direction);
+            kernel.set(direction, site.is_held(REACH / scale).select(site.to_bound(), free));
+            kernel.sum(free.equals(0.0).select(0.0, -free * site.gradient));
+            kernel.sum(free * scale * free);
+            kernel.max(site.room(free).below(BLOCKED * free.abs()));
+        })?;
+        let freeze = Pass::new(backend, |kernel, site| {
+            let [extra, direction] = kernel.vectors();
+            let is_uphill = (direction * site.gradient).at_least(0.0);
+            let is_blocked = extra.at_least(0.0) & is_uphill & site.room(direction).below(BLOCKED * direction.abs());
+            kernel.set(extra, is_blocked.select(-1.0, extra));
+            kernel.max(is_blocked);
+        })?;
+        let [scale, extra, direction] = vectors(backend)?;
+        let (solver, system) = (Solver::new(backend, setting)?, System { scale, extra, direction });
+        let watchdog = Watchdog::default();
+        Ok(Self { solver, system, watchdog, damping: 0.0, last_damping: 1e-3, relief: 4.0, classify, complete, freeze })
+    }
+
+    /// The counted work so far.
+    pub fn work(&self) -> f64 {
+        self.solver.work
+    }
+
+    /// The work of a step with a factorisation, if the Hessian has one that fits in memory.
+    pub fn factor_work(&mut self, backend: &dyn Backend) -> Result<Option<f64>> {
+        self.solver.factor_work(backend)
+    }
+
+    /// Solves the equations, with as much more damping as makes them positive definite. False if none does.
+    fn aim(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        let System { scale, extra, .. } = self.system;
+        self.damping = self.damping.max(4.0 * backend.epsilon());
+        while self.damping <= MAX_DAMPING && !walk.is_out_of_time() {
+            let [] = self.classify.run(backend, walk.here, &[scale, extra], &[self.damping])?;
+            if self.solver.solve(backend, walk, self.system)? {
+                self.last_damping = self.damping;
+                return Ok(true);
+            }
+            self.relief = 2.0;
+            self.damping = (4.0 * self.damping).max((self.damping * self.last_damping).sqrt());
+        }
+        Ok(false)
+    }
+
+    /// Searches along the direction. If the whole step fails, variables that it drives uphill into a bound are left
+    /// out and the equations are solved again, since the rest of the step counts on moves that they cannot make.
+    fn search(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
+        let System { scale, extra, direction } = self.system;
+        let mut solves = 1;
+        loop {
+            let [descent, size, blocked] = self.complete.run(backend, walk.here, &[scale, extra, direction], &[])?;
+            let mut search = Search::new(backend, walk, Direction::Stored(direction), 0.0);
+            let mut found = None;
+            if blocked > 0.0 && solves < MAX_SOLVES {
+                found = search.run_whole(backend, walk)?;
+                if found.is_none() && self.freeze.run(backend, walk.here, &[extra, direction], &[])? == [1.0] {
+                    solves += 1;
+                    if !self.solver.solve(backend, walk, self.system)? {
+                        return Ok(None);
+                    }
+                    continue;
+                }
+            }
+            if found.is_none() {
+                search.slack = self.watchdog.slack(walk);
+                found = search.run_twice(backend, walk)?;
+            }
+            if let Some(trial) = &found {
+                self.adapt(search.length, trial.value <= walk.value + search.noise, descent / size);
+            }
+            return Ok(found);
+        }
+    }
+
+    /// `curvature` is that of the equations along the step, in units of the scale. Adding as much to the damping
+    /// would about halve the step.
+    fn adapt(&mut self, length: f64, fell: bool, curvature: f64) {
+        if length < 1.0 && curvature.is_finite() {
+            self.damping = (self.damping + curvature.max(0.0) * (1.0 / length - 1.0).min(100.0)).min(MAX_DAMPING);
+            self.relief = 2.0;
+        } else if fell {
+            self.damping /= self.relief * length;
+            self.relief = (2.0 * self.relief).min(1e3);
+        }
+    }
+}
+
+impl Stepper for Newton<'_> {
+    fn method(&self) -> Method {
+        Method::Newton
+    }
+
+    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        self.solver.prepare(backend, walk, self.system)?;
+        // The last tries are close to scaled gradient steps.
+        for least_damping in [0.0, 1e-4, 10.0] {
+            self.damping = self.damping.min(1e4).max(least_damping);
+            if self.aim(backend, walk)?
+                && let Some(trial) = self.search(backend, walk)?
+            {
+                self.watchdog.accept(backend, walk, &trial)?;
+                return Ok(true);
+            }
+        }
+        self.damping = 0.0;
+        Ok(self.settle(backend, walk)? && self.step(backend, walk)?)
+    }
+
+    fn settle(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        self.watchdog.restore(backend, walk)
+    }
+
+    fn patience(&self, _: u64) -> u64 {
+        20
+    }
+}

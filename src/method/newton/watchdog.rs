@@ -1,0 +1,59 @@
+//! The memory of a nonmonotone search (Grippo, Lampariello and Lucidi, 1986), and the best point that it has left.
+
+use std::collections::VecDeque;
+
+use crate::backend::{Backend, Trial, Vector};
+use crate::error::Result;
+use crate::method::Walk;
+use crate::method::pass::Pass;
+use crate::method::search::noise;
+
+/// A step has to improve on the worst of so many earlier values.
+const MEMORY: usize = 5;
+
+#[derive(Default)]
+pub struct Watchdog {
+    values: VecDeque<f64>,
+    /// The value of the saved point, while the walk is above it.
+    best: Option<f64>,
+    /// Made at the first step uphill: the saved point, and the pass that copies `x`.
+    store: Option<(Vector, Pass)>,
+}
+
+impl Watchdog {
+    /// How far above the walk's value the next step is measured from.
+    pub fn slack(&self, walk: &Walk) -> f64 {
+        self.values.iter().fold(0.0, |slack, value| slack.max(value - walk.value))
+    }
+
+    /// Moves the walk to its spare point.
+    pub fn accept(&mut self, backend: &mut dyn Backend, walk: &mut Walk, trial: &Trial) -> Result<()> {
+        let is_uphill = trial.value > self.best.unwrap_or(walk.value) + noise(backend, walk);
+        if is_uphill && self.best.is_none() {
+            let (saved, copy) = self.store(backend)?;
+            let [] = copy.run(backend, walk.here, &[saved], &[])?;
+        }
+        self.best = is_uphill.then(|| self.best.unwrap_or(walk.value));
+        self.values.truncate(MEMORY - 1);
+        self.values.push_front(walk.value);
+        walk.accept(trial);
+        Ok(())
+    }
+
+    /// Returns to the best point, and forgets the higher values. False if the walk was there.
+    pub fn restore(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        self.values.clear();
+        let (Some(_), Some((saved, copy))) = (self.best.take(), self.store) else { return Ok(false) };
+        let [] = copy.run(backend, crate::backend::Point { x: saved, ..walk.here }, &[walk.here.x], &[])?;
+        walk.evaluate(backend)?;
+        Ok(true)
+    }
+
+    fn store(&mut self, backend: &mut dyn Backend) -> Result<(Vector, Pass)> {
+        if let Some(store) = self.store {
+            return Ok(store);
+        }
+        let copy = Pass::new(backend, |kernel, site| kernel.set(kernel.vectors::<1>()[0], site.x))?;
+        Ok(*self.store.insert((backend.vector()?, copy)))
+    }
+}

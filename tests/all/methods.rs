@@ -1,0 +1,200 @@
+//! Each method for the box problem on each device, `auto`'s choices, and the files of `--log` and `--plot`.
+
+use std::ops::ControlFlow;
+
+use boxmin::{Device, Identification, Method, Model, Options, Problem, Secant, Solution, Status};
+
+use crate::support::{Folder, boxmin, data, example, on, own, solve, table};
+
+const DEVICES: [Device; 2] = [Device::Cpu, Device::Gpu];
+
+fn by(method: Method, device: Device) -> Options {
+    let mut options = on(device);
+    options.method = method;
+    options
+}
+
+/// Every method, and both variants of those that have two.
+fn variants(device: Device) -> Vec<Options> {
+    let methods = [Method::PasLbfgs, Method::Qnas, Method::PasLbfgs, Method::Qnas, Method::Newton, Method::Face];
+    let mut all: Vec<_> =
+        methods.into_iter().chain([Method::Lbfgs, Method::Auto]).map(|method| by(method, device)).collect();
+    (all[0].secant, all[1].identification) = (Secant::Plain, Identification::Gradient);
+    all
+}
+
+/// A problem of 10,000 variables whose solution is 1 in each, with 2,500 on each side of the box.
+fn generated(base: u8, term: u8, degenerate: f64) -> Model {
+    let mut model = Model::open(own("benches/models/generated.mod")).unwrap();
+    for (name, value) in [("base", f64::from(base)), ("term", f64::from(term)), ("degenerate", degenerate)] {
+        model.set(name, value).unwrap();
+    }
+    model
+}
+
+fn distance_from_one(solution: &Solution) -> f64 {
+    solution.x.iter().map(|x| (x - 1.0).abs()).fold(0.0, f64::max)
+}
+
+/// The chained Rosenbrock function, whose valley a nonmonotone search climbs out of.
+fn valley(x: &[f64], gradient: &mut [f64]) -> f64 {
+    gradient.fill(0.0);
+    let mut value = 0.0;
+    for i in 1..x.len() {
+        let (wall, floor) = (x[i] - x[i - 1] * x[i - 1], x[i - 1] - 1.0);
+        value += 100.0 * wall * wall + floor * floor;
+        gradient[i] += 200.0 * wall;
+        gradient[i - 1] += 2.0 * floor - 400.0 * wall * x[i - 1];
+    }
+    value
+}
+
+#[test]
+fn each_method_reaches_the_torsion_optimum_on_both_devices() {
+    for mut options in DEVICES.into_iter().flat_map(variants) {
+        options.tol = Some(1e-8);
+        let solution = solve(&example("torsion", 100.0), &options);
+        assert_eq!(solution.status, Status::Converged, "{options:?}");
+        assert!((solution.objective + 0.418_391_026_664_26).abs() < 1e-9, "{options:?}: {}", solution.objective);
+        assert!(options.method == Method::Auto || solution.methods == [options.method]);
+        assert_eq!(solution.gpu.is_some_and(|gpu| gpu.iterations > 0), options.device == Device::Gpu);
+    }
+}
+
+#[test]
+fn each_method_identifies_the_exact_active_set() {
+    for (device, base, term) in [(Device::Cpu, 1, 1), (Device::Cpu, 2, 2), (Device::Cpu, 3, 3), (Device::Gpu, 1, 2)] {
+        let model = generated(base, term, 0.0);
+        for options in variants(device) {
+            let solution = solve(&model, &options);
+            assert_eq!(solution.status, Status::Converged, "base {base}, {options:?}");
+            // Every other bound is at least 0.3 from the solution, so the counts settle the sets.
+            assert!(distance_from_one(&solution) < 1e-5, "base {base}, {options:?}");
+            assert_eq!([solution.at_lower().count(), solution.at_upper().count()], [2501, 2499], "{options:?}");
+        }
+    }
+}
+
+#[test]
+fn degenerate_problems_converge() {
+    for (base, term, degenerate) in [(1, 3, 1.0), (2, 1, 0.5), (3, 2, 0.5)] {
+        let model = generated(base, term, degenerate);
+        for mut options in variants(Device::Cpu) {
+            options.tol = Some(1e-6);
+            let solution = solve(&model, &options);
+            assert_eq!(solution.status, Status::Converged, "base {base}, {options:?}");
+            assert!(distance_from_one(&solution) < 1e-4, "base {base}, {options:?}");
+        }
+    }
+}
+
+#[test]
+fn a_closure_is_only_called_inside_its_box() {
+    // With 300 variables newton takes conjugate gradients, and with 6 a factorisation.
+    for (len, mut options) in
+        [6, 300].into_iter().flat_map(|len| variants(Device::Cpu).into_iter().map(move |o| (len, o)))
+    {
+        let lower: Vec<_> = (0..len).map(|i| [0.5, -2.0, 0.7][i % 3]).collect();
+        let upper: Vec<_> = (0..len).map(|i| [0.9, 2.0, 0.7 + 1e-10][i % 3]).collect();
+        let mut problem = Problem::from_fn(vec![-1.0; len], |x, gradient| {
+            assert!((0..len).all(|i| lower[i] <= x[i] && x[i] <= upper[i]));
+            valley(x, gradient)
+        });
+        problem.set_bounds(lower.clone(), upper.clone()).unwrap();
+        options.tol = Some(1e-7);
+        assert_eq!(problem.solve(&options).unwrap().status, Status::Converged, "{len}, {options:?}");
+    }
+}
+
+#[test]
+fn a_nonmonotone_search_returns_the_best_point_that_it_saw() {
+    let (mut options, mut restored) = (by(Method::Newton, Device::Cpu), 0);
+    for max_iter in 1..12 {
+        options.max_iter = max_iter;
+        let mut values = Vec::new();
+        let solution = Problem::from_fn(vec![-1.2, 1.0], valley).solve_with(&options, |progress| {
+            values.push(progress.objective);
+            ControlFlow::Continue(())
+        });
+        let solution = solution.unwrap();
+        assert_eq!(solution.objective, values.iter().copied().fold(f64::INFINITY, f64::min));
+        assert_eq!(solution.objective, valley(&solution.x, &mut [0.0; 2]));
+        restored += usize::from(values.last() > Some(&solution.objective));
+    }
+    assert!(restored > 0, "no solve ended on a step uphill");
+}
+
+#[test]
+fn newton_leaves_negative_curvature_on_both_devices() {
+    let text = "var x {i in 1..400} := 0.01 * sin(i) + 0.02; minimize f: sum {i in 1..400} i * (x[i]^2 - 1)^2;";
+    for device in DEVICES {
+        let solution = solve(&Model::parse(text).unwrap(), &by(Method::Newton, device));
+        assert!(solution.status == Status::Converged && solution.objective < 1e-12, "{device}: {}", solution.message);
+        assert!(solution.iterations < 60, "{device}: {}", solution.iterations);
+    }
+}
+
+#[test]
+fn auto_finishes_what_lbfgs_cannot_whatever_the_threads() {
+    let text = "var x {1..20000} >= -1, <= 0.9; param scale {i in 1..20000} := 10^(4 * sin(i / 1000));
+        minimize f: sum {i in 2..20000} scale[i] * (x[i] - x[i-1])^2 + (x[1] - 1)^2 + (x[20000] + 2)^2;";
+    let (model, mut options) = (Model::parse(text).unwrap(), on(Device::Cpu));
+    (options.tol, options.max_iter, options.threads) = (Some(1e-9), 2000, Some(1));
+    let solution = solve(&model, &options);
+    assert_eq!((solution.status, &solution.methods[..]), (Status::Converged, &[Method::Lbfgs, Method::Newton][..]));
+    options.threads = Some(3);
+    assert_eq!(solve(&model, &options).x, solution.x);
+    options.method = Method::Lbfgs;
+    assert_eq!(solve(&model, &options).status, Status::IterationLimit);
+}
+
+#[test]
+fn auto_leaves_an_easy_problem_to_lbfgs() {
+    let model = example("chain", 10_000.0);
+    let mut options = on(Device::Cpu);
+    options.tol = Some(1e-2);
+    assert_eq!(solve(&model, &options).methods, [Method::Lbfgs]);
+}
+
+#[test]
+fn auto_solves_the_cute_models_without_general_constraints() {
+    let Some(data) = data() else { return };
+    let mut options = on(Device::Cpu);
+    (options.tol, options.max_iter) = (Some(1e-5), 5000);
+    for (kind, count, least) in [("bound", 70, 65), ("unconstrained", 86, 81)] {
+        let rows: Vec<_> =
+            table(data.join("cute/reference.tsv")).into_iter().filter(|row| row["kind"] == kind).collect();
+        let mut missed = Vec::new();
+        for name in rows.iter().map(|row| &row["name"]) {
+            let mut problem = Problem::new(&Model::open(data.join(format!("cute/{name}.mod"))).unwrap()).unwrap();
+            let solution = problem.solve(&options).unwrap();
+            // A second solve with no steps measures the returned point afresh.
+            let mut no_steps = options.clone();
+            no_steps.max_iter = 0;
+            problem.set_start(solution.x).unwrap();
+            let is_stationary = problem.solve(&no_steps).unwrap().optimality <= 1e-5;
+            assert_eq!(solution.status == Status::Converged, is_stationary, "{name}");
+            missed.extend((!is_stationary).then_some(name));
+        }
+        assert!(rows.len() == count && count - missed.len() >= least, "{missed:?}");
+    }
+}
+
+#[test]
+fn the_log_has_a_row_for_each_iteration_and_the_plot_names_its_method() {
+    let (folder, model) = (Folder::new(), own("examples/models/torsion.mod"));
+    let (log, plot) = (folder.path("log.csv"), folder.path("plot.svg"));
+    let run = boxmin(&["solve", &model, "--set", "N=20", "--method", "face", "--log", &log, "--plot", &plot, "--json"]);
+    let rows: Vec<(u64, u64, f64, String, f64, f64, f64)> =
+        csv::Reader::from_path(&log).unwrap().deserialize().map(Result::unwrap).collect();
+    assert!(rows.iter().map(|row| row.0).eq(1..=run.number("iterations") as u64));
+    let (.., method, objective, _, _) = rows.last().unwrap();
+    assert!(method == "face" && (objective - run.number("objective")).abs() < 1e-15);
+    let picture = std::fs::read_to_string(&plot).unwrap();
+    assert!(["<svg", ">face</text>", ">optimality</text>"].iter().all(|part| picture.contains(part)), "{picture}");
+
+    let no_steps = boxmin(&["solve", &model, "--set", "N=20", "--max-iter", "0", "--log", &log, "--plot", &plot]);
+    assert_eq!((no_steps.code, std::fs::read_to_string(&log).unwrap().lines().count()), (1, 1));
+    boxmin(&["solve", &model, "--set", "N=20", "--plot", &folder.path("plot.png")]).refuses(&["--plot", ".svg"]);
+    boxmin(&["solve", &model, "--set", "N=20", "--log", &folder.path("missing/log.csv")]).refuses(&["log.csv"]);
+}
