@@ -2,6 +2,9 @@
 //!
 //! Everything here must be inlined into a function that `pulp` has compiled for the instruction set.
 
+// An iterator adapter that the compiler leaves as a call costs more than the whole of one of these functions.
+#![allow(clippy::needless_range_loop)]
+
 use pulp::Simd;
 
 /// The most lanes of any instruction set.
@@ -87,8 +90,8 @@ impl<S: Simd> Lanes<S> {
     #[inline(always)]
     pub fn from_fn(simd: S, mut lane: impl FnMut(usize) -> f64) -> Self {
         let mut values = [0.0; MAX_WIDTH];
-        for (index, value) in values[..Self::WIDTH].iter_mut().enumerate() {
-            *value = lane(index);
+        for index in 0..Self::WIDTH {
+            values[index] = lane(index);
         }
         Self::load(simd, &values)
     }
@@ -130,8 +133,9 @@ impl<S: Simd> Lanes<S> {
 
     #[inline(always)]
     pub fn narrow(self, to: &mut [f32]) {
-        for (to, value) in to[..Self::WIDTH].iter_mut().zip(self.to_array()) {
-            *to = value as f32;
+        let (to, values) = (&mut to[..Self::WIDTH], self.to_array());
+        for lane in 0..Self::WIDTH {
+            to[lane] = values[lane] as f32;
         }
     }
 

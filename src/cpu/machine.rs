@@ -1,7 +1,7 @@
 //! Executes the instructions of a tape on one block of points.
 //!
 //! A value is a pointer and a step: into a register, or straight into an array, and with step 0 if it is uniform.
-//! Blocks are rounded up to whole vectors. The spare lanes hold any number, and are never stored or summed.
+//! Blocks are rounded up to the widest vector. The spare lanes hold any number, and are never stored or summed.
 
 use std::ops::Range;
 
@@ -22,11 +22,16 @@ pub struct Operand {
 impl Operand {
     pub const UNSET: Self = Self { start: std::ptr::null(), step: 0 };
 
+    #[inline(always)]
+    pub fn of(lanes: &[f64]) -> Self {
+        Self { start: lanes.as_ptr(), step: 1 }
+    }
+
     /// # Safety
     /// The instruction that set it must have run for this block, and `lane` must lie in the block.
     #[inline(always)]
     pub unsafe fn lane(self, lane: usize) -> f64 {
-        unsafe { *self.start.add(lane * self.step) }
+        unsafe { *self.start.add(lane.wrapping_mul(self.step)) }
     }
 }
 
@@ -46,14 +51,18 @@ pub struct Machine<'a, S> {
 /// Sets a register to a formula of vectors from the operands. A macro, since a closure might not be inlined.
 macro_rules! fill {
     ($simd:ident, $to:ident, $len:ident, |$($name:ident),*| $formula:expr) => {{
-        let mut lane = 0;
-        while lane < $len {
-            let value = {
-                $(let $name = Lanes::read($simd, $name.start.add(lane * $name.step));)*
-                $formula
-            };
-            value.write($to.add(lane));
-            lane += Lanes::<S>::WIDTH;
+        $(let mut $name = $name;)*
+        let (mut to, end) = ($to, $to.add($len));
+        while to < end {
+            for part in 0..MAX_WIDTH / Lanes::<S>::WIDTH {
+                let value = {
+                    $(let $name = Lanes::read($simd, $name.start.add(part * Lanes::<S>::WIDTH));)*
+                    $formula
+                };
+                value.write(to.add(part * Lanes::<S>::WIDTH));
+            }
+            $($name.start = $name.start.wrapping_add($name.step << MAX_WIDTH.ilog2());)*
+            to = to.add(MAX_WIDTH);
         }
     }};
 }
@@ -67,13 +76,13 @@ impl<S: Simd> Machine<'_, S> {
         for number in numbers {
             let Instruction { ref operation, operands, register, uniform } = self.tape.instructions[number];
             let (a, b, c) = (self.values[operands[0]], self.values[operands[1]], self.values[operands[2]]);
-            let len = if uniform { Lanes::<S>::WIDTH } else { self.len.next_multiple_of(Lanes::<S>::WIDTH) };
+            let len = if uniform { MAX_WIDTH } else { self.len.next_multiple_of(MAX_WIDTH) };
             // SAFETY: a register holds `len` lanes, and so does each operand, or one vector if it is uniform.
             unsafe {
                 let to = self.registers.add(register);
                 let mut value = Operand { start: to, step: usize::from(!uniform) };
                 match *operation {
-                    Operation::Constant(constant) => Lanes::splat(simd, constant).write(to),
+                    Operation::Constant(constant) => splat(constant, to),
                     Operation::Index(ref at) => {
                         let (first, stride) = self.along(at);
                         (0..len).for_each(|lane| *to.add(lane) = (first + lane as i64 * stride) as f64);
@@ -91,7 +100,7 @@ impl<S: Simd> Machine<'_, S> {
                         if on.len() == self.len {
                             value = a;
                         } else if on.is_empty() {
-                            Lanes::splat(simd, 0.0).write(to);
+                            splat(0.0, to);
                             value.step = 0;
                         } else {
                             fill!(simd, to, len, |a| a);
@@ -112,7 +121,7 @@ impl<S: Simd> Machine<'_, S> {
 
     /// The map's value at the first lane, and its step from lane to lane.
     #[inline(always)]
-    fn along(&self, at: &Affine) -> (i64, i64) {
+    pub fn along(&self, at: &Affine) -> (i64, i64) {
         (at.at(&self.point), at.strides[self.tape.lane_axis].into())
     }
 
@@ -124,7 +133,7 @@ impl<S: Simd> Machine<'_, S> {
         unsafe {
             if stride == 0 {
                 let value = if valid.is_empty() { 0.0 } else { *array.start.add(first as usize) };
-                Lanes::splat(self.simd, value).write(to);
+                splat(value, to);
             } else if stride == 1 && !copy && first >= 0 && first as usize + len <= array.len {
                 return array.start.add(first as usize);
             } else {
@@ -165,7 +174,7 @@ impl<S: Simd> Machine<'_, S> {
         // SAFETY: every lane has just been found inside the array.
         unsafe {
             let (simd, to) = (self.simd, array.start.add(first as usize));
-            let whole = if stride == 1 { self.len - self.len % Lanes::<S>::WIDTH } else { 0 };
+            let whole = if stride == 1 { self.len - self.len % MAX_WIDTH } else { 0 };
             let old = Operand { start: to, step: 1 };
             match add {
                 true => fill!(simd, to, whole, |value, old| old + value),
@@ -214,7 +223,7 @@ impl<S: Simd> Machine<'_, S> {
 
     #[inline(always)]
     unsafe fn vector(&self, operand: Operand, lane: usize) -> Lanes<S> {
-        unsafe { Lanes::read(self.simd, operand.start.add(lane * operand.step)) }
+        unsafe { Lanes::read(self.simd, operand.start.add(lane.wrapping_mul(operand.step))) }
     }
 
     /// The vector that starts at `lane`, with 0 past the block's end.
@@ -276,12 +285,17 @@ impl<S: Simd> Machine<'_, S> {
     }
 }
 
+#[inline(always)]
+unsafe fn splat(value: f64, to: *mut f64) {
+    unsafe { *to.cast() = [value; MAX_WIDTH] }
+}
+
 static ONES: [f64; MAX_WIDTH] = [1.0; MAX_WIDTH];
 const LANE_NUMBERS: [f64; MAX_WIDTH] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
 
 /// The lanes, of `len`, for which `0 <= first + lane * stride < limit`.
 #[inline(always)]
-fn inside((first, stride): (i64, i64), limit: usize, len: usize) -> Range<usize> {
+pub fn inside((first, stride): (i64, i64), limit: usize, len: usize) -> Range<usize> {
     let (limit, last) = (limit as i64, first + (len as i64 - 1) * stride);
     if first.min(last) >= 0 && first.max(last) < limit {
         return 0..len;

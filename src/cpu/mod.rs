@@ -10,6 +10,7 @@ mod jacobian;
 mod lanes;
 mod machine;
 mod routine;
+mod stencil;
 mod step;
 mod sweep;
 mod tape;

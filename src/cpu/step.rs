@@ -4,6 +4,9 @@
 //! They are bound by memory, so each reads the history once. It is stored tile by tile, which makes it one
 //! sequential stream however long it is, and a tile whose variables are all held is not read at all.
 
+// As in `lanes`, indices keep iterator adapters out of the inner loops.
+#![allow(clippy::needless_range_loop)]
+
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -99,6 +102,23 @@ impl<S: Simd> Coordinates<S> {
     }
 }
 
+/// Asks for a group of a pair's entries in the next tile. Slots are visited in the order of their age, which the
+/// processor's own prefetching cannot foresee.
+#[inline(always)]
+fn prefetch<S: Simd>(group: [&f32; 2], slots: usize) {
+    for first in group {
+        let next = std::ptr::from_ref(first).wrapping_add(slots.wrapping_mul(2 * TILE));
+        for line in 0..GROUP * Lanes::<S>::WIDTH / 16 {
+            let _address = next.wrapping_add(16 * line);
+            // SAFETY: a prefetch is a hint, valid for any address.
+            #[cfg(target_arch = "x86_64")]
+            unsafe {
+                std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
+            }
+        }
+    }
+}
+
 pub enum Heading<'a> {
     Stored(&'a [Tile]),
     Combination { reach: f64, gradient: f64, pairs: &'a [Weights], history: &'a [Pair], slots: usize },
@@ -123,34 +143,39 @@ impl WithSimd for Advance<'_> {
             let from = self.from.tile(tile);
             match *self.heading {
                 Heading::Stored(direction) => {
-                    for at in (0..TILE).step_by(width) {
+                    for member in 0..TILE / width {
+                        let at = member * width;
                         let direction = Lanes::load(simd, &direction[tile][at..]);
                         Coordinates::load(simd, from, at).project(direction, self.length).store(&mut to[at..]);
                     }
                 }
                 Heading::Combination { reach, gradient, pairs, history, slots } => {
-                    for first in (0..TILE).step_by(GROUP * width) {
+                    for group in 0..TILE / (GROUP * width) {
+                        let first = group * GROUP * width;
                         let mut sums = [Lanes::splat(simd, 0.0); GROUP];
-                        let mut any_free = false;
+                        let mut held = [sums[0].below(0.0); GROUP];
+                        let mut free = held[0];
                         for member in 0..GROUP {
-                            any_free |= (!Coordinates::load(simd, from, first + member * width).held(reach)).any();
+                            held[member] = Coordinates::load(simd, from, first + member * width).held(reach);
+                            free = free | !held[member];
                         }
-                        for weights in if any_free { pairs } else { &[] } {
+                        for weights in if free.any() { pairs } else { &[] } {
                             let [s, y] = &history[tile * slots + weights.slot];
-                            for (member, sum) in sums.iter_mut().enumerate() {
+                            prefetch::<S>([&s[first], &y[first]], slots);
+                            for member in 0..GROUP {
                                 let at = first + member * width;
-                                *sum = Lanes::widen(simd, &s[at..]).mul_add(weights.s, *sum);
-                                *sum = Lanes::widen(simd, &y[at..]).mul_add(weights.y, *sum);
+                                let sum = Lanes::widen(simd, &s[at..]).mul_add(weights.s, sums[member]);
+                                sums[member] = Lanes::widen(simd, &y[at..]).mul_add(weights.y, sum);
                             }
                         }
-                        for (member, sum) in sums.into_iter().enumerate() {
+                        for member in 0..GROUP {
                             let at = first + member * width;
                             let here = Coordinates::load(simd, from, at);
-                            let free = here.project(here.gradient.mul_add(gradient, sum), self.length);
+                            let free = here.project(here.gradient.mul_add(gradient, sums[member]), self.length);
                             let target = here.target();
-                            let held =
+                            let pressed =
                                 if self.length < 1.0 { here.project(target - here.x, self.length) } else { target };
-                            here.held(reach).select(held, free).store(&mut to[at..]);
+                            held[member].select(pressed, free).store(&mut to[at..]);
                         }
                     }
                 }
@@ -192,7 +217,8 @@ impl WithSimd for Measure<'_> {
         self.products.fill([[0.0; MAX_WIDTH]; 4]);
         for tile in self.tiles {
             let (from, to) = (self.from.tile(tile), self.to.tile(tile));
-            for first in (0..TILE).step_by(GROUP * width) {
+            for group in 0..TILE / (GROUP * width) {
+                let first = group * GROUP * width;
                 let [mut steps, mut changes, mut free] = [[zero; GROUP]; 3];
                 for member in 0..GROUP {
                     let at = first + member * width;
@@ -248,11 +274,12 @@ impl Recording<'_> {
         if !(!size.equals(0.0)).any() {
             return;
         }
-        for (wanted, totals) in self.wanted.iter().zip(products) {
-            let [s, y] = &pairs[wanted.slot];
+        for number in 0..self.wanted.len() {
+            let ([s, y], totals) = (&pairs[self.wanted[number].slot], &mut products[number]);
+            prefetch::<S>([&s[first], &y[first]], self.slots);
             let mut sums = [size; 4];
-            for (sum, total) in sums.iter_mut().zip(totals.iter()) {
-                *sum = Lanes::load(simd, total);
+            for kind in 0..4 {
+                sums[kind] = Lanes::load(simd, &totals[kind]);
             }
             for member in 0..GROUP {
                 let at = first + member * width;
@@ -262,8 +289,8 @@ impl Recording<'_> {
                 sums[2] = s.mul_add(free[member], sums[2]);
                 sums[3] = y.mul_add(free[member], sums[3]);
             }
-            for (sum, total) in sums.iter().zip(totals) {
-                sum.store(total);
+            for kind in 0..4 {
+                sums[kind].store(&mut totals[kind]);
             }
         }
     }

@@ -154,7 +154,7 @@ impl<S: Simd> Machine<'_, S> {
 
     /// Steps through the inner axes. False after the last point, with all of them back at 0.
     #[inline(always)]
-    fn next_inner_point(&mut self) -> bool {
+    pub fn next_inner_point(&mut self) -> bool {
         self.tape.inner_axes.iter().rev().any(|&axis| {
             let next = self.point[axis] + 1;
             self.point[axis] = if next < self.tape.extents[axis] { next } else { 0 };
@@ -174,6 +174,12 @@ impl<S: Simd> Machine<'_, S> {
                 self.run(tape.levels[0]..tape.levels[1]);
                 for sink in &tape.sinks {
                     self.register(sink, tape.block_len).fill(0.0);
+                }
+                if let (Some(stencil), [sink]) = (&tape.stencil, &tape.sinks[..]) {
+                    let sums = self.register(sink, tape.block_len);
+                    self.add_stencil(stencil, sums);
+                    self.store(Operand::of(sums), sink.array, &sink.at, sink.add);
+                    continue;
                 }
                 while {
                     self.run(tape.levels[1]..tape.instructions.len());

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::lanes::MAX_WIDTH;
+use super::stencil::Stencil;
 use crate::program::{Access, Affine, ArrayId, Binary, Fold, Graph, Node, NodeId, Reduction, Stage, Unary};
 
 /// The room for registers, in f64: most of a 32 KiB cache.
@@ -101,6 +102,8 @@ pub struct Tape {
     /// innermost loop.
     pub levels: [usize; 2],
     pub walk: Walk,
+    /// Takes the place of the innermost loop.
+    pub stencil: Option<Stencil>,
     /// With at least one axis.
     pub extents: Vec<usize>,
     pub lane_axis: usize,
@@ -135,6 +138,7 @@ impl Tape {
                 Fold::Axes(_) if lane_axis >= first_folded => Walk::AlongFold,
                 Fold::Axes(_) => Walk::Rows,
             },
+            stencil: None,
             outer_axes: others(0..first_folded),
             inner_axes: others(first_folded..extents.len()),
             extents,
@@ -152,6 +156,11 @@ impl Tape {
             *uses.entry(id).or_default() += 1;
         }
         Emitter { graph, stage, place, uses, numbers: FxHashMap::default(), tape: &mut tape }.emit(nodes);
+        if let (Walk::Rows, Fold::Axes(1..), [output], Rounding::Fast) =
+            (&tape.walk, stage.fold, &stage.outputs[..], rounding)
+        {
+            tape.stencil = Stencil::of(graph, output.value, lane_axis, place);
+        }
         tape.allocate_registers();
         tape
     }

@@ -104,7 +104,12 @@ fn random_program(random: &mut Rng) -> Program {
     };
     for _ in 0..random.usize(0..3) {
         let extents = domain(random, 1);
-        let value = random_expression(&mut graph, random, &arrays, &extents, 2);
+        let value = if random.bool() {
+            random_expression(&mut graph, random, &arrays, &extents, 2)
+        } else {
+            let [weight, entry] = [data, variables].map(|array| random_load(&mut graph, random, array, &extents));
+            graph.multiply(weight, entry)
+        };
         let value = graph.scale(0.1, value);
         let stage = if extents.len() == 1 && random.bool() {
             let mut starts: Vec<_> = (0..6).map(|_| random.u32(0..=extents[0] as u32)).collect();
@@ -128,22 +133,25 @@ fn random_program(random: &mut Rng) -> Program {
     Program { graph, variables, terms, lower: data, upper: data, start: data, constraints: None }
 }
 
+fn assert_gradient_matches_reference(program: &Program, random: &mut Rng) {
+    let (routine, x) = (program.gradient(), numbers(random, program.variable_count()));
+    let mut arrays = FxHashMap::from_iter([(program.variables, x.clone())]);
+    routine.stages.iter().for_each(|stage| run_pointwise(&mut (), &routine.graph, stage, &mut arrays));
+    let expected = [arrays[&routine.vectors[1]].as_slice(), &arrays[&routine.results]].concat();
+    let scale = expected.iter().fold(1.0, |scale, value| value.abs().max(scale));
+    for arch in instruction_sets() {
+        let (gradient, value) = run(&routine, &[&x], arch, 1);
+        for (found, expected) in gradient.iter().chain(&value).zip(&expected) {
+            assert!((found - expected).abs() <= 1e-11 * scale, "{arch:?}: {found} for {expected}");
+        }
+    }
+}
+
 #[test]
 fn gradients_match_the_pointwise_reference_on_every_instruction_set() {
     for seed in 0..300 {
         let random = &mut Rng::with_seed(seed);
-        let program = random_program(random);
-        let (routine, x) = (program.gradient(), numbers(random, program.variable_count()));
-        let mut arrays = FxHashMap::from_iter([(program.variables, x.clone())]);
-        routine.stages.iter().for_each(|stage| run_pointwise(&mut (), &routine.graph, stage, &mut arrays));
-        let expected = [arrays[&routine.vectors[1]].as_slice(), &arrays[&routine.results]].concat();
-        let scale = expected.iter().fold(1.0, |scale, value| value.abs().max(scale));
-        for arch in instruction_sets() {
-            let (gradient, value) = run(&routine, &[&x], arch, 1);
-            for (found, expected) in gradient.iter().chain(&value).zip(&expected) {
-                assert!((found - expected).abs() <= 1e-11 * scale, "seed {seed}, {arch:?}: {found} for {expected}");
-            }
-        }
+        assert_gradient_matches_reference(&random_program(random), random);
     }
 }
 
@@ -298,4 +306,24 @@ fn the_sparse_hessian_multiplies_as_the_tangent_does() {
         checked += 1;
     }
     assert!(checked > 150, "only {checked} Hessians were within the budget");
+}
+
+#[test]
+fn a_convolution_and_its_adjoint_match_the_pointwise_reference() {
+    for (width, taps) in [(3, 2), (37, 3), (70, 9), (700, 4)] {
+        let (random, side) = (&mut Rng::with_seed(width as u64), width + taps - 1);
+        let mut graph = Graph::default();
+        let variables = graph.array((taps + 4) * side, Source::Variable);
+        let weights = graph.known_array(numbers(random, taps * taps), Source::Constant);
+        let entry = graph.load(variables, Affine { offset: 0, strides: [side as i32, 1, side as i32, 1, 0, 0] });
+        let weight = graph.load(weights, Affine { offset: 0, strides: [0, 0, taps as i32, 1, 0, 0] });
+        let (blurred, at) = (graph.array(5 * width, Source::Variable), Affine::row_major(&[5, width]));
+        let output = Output::set(graph.multiply(weight, entry), blurred, at);
+        graph.stages.push(Stage::folding(&[5, width, taps, taps], 2, output));
+        let pixel = graph.load(blurred, at);
+        let terms = vec![Term { extents: vec![5, width], value: graph.multiply(pixel, pixel) }];
+        let program =
+            Program { graph, variables, terms, lower: weights, upper: weights, start: weights, constraints: None };
+        assert_gradient_matches_reference(&program, random);
+    }
 }
