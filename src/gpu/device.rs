@@ -163,7 +163,7 @@ impl Gpu {
         let label = Some(shader.name.as_str());
         let descriptor =
             wgpu::ShaderModuleDescriptor { label, source: wgpu::ShaderSource::Wgsl((&shader.source).into()) };
-        // The counter that wgpu adds to a loop stops drivers from unrolling it, and so from keeping arrays in registers.
+        // The counter that wgpu adds to a loop hinders unrolling, without which arrays cannot stay in registers.
         let checks = wgpu::ShaderRuntimeChecks {
             force_loop_bounding: !shader.loops_end,
             ..wgpu::ShaderRuntimeChecks::checked()

@@ -134,7 +134,7 @@ fn a_history_may_be_longer_than_a_batch_of_slots() {
 }
 
 #[test]
-#[ignore = "takes 12 GB of memory and a minute"]
+#[ignore = "takes 6 GB of memory and a minute"]
 fn seventeen_million_variables_in_f64_match_the_cpu() {
     check_transcript(&Gpu::open_with_default_limits(), Float::F64, 17_000_000, 11, 2);
 }
