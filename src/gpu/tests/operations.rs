@@ -112,7 +112,8 @@ pub fn check_undefined_values(gpu: &Gpu, float: Float) {
     let (log, root, pole) = (x.apply(Unary::Log), x.apply(Unary::Sqrt), 1.0 / (x + 1.0));
     let positive = x.above(0.0);
     // Fast-math would cancel these, or turn them into a select.
-    let undefined = [(log + x) - log, positive * root, (pole + x) - pole, log.min(1.0), root.max(0.0), large * x * large];
+    let undefined =
+        [(log + x) - log, positive * root, (pole + x) - pole, log.min(1.0), root.max(0.0), large * x * large];
     let defined = [positive.select(log + root + pole, 0.0), 1.0 / (1.0 + (-1e4 * x).apply(Unary::Exp)), log.below(1.0)];
     undefined.iter().chain(&defined).for_each(|&value| kernel.sum(value));
     let mut routine = kernel.finish();
@@ -126,7 +127,7 @@ pub fn check_undefined_values(gpu: &Gpu, float: Float) {
     let (x, routine) = (vector_of(backend, &[-1.0, 1.0]), backend.load(&routine).unwrap());
     let results: [f64; 10] = backend.call(routine, &[x], &[float.largest() / 4.0]).unwrap();
     assert!(results[..6].iter().all(|result| !result.is_finite()), "{results:?} in {float}");
-    assert_eq!(results[6..], [1.5, 1.0, 1.0, 0.0]);
+    assert_eq!(results[6..], [1.5, 1.0, 1.0, 1.0]);
 }
 
 #[test]

@@ -158,7 +158,8 @@ fn many_arrays(len: usize) -> Case {
 fn many_totals(len: usize, count: usize) -> Case {
     let (mut case, [x, y]) = Case::new(len);
     let (results, old) = (case.routine.results, case.graph().load(x, Affine::axis(0)));
-    let total = |k: usize| Total::sum(case.graph().scale(k as f64, old), if k.is_multiple_of(3) { results } else { y }, k);
+    let total =
+        |k: usize| Total::sum(case.graph().scale(k as f64, old), if k.is_multiple_of(3) { results } else { y }, k);
     let totals: Vec<_> = (0..count).map(total).collect();
     let output = Output::set(case.graph().scale(2.0, old), x, Affine::axis(0));
     case.push(&[len], &[output], &totals);
