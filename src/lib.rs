@@ -38,6 +38,7 @@ mod data;
 mod error;
 mod files;
 mod gpu;
+mod memory;
 mod method;
 mod model;
 mod program;

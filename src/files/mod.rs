@@ -16,6 +16,8 @@ mod table;
 mod text;
 
 #[cfg(test)]
+mod fuzz;
+#[cfg(test)]
 mod testing;
 
 pub(crate) use arrays::{Rows, read_data};

@@ -16,6 +16,7 @@ use crate::files::Labels;
 use crate::gpu::{self, Float, Gpu, GpuBackend};
 use crate::method::{Method, Walk};
 use crate::model::{Compiled, Model, Names};
+use crate::program::Stage;
 
 /// From this many variables on, a solve runs among its worker threads.
 const THREAD_WORTHY: usize = 8192;
@@ -162,6 +163,7 @@ impl<'a> Problem<'a> {
     ) -> Result<Solution> {
         options.validate()?;
         self.validate()?;
+        self.require_memory(options)?;
         // A closure stays on the caller's thread, which it may depend on.
         let is_large = self.compiled().is_some() && self.start.len() >= THREAD_WORTHY;
         let workers = if is_large { Workers::new(options.threads) } else { Workers::ONE };
@@ -182,6 +184,16 @@ impl<'a> Problem<'a> {
 
     fn names(&self) -> Option<&Arc<Names>> {
         self.compiled().map(|compiled| &compiled.names)
+    }
+
+    /// Two points with their gradients, the check's one vector, the history unless a GPU holds it, and what the
+    /// objective's stages store with its adjoint.
+    fn require_memory(&self, options: &Options) -> Result<()> {
+        let pairs = if options.device == Device::Gpu { 0 } else { options.history + 1 };
+        let stored = self.compiled().map_or(0, |Compiled { program, .. }| {
+            program.objective_stages().iter().flat_map(Stage::arrays_written).map(|to| program.graph.len(to)).sum()
+        });
+        crate::memory::require(8 * ((5 + pairs) as u64 * self.start.len() as u64 + 2 * stored as u64))
     }
 
     /// Refuses an empty box and a start that is not a point.

@@ -155,7 +155,7 @@ impl Bowl {
     }
 }
 
-const BOX_METHODS: [Method; 2] = [Method::Auto, Method::Lbfgs];
+const BOX_METHODS: [Method; 6] = [Method::Auto, Method::Lbfgs, Method::PasLbfgs, Method::Qnas, Method::Newton, Method::Face];
 
 #[test]
 fn every_exit_stays_in_the_box_and_reports_the_value_at_its_point() {
@@ -271,4 +271,31 @@ fn bad_bounds_starts_and_options_are_errors_that_name_the_cause() {
         let message = outcome.unwrap_err().to_string();
         assert!(message.contains(words), "{message}");
     }
+}
+
+#[test]
+fn a_wgsl_objective_agrees_with_the_same_model() {
+    let source = "fn term(i: u32) -> Term {
+        let miss = x(i) - data(i);
+        let rise = x(min(i + 1u, N - 1u)) - x(i);
+        let fall = x(max(i, 1u) - 1u) - x(i);
+        return Term(exp(miss) - miss + rise * rise, exp(miss) - 1.0 - 2.0 * (rise + fall));
+    }";
+    let text = "param n; param y {1..n}; var x {1..n} >= 0, <= 1;
+        minimize f: sum {i in 1..n} (exp(x[i] - y[i]) - x[i] + y[i]) + sum {i in 2..n} (x[i] - x[i-1])^2;";
+    let signal: Vec<_> = (0..300).map(|i| 2.0 * (f64::from(i) / 9.0).sin()).collect();
+    let mut model = Model::parse(text).unwrap();
+    model.set("y", signal.clone()).unwrap();
+    let expected = solve(&model, &Options::default());
+
+    let mut problem = Problem::from_wgsl(vec![0.0; 300], source, signal).unwrap();
+    problem.set_bounds(vec![0.0; 300], vec![1.0; 300]).unwrap();
+    for method in [Method::Auto, Method::Newton] {
+        let mut options = on(Device::Gpu);
+        options.method = method;
+        let found = problem.solve(&options).unwrap();
+        assert_eq!(found.status, Status::Converged, "{method}: {}", found.message);
+        assert!(found.x.iter().zip(&expected.x).all(|(a, b)| (a - b).abs() < 1e-7), "{method}");
+    }
+    assert_eq!(problem.solve(&on(Device::Cpu)).unwrap_err().kind(), ErrorKind::Device);
 }
