@@ -9,8 +9,26 @@ use super::testing::{Sample, gzip, npy};
 use super::{Rows, read_data, read_point};
 
 const PIECES: [&[u8]; 20] = [
-    b",", b";", b"\t", b" ", b"\n", b"\r", b"\"", b"#", b"-", b"0", b"nan", b"1e999", b"99999999999999999999", b"\xff",
-    b"\xe2\x88\x92", b"\xc3\xa9", b"sep=", b"(", b"4294967296", b"\0",
+    b",",
+    b";",
+    b"\t",
+    b" ",
+    b"\n",
+    b"\r",
+    b"\"",
+    b"#",
+    b"-",
+    b"0",
+    b"nan",
+    b"1e999",
+    b"99999999999999999999",
+    b"\xff",
+    b"\xe2\x88\x92",
+    b"\xc3\xa9",
+    b"sep=",
+    b"(",
+    b"4294967296",
+    b"\0",
 ];
 
 fn samples() -> Vec<(&'static str, Vec<u8>)> {

@@ -41,6 +41,10 @@ pub struct Ladder<'a> {
 
 /// The GPU that the options select for so many variables, or `None` for the CPU.
 pub fn choose_gpu(options: &Options, len: usize) -> Result<Option<Gpu>> {
+    #[cfg(test)]
+    if let Some(gpu) = super::tests::OWN_GPU.with_borrow(Clone::clone) {
+        return Ok(Some(gpu));
+    }
     let lacks_f64 = |gpu: &Gpu| options.precision == Precision::F64 && !gpu.adapter().has_f64;
     let gpu = match options.device {
         Device::Cpu => None,
@@ -113,7 +117,12 @@ impl Ladder<'_> {
     fn on_gpu(&mut self, float: Float, referee: &mut Referee, rule: &Rule, monitor: &mut Monitor) -> Result<Ending> {
         let Some((gpu, objective)) = &self.gpu else { return self.on_cpu(referee, rule, monitor) };
         let began = Instant::now();
-        log::info!("solving on {} in {float:?}", gpu.adapter().name);
+        // No interface tells a GPU's free memory, so there the allocations decide. A software adapter takes the host's.
+        let needed = gpu::bytes_needed(float, *objective, referee.cpu.len(), 4, self.setting.history + 1);
+        log::info!("solving on {} in {float:?}, with about {} MiB", gpu.adapter().name, needed >> 20);
+        if gpu.adapter().is_software {
+            crate::memory::require(needed)?;
+        }
         let [lower, upper] = referee.cpu.bounds();
         let mut backend = GpuBackend::new(gpu, float, *objective, lower, upper)?;
         if std::env::var_os("BOXMIN_TIME_KERNELS").is_some() {
@@ -196,6 +205,9 @@ fn conclude(pause: Pause, referee: &mut Referee, rule: &Rule, is_exact: bool) ->
     };
     Ok(match pause {
         _ if verdict.passes() => Ok(Ending { status: Status::Converged, verdict, stalled }),
+        _ if stalled && rule.is_unbounded_at_stall(&referee.walk) => {
+            Ok(Ending { status: Status::Unbounded, verdict, stalled })
+        }
         Pause::Ended(status) => Ok(Ending { status, verdict, stalled }),
         _ => Err(verdict),
     })

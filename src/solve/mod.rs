@@ -12,6 +12,8 @@ mod problem;
 mod referee;
 mod solution;
 mod stopping;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use ladder::choose_gpu;
 pub use monitor::Progress;

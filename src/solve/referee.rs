@@ -66,7 +66,7 @@ impl Referee<'_> {
         if rule.tol.is_some() || measured == 0.0 {
             return Ok(Verdict { measured, allowed: rule.first_goal() });
         }
-        let sensitivities = self.sensitivities()?;
+        let sensitivities = self.sensitivities(stalled)?;
         let largest = sensitivities.iter().copied().fold(0.0, f64::max);
         let (here, mut worst) = (self.walk.here, Verdict { measured: 0.0, allowed: 1.0 });
         for (i, &sensitivity) in sensitivities.iter().enumerate() {
@@ -81,15 +81,17 @@ impl Referee<'_> {
 
     /// `|change of g_i| / PROBE`, the greatest over a few probes that move each variable by `PROBE` times its size.
     /// Held variables have none, and stay where they are: their slope may be infinite.
-    fn sensitivities(&mut self) -> Result<Vec<f64>> {
+    fn sensitivities(&mut self, stalled: bool) -> Result<Vec<f64>> {
         let Walk { here, spare, measures, .. } = self.walk;
+        // A size borrowed from a huge variable would excuse any slope, so it is capped, and a stall gets none.
+        let least_size = if stalled { 0.0 } else { 1e-6 * measures.largest.min(1.0) };
         let mut sensitivities = vec![0.0; self.cpu.len()];
         for probe in 0..PROBE_COUNT {
             let mut random = fastrand::Rng::with_seed(probe);
             self.cpu.rewrite(spare.x, |cpu, i| {
                 let x = cpu.values(here.x)[i];
                 // A variable that ends at 0 has no size of its own, and takes one from the start or from the others.
-                let size = x.abs().max(1e-3 * cpu.project(i, self.start[i]).abs()).max(1e-6 * measures.largest);
+                let size = x.abs().max(1e-3 * cpu.project(i, self.start[i]).abs()).max(least_size);
                 let share = (0.5 + 0.5 * random.f64()) * if random.bool() { PROBE } else { -PROBE };
                 if cpu.is_held(here, i) { x } else { shifted(cpu, i, x, share * size) }
             });

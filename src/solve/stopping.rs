@@ -46,9 +46,18 @@ impl Rule {
 
     /// Whether the variables have left every scale of the problem, and taken the objective with them.
     pub fn is_unbounded(&self, walk: &Walk) -> bool {
+        self.has_run_away(walk, 1e30)
+    }
+
+    /// The same for a stall, which comes sooner: the huge variables swallow every step of the others.
+    pub fn is_unbounded_at_stall(&self, walk: &Walk) -> bool {
+        self.has_run_away(walk, 1e15)
+    }
+
+    fn has_run_away(&self, walk: &Walk, growth: f64) -> bool {
         let size = self.start.largest.max(1.0);
         let scale = self.start_value.abs() + self.start.residual * size;
         let fall = self.start_value - walk.value;
-        fall > 1e10 * scale && (walk.value < -1e300 || walk.measures.largest > 1e30 * size)
+        fall > 1e10 * scale && (walk.value < -1e300 || walk.measures.largest > growth * size)
     }
 }

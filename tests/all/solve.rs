@@ -155,7 +155,8 @@ impl Bowl {
     }
 }
 
-const BOX_METHODS: [Method; 6] = [Method::Auto, Method::Lbfgs, Method::PasLbfgs, Method::Qnas, Method::Newton, Method::Face];
+const BOX_METHODS: [Method; 6] =
+    [Method::Auto, Method::Lbfgs, Method::PasLbfgs, Method::Qnas, Method::Newton, Method::Face];
 
 #[test]
 fn every_exit_stays_in_the_box_and_reports_the_value_at_its_point() {

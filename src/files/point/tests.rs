@@ -17,7 +17,10 @@ impl Labels for Names {
     }
 
     fn blocks(&self) -> Vec<Block> {
-        vec![Block { name: self.label(0), offset: 0, shape: vec![] }, Block { name: "v".into(), offset: 1, shape: vec![2, 2] }]
+        vec![
+            Block { name: self.label(0), offset: 0, shape: vec![] },
+            Block { name: "v".into(), offset: 1, shape: vec![2, 2] },
+        ]
     }
 }
 
@@ -47,7 +50,10 @@ fn every_number_reads_back_to_the_same_bits() {
 #[test]
 fn an_image_reads_back_to_a_level_of_its_own_range() {
     let start = read(&written("x.png", &[0.0, -3.0, 7.0, 1.0, 2.0])).unwrap();
-    assert!(start.iter().zip([9.0, -3.0, 7.0, 1.0, 2.0]).all(|(a, b)| (a - b).abs() <= 10.0 / 510.0 + 1e-12), "{start:?}");
+    assert!(
+        start.iter().zip([9.0, -3.0, 7.0, 1.0, 2.0]).all(|(a, b)| (a - b).abs() <= 10.0 / 510.0 + 1e-12),
+        "{start:?}"
+    );
 }
 
 #[test]
@@ -69,7 +75,11 @@ fn a_start_for_another_model_is_refused() {
         ("x.csv", "name;value\nv[1,1];2\nv[1,1];3\n", "twice"),
         ("x.txt", "1 2 3 4 nan", "cannot start at NaN"),
         ("x.json", r#"{"format": 2, "x": [1, 2, 3, 4, 5]}"#, "newer boxmin"),
-        ("x.json", r#"{"x": [1, 2, 3, 4, 5], "layout": [{"name": "u", "offset": 0, "shape": [5]}]}"#, "where the model has"),
+        (
+            "x.json",
+            r#"{"x": [1, 2, 3, 4, 5], "layout": [{"name": "u", "offset": 0, "shape": [5]}]}"#,
+            "where the model has",
+        ),
     ] {
         assert_refused(read(&Sample::new(name, text)), cause);
     }

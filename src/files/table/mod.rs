@@ -188,6 +188,10 @@ impl<'a> Table<'a> {
                 let advice = "pick a column by name, or start the line with `#` if it is a title or a header";
                 return Err(self.fault(record.offset, format!("{word} is not a number; {advice}")));
             }
+            let mut words = record.filled_cells().flat_map(str::split_whitespace);
+            if width == 1 && words.any(|word| parse_cell(word).is_some()) {
+                log::warn!("{}", self.fault(record.offset, "this line is taken for a title, though it has a number"));
+            }
             heading = Some((record.offset, record.span()));
         }
         let first = first.ok_or_else(|| fault(self.path, "the file holds no numbers"))?;

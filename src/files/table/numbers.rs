@@ -24,7 +24,7 @@ pub(super) fn resembles_value(cell: &str) -> bool {
 }
 
 fn starts_with_digit(text: &str) -> bool {
-    text.starts_with(|c: char| c.is_ascii_digit())
+    text.starts_with(char::is_numeric)
 }
 
 pub(super) fn is_digits(text: &str) -> bool {

@@ -73,6 +73,7 @@ fn doubt_and_damage_are_named_with_their_line_and_value() {
         ("1,5;2\n1.234;3", "a.csv:2: column 1: `1.234` and the earlier `1,5`"),
         ("1,2,3\n\n4,5", "a.csv:3: the row has 2 value(s), but line 1 has 3"),
         ("1,2,\n4,5,6", "a.csv:2: the row has 3 value(s)"),
+        ("１２\n3\n4", "a.csv:1: `１２` is not a number"),
         ("1,,3\n4,5,6", "a.csv:1: column 2: the cell is empty"),
         ("1\n\"\"\n2", "a.csv:2: column 1: the cell is empty"),
         ("1,2,x\n4,5,6", "a.csv:1: `x` is not a number"),
