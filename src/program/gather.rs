@@ -8,7 +8,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::{Access, Affine, ArrayId, Graph, Node, NodeId, Output, Source, Stage, Total, for_each_point};
+use super::{Access, Affine, ArrayId, Binary, Graph, Node, NodeId, Output, Source, Stage, Total, for_each_point};
 
 /// At each point of a domain, `partial` belongs to the entry of an adjoint that `access` reads.
 pub struct Share {
@@ -225,6 +225,11 @@ impl<'a> Gatherer<'a> {
         if shares.is_empty() {
             return;
         }
+        if let [share] = &shares[..]
+            && self.is_plain_product(share.partial)
+        {
+            return self.gather_transposed(share);
+        }
         let count = shares.iter().map(|share| share.extents.iter().product::<usize>()).sum();
         let stored = self.graph.array(count, Source::Variable);
         let mut targets = Vec::with_capacity(count);
@@ -236,11 +241,7 @@ impl<'a> Gatherer<'a> {
                     stored,
                     Affine::row_major(&extents).shifted(targets.len() as i64),
                 ));
-                let table = access.table.map(|table| self.graph.entries(table));
-                for_each_point(&extents, |point| {
-                    let position = access.at.at(point) as usize;
-                    targets.push(table.map_or(position as u32, |table| table[position]));
-                });
+                targets.extend(entries_read(self.graph, *access, &extents));
             }
             self.sum_terms(&mut stage, shares.iter().filter_map(|share| share.term).collect());
             self.stages.push(stage);
@@ -248,9 +249,58 @@ impl<'a> Gatherer<'a> {
         let len = self.graph.len(self.adjoint);
         let (starts, order) = sort_by_target(&targets, len);
         let value = self.graph.load_through(stored, order, Affine::axis(0));
-        let output = Output { value, array: self.adjoint, at: Affine::axis(0), add: self.adds(len) };
+        self.sum_runs(starts, value);
+    }
+
+    fn sum_runs(&mut self, starts: Vec<u32>, value: NodeId) {
+        let output = Output { value, array: self.adjoint, at: Affine::axis(0), add: self.adds(starts.len() - 1) };
         self.stages.push(Stage::runs(self.graph, starts, output));
     }
+
+    /// Whether a partial is a product with at most one factor that is not constant, as that of a sparse matrix is.
+    fn is_plain_product(&self, partial: NodeId) -> bool {
+        let is_factor =
+            |id| matches!(self.graph.node(id), Node::Constant(_) | Node::Load(_) | Node::Binary(Binary::Multiply, ..));
+        let varies = |load: &Access| self.graph.array_source(load.array) != Source::Constant;
+        self.graph.tape(&[partial]).into_iter().all(is_factor)
+            && self.graph.loads(&[partial]).filter(varies).count() <= 1
+    }
+
+    /// Evaluates the partials in the order of their targets, from reordered copies of the constants. Nothing is stored,
+    /// and the one scattered read is of a short vector.
+    fn gather_transposed(&mut self, Share { extents, access, partial, term }: &Share) {
+        let (starts, order) = sort_by_target(&entries_read(self.graph, *access, extents), self.graph.len(self.adjoint));
+        let value = self.graph.rewrite(&[*partial], |graph, _, node| {
+            let Node::Load(load) = node else { return graph.build(node) };
+            let entries = entries_read(graph, load, extents);
+            let entries = order.iter().map(|&point| entries[point as usize]);
+            match graph.values(load.array).filter(|_| graph.array_source(load.array) == Source::Constant) {
+                Some(values) => {
+                    let values: Vec<_> = entries.map(|entry| values[entry as usize]).collect();
+                    let reordered = graph.known_array(values, Source::Constant);
+                    graph.load(reordered, Affine::axis(0))
+                }
+                None => graph.load_through(load.array, entries.collect(), Affine::axis(0)),
+            }
+        });
+        self.sum_runs(starts, value[0]);
+        if let Some(term) = *term {
+            let mut stage = Stage::over(extents);
+            self.sum_terms(&mut stage, vec![term]);
+            self.stages.push(stage);
+        }
+    }
+}
+
+/// The entry that an access reads at each point of a domain.
+fn entries_read(graph: &Graph, access: Access, extents: &[usize]) -> Vec<u32> {
+    let table = access.table.map(|table| graph.entries(table));
+    let mut entries = Vec::with_capacity(extents.iter().product());
+    for_each_point(extents, |point| {
+        let position = access.at.at(point) as usize;
+        entries.push(table.map_or(position as u32, |table| table[position]));
+    });
+    entries
 }
 
 /// The grid that an affine share writes, the axes solved for, and those summed over.
