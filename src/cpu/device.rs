@@ -6,8 +6,9 @@ use std::sync::Arc;
 use pulp::Arch;
 
 use super::buffer::Buffer;
+use super::history::{History, ProductSums, TILE, Tile};
 use super::routine::{Argument, CpuRoutine};
-use super::step::{Advance, Bound, Heading, Measure, Pair, ProductSums, Recording, Site, TILE, Tile};
+use super::step::{Advance, Bound, Heading, Measure, Recording, Site};
 use super::workers::{Shared, Workers};
 use crate::backend::{Backend, Direction, Loaded, Point, Products, Record, Step, Trial, Vector};
 use crate::error::Result;
@@ -46,8 +47,7 @@ pub struct CpuBackend<'f> {
     /// The first two stand for the bounds, and are empty.
     vectors: Vec<Buffer<f64>>,
     routines: Vec<CpuRoutine>,
-    history: Buffer<Pair>,
-    slots: usize,
+    history: History,
     chunks: Vec<Chunk>,
     arch: Arch,
     workers: Workers,
@@ -71,8 +71,7 @@ impl<'f> CpuBackend<'f> {
             upper: Bound::new(upper),
             vectors: vec![Buffer::default(), Buffer::default()],
             routines: Vec::new(),
-            history: Buffer::default(),
-            slots: 0,
+            history: History::default(),
             chunks: (0..count).map(chunk).collect(),
             arch: Arch::new(),
             workers: Workers::new(None),
@@ -108,7 +107,7 @@ impl<'f> CpuBackend<'f> {
         let heading = match step.direction {
             Direction::Stored(vector) => Heading::Stored(self.vectors[vector.0].as_chunks().0),
             Direction::Combination { reach, gradient, pairs } => {
-                Heading::Combination { reach, gradient, pairs, history: &self.history, slots: self.slots }
+                Heading::Combination { reach, gradient, pairs: self.history.combiner(pairs) }
             }
         };
         let (from, arch, length) = (site(&self.vectors, &self.lower, &self.upper, step.from), self.arch, step.length);
@@ -122,12 +121,9 @@ impl<'f> CpuBackend<'f> {
 
     fn measure(&mut self, value: f64, [from, to]: [Point; 2], reach: f64, record: Option<Record>) -> Trial {
         let recording = record.as_ref().map(|&Record { slot, s_scale, y_scale, ref products }| Recording {
-            history: Shared::writable(&mut self.history),
-            slots: self.slots,
-            slot,
+            recorder: self.history.recorder(slot, products),
             s_scale,
             y_scale,
-            wanted: products,
         });
         let [from, to] = [from, to].map(|point| site(&self.vectors, &self.lower, &self.upper, point));
         let (arch, recording) = (self.arch, recording.as_ref());
@@ -136,7 +132,7 @@ impl<'f> CpuBackend<'f> {
         });
         for (number, products) in record.into_iter().flat_map(|record| record.products).enumerate() {
             let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] = std::array::from_fn(|kind| {
-                self.chunks.iter().map(|chunk| chunk.products[number][kind].iter().sum::<f64>()).sum()
+                self.chunks.iter().map(|chunk| self.history.total(&chunk.products[number][kind])).sum()
             });
             *products = Products { slot: products.slot, s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient };
         }
@@ -186,6 +182,13 @@ impl<'f> CpuBackend<'f> {
     pub fn is_held(&self, point: Point, i: usize) -> bool {
         let (x, g) = (self.vectors[point.x.0][i], self.vectors[point.gradient.0][i]);
         is_held(x, g, self.lower.values[i], self.upper.values[i])
+    }
+
+    /// Keeps only the history, as a function from a slot and a variable to the stored `s` and `y`.
+    #[cfg(feature = "python")]
+    pub fn into_history(self) -> impl Fn(usize, usize) -> [f32; 2] + Send + Sync + use<> {
+        let history = self.history;
+        move |slot, i| history.entry(slot, i)
     }
 
     /// Frees the history and the loaded routines, which are not used again.
@@ -260,16 +263,15 @@ impl Backend for CpuBackend<'_> {
     }
 
     fn reserve_history(&mut self, slots: usize) -> Result<()> {
-        if slots > self.slots {
-            self.history = Buffer::zeros(slots.saturating_mul(self.len().div_ceil(TILE)))?;
-            self.slots = slots;
+        if slots > self.history.slots {
+            self.history = History::new(self.len(), slots)?;
             self.chunks.iter_mut().for_each(|chunk| chunk.products.resize(slots, ProductSums::default()));
         }
         Ok(())
     }
 
     fn release_history(&mut self) {
-        (self.history, self.slots) = (Buffer::default(), 0);
+        self.history = History::default();
     }
 
     fn try_step(&mut self, step: Step) -> Result<Trial> {

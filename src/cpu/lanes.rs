@@ -193,6 +193,18 @@ impl<S: Simd> Lanes<S> {
         self.above(other).select(other, self)
     }
 
+    /// In one instruction. If either is NaN, the result is either of them.
+    #[inline(always)]
+    pub fn quick_max(self, other: Self) -> Self {
+        self.with(self.simd.max_f64s(self.values, other.values))
+    }
+
+    /// See [`Self::quick_max`].
+    #[inline(always)]
+    pub fn quick_min(self, other: Self) -> Self {
+        self.with(self.simd.min_f64s(self.values, other.values))
+    }
+
     #[inline(always)]
     pub fn clamp(self, lower: impl Broadcast<S>, upper: impl Broadcast<S>) -> Self {
         self.max(lower).min(upper)

@@ -95,7 +95,7 @@ impl<S: Simd> Machine<'_, S> {
                     Operation::MultiplySubtract => fill!(simd, to, len, |a, b, c| a.mul_add(b, -c)),
                     Operation::SubtractProduct => fill!(simd, to, len, |a, b, c| (-a).mul_add(b, c)),
                     Operation::Select => fill!(simd, to, len, |a, b, c| a.equals(0.0).select(c, b)),
-                    Operation::Guard { ref at, limit } => {
+                    Operation::Guard { ref at, limit, in_place } => {
                         let on = inside(self.along(at), limit as usize, self.len);
                         if on.len() == self.len {
                             value = a;
@@ -103,8 +103,13 @@ impl<S: Simd> Machine<'_, S> {
                             splat(0.0, to);
                             value.step = 0;
                         } else {
-                            fill!(simd, to, len, |a| a);
-                            (0..on.start).chain(on.end..self.len).for_each(|lane| *to.add(lane) = 0.0);
+                            if in_place && a.step == 1 {
+                                value = a;
+                            } else {
+                                fill!(simd, to, len, |a| a);
+                            }
+                            let lanes = value.start.cast_mut();
+                            (0..on.start).chain(on.end..self.len).for_each(|lane| *lanes.add(lane) = 0.0);
                         }
                     }
                     Operation::Store { array, ref at, add } => self.store(a, array, at, add),

@@ -6,6 +6,7 @@
 mod buffer;
 mod device;
 mod elementary;
+mod history;
 mod jacobian;
 mod lanes;
 mod machine;

@@ -51,6 +51,8 @@ pub enum Operation {
     Guard {
         at: Affine,
         limit: u32,
+        /// The operand's register has no other reader, so lanes are cleared there.
+        in_place: bool,
     },
     Store {
         array: usize,
@@ -295,6 +297,16 @@ impl Emitter<'_> {
         self.graph.axes(id) >> self.tape.lane_axis & 1 == 0
     }
 
+    /// Whether `id` is computed into a register of its own for `reader` alone.
+    fn is_disposable(&self, id: NodeId, reader: NodeId) -> bool {
+        let is_computed = match self.tape.instructions[self.numbers[&id]].operation {
+            Operation::Load { .. } => false,
+            Operation::Guard { in_place, .. } => in_place,
+            _ => true,
+        };
+        is_computed && self.uses[&id] == 1 && self.level(id) == self.level(reader)
+    }
+
     fn any_factors(&self, id: NodeId) -> Option<[NodeId; 2]> {
         match self.graph.node(id) {
             Node::Binary(Binary::Multiply, a, b) => Some([a, b]),
@@ -340,7 +352,7 @@ impl Emitter<'_> {
             Node::Unary(operation, _) => Operation::Unary(operation),
             Node::Binary(operation, ..) => Operation::Binary(operation),
             Node::Select(..) => Operation::Select,
-            Node::Guard { at, limit, .. } => Operation::Guard { at, limit },
+            Node::Guard { value, at, limit } => Operation::Guard { at, limit, in_place: self.is_disposable(value, id) },
         };
         self.push(operation, node.operands(), uniform)
     }

@@ -6,6 +6,7 @@ use fastrand::Rng;
 use pulp::Arch;
 use rustc_hash::FxHashMap;
 
+use super::history::COMPACT_FROM;
 use super::{Argument, CpuBackend, CpuRoutine, Jacobian, Objective, Workers};
 use crate::backend::{Backend, Direction, Products, Record, Step, Weights};
 use crate::program::{
@@ -245,8 +246,9 @@ fn a_kernel_reads_old_values_and_gives_the_same_bits_on_any_threads() {
 
 #[test]
 fn a_step_is_projected_measured_and_recorded_as_defined() {
-    for (len, arch) in
-        [1, 63, 64, 65, 9000].into_iter().flat_map(|len| instruction_sets().into_iter().map(move |arch| (len, arch)))
+    for (len, arch) in [1, 63, 64, 65, 9000, COMPACT_FROM + 1]
+        .into_iter()
+        .flat_map(|len| instruction_sets().into_iter().map(move |arch| (len, arch)))
     {
         let random = &mut Rng::with_seed(len as u64);
         let (lower, upper) =
@@ -279,11 +281,12 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
         let gaps = moved.iter().zip(upper.iter()).map(|(x, u)| (1.0 - 3.0 * x).clamp(-0.5 - x, u - x).abs());
         near(trial.measures.optimality, gaps.fold(0.0, f64::max));
 
+        let rounding = if len < COMPACT_FROM { 1e-7 } else { 1.0 / 65534.0 };
         // The stored s, taken again from the start, leads to the same point.
         let direction =
             Direction::Combination { reach: 0.0, gradient: 0.0, pairs: &[Weights { slot: 1, s: 0.5, y: 0.0 }] };
         backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.0, record: None }).unwrap();
-        assert!(cpu.values(to.x).iter().zip(&moved).all(|(a, b)| (a - b).abs() < 1e-7));
+        assert!(cpu.values(to.x).iter().zip(&moved).all(|(a, b)| (a - b).abs() < rounding));
     }
 }
 

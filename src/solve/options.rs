@@ -69,7 +69,7 @@ pub struct Options {
     pub time_limit: Option<Duration>,
     /// The number of CPU threads, which never changes the result. Default: none, for one on each core.
     pub threads: Option<usize>,
-    /// The number of pairs that limited-memory methods keep, at 8 bytes a variable each. Default: 10.
+    /// The number of pairs that limited-memory methods keep, at up to 8 bytes a variable each. Default: 10.
     pub history: usize,
     /// Default: [`Secant::Modified`].
     pub secant: Secant,
