@@ -42,6 +42,8 @@ mod memory;
 mod method;
 mod model;
 mod program;
+#[cfg(feature = "python")]
+mod python;
 mod solve;
 
 pub use batch::{Batch, BatchSolution, Instances};

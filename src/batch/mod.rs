@@ -25,6 +25,8 @@ use std::sync::Arc;
 use self::parcel::Small;
 pub(crate) use self::run::{Run, pieces};
 pub use self::solution::BatchSolution;
+#[cfg(feature = "python")]
+pub(crate) use self::starts::check_count;
 pub(crate) use self::starts::solve_from_starts;
 use crate::data::Data;
 use crate::error::{Error, Result};

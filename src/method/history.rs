@@ -13,8 +13,8 @@ pub struct History {
     /// By slot. `s_dot_y[i][j]` is known where pair `i` is not newer than pair `j`.
     s_dot_y: Vec<Vec<f64>>,
     y_dot_y: Vec<Vec<f64>>,
-    /// `y_scale / s_scale` of each slot.
-    ratios: Vec<f64>,
+    /// `s_scale` and `y_scale` of each slot.
+    scales: Vec<[f64; 2]>,
     /// The latest step's products: for the pairs in `order`, and perhaps for one that was skipped.
     products: Vec<Products>,
     /// The scales of the latest step.
@@ -35,13 +35,19 @@ impl History {
             capacity,
             s_dot_y: vec![vec![0.0; slots]; slots],
             y_dot_y: vec![vec![0.0; slots]; slots],
-            ratios: vec![0.0; slots],
+            scales: vec![[1.0; 2]; slots],
             products: Vec::with_capacity(slots),
             s_scale: 1.0,
             y_scale: 1.0,
             weights: Vec::with_capacity(slots),
             gamma: 1.0,
         })
+    }
+
+    /// The slot and the two scales of each pair, oldest first.
+    #[cfg(feature = "python")]
+    pub fn pairs(&self) -> Vec<(usize, [f64; 2])> {
+        self.order.iter().map(|&slot| (slot, self.scales[slot])).collect()
     }
 
     pub fn clear(&mut self) {
@@ -80,7 +86,8 @@ impl History {
             let all: f64 = weights.iter().map(|pair| pair.y * y_dot_y[slot][pair.slot]).sum();
             let older: f64 = weights[..i].iter().map(|pair| pair.s * s_dot_y[pair.slot][slot]).sum();
             let y_dot_product = *gamma * (products[i].y_dot_gradient - all) + older;
-            weights[i].s = self.ratios[slot] * weights[i].y - y_dot_product / s_dot_y[slot][slot];
+            let [s_scale, y_scale] = self.scales[slot];
+            weights[i].s = y_scale / s_scale * weights[i].y - y_dot_product / s_dot_y[slot][slot];
         }
         for pair in weights {
             (pair.s, pair.y) = (-pair.s / self.y_scale, *gamma * pair.y / self.y_scale);
@@ -101,7 +108,7 @@ impl History {
             self.y_dot_y[other.slot][slot] = other.y_dot_y;
             self.y_dot_y[slot][other.slot] = other.y_dot_y;
         }
-        (self.ratios[slot], self.gamma) = (ratio, gamma);
+        (self.scales[slot], self.gamma) = ([self.s_scale, self.y_scale], gamma);
         self.order.push(slot);
         true
     }

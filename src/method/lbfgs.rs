@@ -24,6 +24,11 @@ impl Lbfgs {
         Ok(Self { history: History::new(backend, pairs)?, reach: None })
     }
 
+    #[cfg(feature = "python")]
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
     /// Starts again from a gradient step of about unit length.
     fn restart(&mut self, walk: &Walk) {
         let norm = walk.measures.free_sum.max(walk.measures.residual).sqrt() * walk.measures.residual.sqrt();

@@ -19,6 +19,8 @@ mod work;
 
 use serde::Serialize;
 
+#[cfg(feature = "python")]
+pub use self::lbfgs::Lbfgs;
 pub use self::walk::Walk;
 use crate::backend::Backend;
 use crate::error::{Error, Result};

@@ -9,7 +9,6 @@ const SUFFICIENT: f64 = 1e-4;
 const SUFFICIENT_IF_HALVING: f64 = 0.1;
 /// A step is lengthened while the slope at its end keeps this share of that at its start.
 const STEEP: f64 = 0.9;
-const MAX_TRIALS: usize = 60;
 const MAX_EXTENSIONS: usize = 24;
 
 pub struct Search<'a> {
@@ -72,7 +71,7 @@ impl<'a> Search<'a> {
     /// Leaves an acceptable point in the walk's spare one, and returns what was found there.
     pub fn run(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
         let mut shortened = false;
-        for _ in 0..MAX_TRIALS {
+        for _ in 0..walk.max_trials {
             let trial = self.try_length(backend, walk)?;
             if self.is_acceptable(walk, &trial) {
                 return Ok(Some(if shortened || self.halves { trial } else { self.extend(backend, walk, trial)? }));
@@ -89,7 +88,7 @@ impl<'a> Search<'a> {
     }
 
     fn extend(&mut self, backend: &mut dyn Backend, walk: &mut Walk, mut best: Trial) -> Result<Trial> {
-        for _ in 0..MAX_EXTENSIONS {
+        for _ in 0..MAX_EXTENSIONS.min(walk.max_trials - 1) {
             if best.slope_after >= STEEP * best.slope_before || walk.is_out_of_time() {
                 break;
             }

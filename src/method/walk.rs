@@ -5,6 +5,8 @@ use std::time::Instant;
 use crate::backend::{Backend, Measures, Point, Step, Trial};
 use crate::error::Result;
 
+const MAX_TRIALS: usize = 60;
+
 /// The current point, and a spare one for trials. The spare one keeps nothing between steps.
 pub struct Walk {
     pub here: Point,
@@ -18,13 +20,25 @@ pub struct Walk {
     pub goal: f64,
     /// When a long inner iteration has to give up.
     pub deadline: Option<Instant>,
+    /// The most lengths that one line search tries.
+    pub max_trials: usize,
 }
 
 impl Walk {
     /// A walk whose point has yet to be written and evaluated.
     pub fn new(backend: &mut dyn Backend, deadline: Option<Instant>) -> Result<Self> {
         let (here, spare, measures) = (backend.point()?, backend.point()?, Measures::default());
-        Ok(Self { here, spare, value: f64::NAN, measures, evaluations: 0, magnitude: 0.0, goal: 0.0, deadline })
+        Ok(Self {
+            here,
+            spare,
+            value: f64::NAN,
+            measures,
+            evaluations: 0,
+            magnitude: 0.0,
+            goal: 0.0,
+            deadline,
+            max_trials: MAX_TRIALS,
+        })
     }
 
     /// Evaluates the current point afresh. False if the objective or the free gradient is not finite there.

@@ -1,0 +1,66 @@
+//! The arrays of many instances in, a flat array for each quantity out.
+
+use numpy::IntoPyArray;
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use super::model::{Floats, PyModel, layout};
+use super::options;
+use super::runtime::supervise;
+use crate::{Batch, Instances, Status};
+
+#[pyclass(frozen, name = "Batch", module = "boxmin._core")]
+pub struct PyBatch(Batch);
+
+#[pymethods]
+impl PyBatch {
+    /// The name of each status code.
+    #[classattr]
+    const STATUSES: &[&str] = Status::NAMES;
+
+    #[new]
+    fn new(py: Python<'_>, model: &PyModel, varying: Vec<(String, Vec<usize>)>) -> PyResult<Self> {
+        let varying: Vec<_> = varying.iter().map(|(name, shape)| (name.as_str(), shape.as_slice())).collect();
+        supervise(py, |_| Batch::new(&model.0, &varying)).map(Self)
+    }
+
+    #[getter]
+    fn layout(&self) -> Vec<(String, Vec<usize>)> {
+        layout(self.0.names())
+    }
+
+    /// `covariance` is "scaled", "unscaled", or `None` to leave it empty.
+    fn solve<'py>(
+        &self,
+        data: Vec<Floats>,
+        start: Option<Floats>,
+        covariance: Option<&str>,
+        keywords: &Bound<'py, PyDict>,
+    ) -> PyResult<Bound<'py, PyDict>> {
+        let (py, (options, starts)) = (keywords.py(), options::read(keywords)?);
+        let data = data.iter().map(Floats::as_slice).collect::<Result<Vec<_>, _>>()?;
+        let instances = Instances { data: &data, start: start.as_ref().map(Floats::as_slice).transpose()?, starts };
+        let (results, covariances) = supervise(py, |interrupt| {
+            let results = self.0.solve_with(&instances, &options, |_| interrupt.check())?;
+            let all = 0..results.status.len();
+            let covariances: Vec<f64> = match covariance {
+                None => Vec::new(),
+                Some("unscaled") => all.flat_map(|instance| results.unscaled_covariance(instance)).collect(),
+                Some(_) => all.flat_map(|instance| results.covariance(instance)).collect(),
+            };
+            Ok((results, covariances))
+        })?;
+        let codes: Vec<_> = results.status.iter().map(|&status| status as u8).collect();
+        let fields = PyDict::new(py);
+        fields.set_item("status", codes.into_pyarray(py))?;
+        fields.set_item("x", results.x.into_pyarray(py))?;
+        fields.set_item("objective", results.objective.into_pyarray(py))?;
+        fields.set_item("iterations", results.iterations.into_pyarray(py))?;
+        fields.set_item("standard_errors", results.standard_errors.into_pyarray(py))?;
+        fields.set_item("singular", results.singular.into_pyarray(py))?;
+        fields.set_item("on_bound", results.on_bound.into_pyarray(py))?;
+        fields.set_item("covariance", covariances.into_pyarray(py))?;
+        fields.set_item("evaluations", results.evaluations)?;
+        Ok(fields)
+    }
+}
