@@ -1,0 +1,157 @@
+"""Fits a second of `boxmin solve --batch`, beside a loop over SciPy's `least_squares` with an analytic Jacobian.
+
+    python benches/batch.py [--boxmin PATH] [--flim FOLDER] [--spots COUNT] [--device cpu|gpu]
+
+The decays are measured ones if `--flim` names a folder with `signals.npy` and `time_ns.npy`, and else simulated.
+SciPy fits a sample of the instances, from the same starts and within the same bounds.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import least_squares
+
+Array = NDArray[np.float64]
+
+ROOT = Path(__file__).resolve().parent.parent
+MODELS = ROOT / "examples" / "models"
+SAMPLE = 500
+SIDE = 7
+ROWS, COLUMNS = np.indices((SIDE, SIDE), dtype=float).reshape(2, -1)
+
+
+@dataclass
+class Run:
+    """One run of the command, from its start to its exit."""
+
+    instances: int
+    converged: int
+    seconds: float
+    cpu_seconds: float
+    mebibytes: float
+
+
+def run_boxmin(command: list[str]) -> Run:
+    began = time.perf_counter()
+    with subprocess.Popen([*command, "--json"], stdout=subprocess.PIPE) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        _, _, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - began
+    summary = json.loads(output)
+    mebibytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return Run(summary["instances"], summary["converged"], seconds, usage.ru_utime + usage.ru_stime, mebibytes)
+
+
+def fit_decay(times: Array, counts: Array) -> float:
+    def residuals(p: Array) -> Array:
+        return np.asarray(p[0] * np.exp(-times / p[1]) + p[2] * np.exp(-times / p[3]) + p[4] - counts)
+
+    def jacobian(p: Array) -> Array:
+        fast, slow = np.exp(-times / p[1]), np.exp(-times / p[3])
+        by_lifetime = [p[0] * fast * times / p[1] ** 2, p[2] * slow * times / p[3] ** 2]
+        return np.column_stack([fast, by_lifetime[0], slow, by_lifetime[1], np.ones_like(times)])
+
+    start = [counts.max() / 2, 0.3, counts.max() / 2, 2, 0]
+    return float(least_squares(residuals, start, jacobian, ([0, 0.05, 0, 1, 0], [1000, 1, 1000, 10, 100])).cost)
+
+
+def fit_spot(counts: Array) -> float:
+    def residuals(p: Array) -> Array:
+        squared = (COLUMNS - p[1]) ** 2 + (ROWS - p[2]) ** 2
+        return np.asarray(p[0] * np.exp(-squared / (2 * p[3] ** 2)) + p[4] - counts)
+
+    def jacobian(p: Array) -> Array:
+        across, down = COLUMNS - p[1], ROWS - p[2]
+        squared = across**2 + down**2
+        bell = np.exp(-squared / (2 * p[3] ** 2))
+        slope = p[0] * bell / p[3] ** 2
+        return np.column_stack([bell, slope * across, slope * down, slope * squared / p[3], np.ones_like(bell)])
+
+    start = [np.ptp(counts), (SIDE - 1) / 2, (SIDE - 1) / 2, 1, counts.min()]
+    bounds = ([0, 0, 0, 0.3, 0], [np.inf, SIDE - 1, SIDE - 1, SIDE, np.inf])
+    return 2 * float(least_squares(residuals, start, jacobian, bounds).cost)
+
+
+def simulate_decays(count: int) -> tuple[Array, Array]:
+    random, times = np.random.default_rng(0), 0.097 * np.arange(118.0)
+    a1, tau1, a2, tau2 = random.uniform([1, 0.1, 0.5, 1.5], [8, 0.6, 3, 4], (count, 4)).T[:, :, None]
+    return times, random.poisson(a1 * np.exp(-times / tau1) + a2 * np.exp(-times / tau2) + 0.02).astype(float)
+
+
+def save_spots(path: Path, count: int) -> None:
+    """Saves photon counts, a piece at a time: a child process starts with its parent's peak of memory."""
+    random = np.random.default_rng(0)
+    with path.open("wb") as file:
+        header = {"descr": "<u2", "fortran_order": False, "shape": (count, SIDE, SIDE)}
+        np.lib.format.write_array_header_1_0(file, header)
+        for first in range(0, count, 10_000):
+            drawn = random.uniform([100, 2, 2, 0.8, 5], [500, 4, 4, 1.5, 20], (min(10_000, count - first), 5))
+            height, column, row, width, background = drawn.T[:, :, None]
+            mean = height * np.exp(-((COLUMNS - column) ** 2 + (ROWS - row) ** 2) / (2 * width**2)) + background
+            file.write(random.poisson(mean).astype("<u2").tobytes())
+
+
+def compare(name: str, command: list[str], sample: Array, fit: Callable[[Array], float], out: Path) -> None:
+    began, cpu_began = time.perf_counter(), time.process_time()
+    theirs = np.array([fit(instance) for instance in sample])
+    scipy_rate = len(sample) / (time.perf_counter() - began)
+    scipy_cpu_rate = len(sample) / (time.process_time() - cpu_began)
+    run = min((run_boxmin([*command, "--out", str(out)]) for _ in range(3)), key=lambda run: run.seconds)
+    ours = np.loadtxt(out, delimiter=",", skiprows=1, usecols=2, max_rows=len(sample))
+    rate, cpu_rate = run.instances / run.seconds, run.instances / run.cpu_seconds
+    print(
+        f"| {name} | {run.converged:,} of {run.instances:,} | {scipy_rate:,.0f} | {rate:,.0f} "
+        f"| {rate / scipy_rate:.0f} | {cpu_rate / scipy_cpu_rate:.0f} "
+        f"| {np.sum(ours < theirs * (1 - 1e-6))}, {np.sum(ours > theirs * (1 + 1e-6))} of {len(sample)} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--boxmin", default=str(ROOT / "target" / "release" / "boxmin"))
+    parser.add_argument("--flim", type=Path)
+    parser.add_argument("--spots", type=int, default=1_000_000)
+    parser.add_argument("--device", default="cpu")
+    arguments = parser.parse_args()
+    solve = [arguments.boxmin, "solve", "--device", arguments.device]
+
+    if arguments.flim:
+        times, decays = np.load(arguments.flim / "time_ns.npy"), np.load(arguments.flim / "signals.npy").astype(float)
+    else:
+        times, decays = simulate_decays(5000)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        t, y, z, out = folder / "t.npy", folder / "y.npy", folder / "z.npy", folder / "fits.csv"
+        np.save(t, times)
+        np.save(y, decays)
+        save_spots(z, max(arguments.spots // 10, 1))
+        spots = np.load(z)[:SAMPLE].reshape(-1, SIDE * SIDE).astype(float)
+        decay_command = [*solve, str(MODELS / "decay.mod"), "--data", f"t={t}", "--batch", f"y={y}"]
+        spot_command = [*solve, str(MODELS / "spot.mod"), "--batch", f"z={z}"]
+
+        print("| Fits | Converged | SciPy fits/s | boxmin fits/s | Ratio | Ratio by CPU time | Lower, higher |")
+        print("| --- | --- | --- | --- | --- | --- | --- |")
+        compare("decays", decay_command, decays[:SAMPLE], lambda counts: fit_decay(times, counts), out)
+        compare("spots", spot_command, spots, fit_spot, out)
+
+        print("\n| Spots | Seconds | CPU microseconds a spot | Peak MiB |\n| --- | --- | --- | --- |")
+        for share in (100, 10, 1):
+            save_spots(z, max(arguments.spots // share, 1))
+            run = run_boxmin([*spot_command, "--out", str(out)])
+            each = 1e6 * run.cpu_seconds / run.instances
+            print(f"| {run.instances:,} | {run.seconds:.2f} | {each:.1f} | {run.mebibytes:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
