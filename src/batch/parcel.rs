@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use pulp::{Arch, Simd, WithSimd};
 
-use super::expansion::{Pass, expand};
+use super::expansion::{Loop, Pass, expand};
 use super::lanes::{Finish, Solver};
 use super::machine::Machine;
 use super::run::{Job, pieces};
@@ -57,6 +57,13 @@ impl Small {
             variables,
             record,
         })
+    }
+
+    /// The work of one evaluation, in additions.
+    pub fn cost(&self) -> usize {
+        let Pass { graph, loops, outputs, .. } = &self.pass;
+        let of_loop = |rows: &Loop| rows.row_count * (graph.cost(rows.products.as_flattened()) + rows.products.len());
+        loops.iter().map(of_loop).sum::<usize>() + graph.cost(outputs)
     }
 }
 

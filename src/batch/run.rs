@@ -9,7 +9,7 @@ use super::starts::check_count;
 use super::watch::{Callback, Watch};
 use super::{Batch, BatchSolution, Instances, general};
 use crate::cpu::Workers;
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::method::Method;
 use crate::solve::{Device, Options, Precision, Status, choose_gpu};
 
@@ -21,6 +21,10 @@ const ROUND_LEN: usize = 1 << 23;
 
 /// An instance with so many variables keeps all the threads busy by itself.
 const LARGE: usize = 1 << 16;
+
+/// One variable of a large problem, over its whole solve, is as much work as so many operations in each of the dozen
+/// evaluations of a small one.
+const VARIABLE_COST: usize = 2000;
 
 /// What stays the same from chunk to chunk.
 pub struct Run<'a> {
@@ -75,26 +79,27 @@ impl<'a> Run<'a> {
             options.method == Method::Auto || (options.method, small.method) == (Method::Lm, Method::Lm)
         };
         let (mut small, mut device) = (batch.small.as_ref().filter(takes_method), None);
-        let work = count.saturating_mul(starts as usize).saturating_mul(batch.variable_count());
-        if let Some(compiled) = small
-            && let Some(gpu) = choose_gpu(options, work)?
-        {
-            match OnDevice::new(&gpu, compiled, options) {
+        let (solves, mut options) = (count.saturating_mul(starts as usize), options.clone());
+        let size = small.map_or(batch.variable_count(), |small| solves.saturating_mul(small.cost()) / VARIABLE_COST);
+        match (choose_gpu(&options, size)?, small) {
+            (None, _) => (options.device, options.precision) = (Device::Cpu, Precision::F64),
+            (Some(_), None) => {}
+            (Some(gpu), Some(compiled)) => match OnDevice::new(&gpu, compiled, &options) {
                 Ok(None) if options.device == Device::Gpu => small = None,
                 Err(error) if options.device != Device::Gpu => log::warn!("{error}; solving on the CPU"),
                 found => device = found?,
-            }
+            },
         }
         Ok(Self {
             batch,
             small,
             device,
             has_used_device: false,
-            options: options.clone(),
             workers: Workers::new(options.threads),
             deadline: options.time_limit.and_then(|limit| began.checked_add(limit)),
             stopped: None,
             setup_seconds: began.elapsed().as_secs_f64(),
+            options,
         })
     }
 
@@ -112,7 +117,8 @@ impl<'a> Run<'a> {
         for round in pieces(0..count, (ROUND_LEN / instance_len).max(self.workers.count())) {
             let solved = match self.small {
                 Some(small) => self.solve_small(&job, small, round, &mut results)?,
-                None => self.solve_general(&job, round),
+                None if self.options.device == Device::Cpu => self.solve_general(&job, round),
+                None => round.map(|instance| self.solve_general_on_gpu(&job, instance)).collect(),
             };
             for part in solved {
                 results.append(part?);
@@ -143,7 +149,7 @@ impl<'a> Run<'a> {
     }
 
     fn solve_general(&self, job: &Job, round: Range<usize>) -> Vec<Result<BatchSolution>> {
-        let is_alone = self.batch.variable_count() >= LARGE || self.options.device == Device::Gpu || round.len() == 1;
+        let is_alone = self.batch.variable_count() >= LARGE || round.len() == 1;
         let (workers, threads) = if is_alone { (Workers::ONE, self.options.threads) } else { (self.workers, Some(1)) };
         let options = Options { threads, ..self.options.clone() };
         workers.map(self.share(round, 16), |instances| {
@@ -154,6 +160,27 @@ impl<'a> Run<'a> {
             }
             Ok(results)
         })
+    }
+
+    fn solve_general_on_gpu(&mut self, job: &Job, instance: usize) -> Result<BatchSolution> {
+        let mut results = BatchSolution::new(self.batch.names(), 1);
+        if let Err(error) = general::solve(job, instance, &self.options, &mut results) {
+            self.leave_device(error)?;
+            general::solve(job, instance, &self.options, &mut results)?;
+        }
+        self.has_used_device |= results.gpu.is_some();
+        job.watch.add_finished(1);
+        Ok(results)
+    }
+
+    /// Goes on with the CPU after a GPU has failed. But one that was asked for by name and never ran is an error.
+    fn leave_device(&mut self, error: Error) -> Result<()> {
+        if error.kind() != ErrorKind::Device || (self.options.device == Device::Gpu && !self.has_used_device) {
+            return Err(error);
+        }
+        log::warn!("{error}; the rest of the batch is solved on the CPU");
+        (self.device, self.options.device, self.options.precision) = (None, Device::Cpu, Precision::F64);
+        Ok(())
     }
 
     fn solve_small(
@@ -176,13 +203,7 @@ impl<'a> Run<'a> {
         match outcome {
             Ok(()) if self.options.precision == Precision::F32 => results.precision = Precision::F32,
             Ok(()) => {}
-            // A GPU that was asked for by name and never ran is an error, and not a quiet solve on the CPU.
-            Err(error) if !self.has_used_device && self.options.device == Device::Gpu => return Err(error),
-            Err(error) if error.kind() != ErrorKind::Device => return Err(error),
-            Err(error) => {
-                log::warn!("{error}; the rest of the batch is solved on the CPU");
-                self.device = None;
-            }
+            Err(error) => self.leave_device(error)?,
         }
         Ok(self.workers.map(parcels, |parcel| parcel.finish(job)))
     }
@@ -190,4 +211,54 @@ impl<'a> Run<'a> {
 
 pub fn pieces(whole: Range<usize>, len: usize) -> impl Iterator<Item = Range<usize>> {
     whole.clone().step_by(len).map(move |first| first..whole.end.min(first + len))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ops::ControlFlow;
+
+    use super::*;
+    use crate::gpu::Gpu;
+    use crate::model::Model;
+
+    /// The square roots of 1 to 1000, in chunks on one device, which is lost before the chunk with the number `lost`.
+    fn roots(gpu: &Gpu, lost: usize) -> Vec<Result<BatchSolution>> {
+        let model = Model::parse("param y; var x >= 0, := 1; minimize f: (x^2 - y)^2;").unwrap();
+        let (batch, options) = (Batch::new(&model, &[("y", &[])]).unwrap(), Options::default());
+        let mut run = Run::new(&batch, &options, 1, 1).unwrap();
+        run.device = OnDevice::new(gpu, batch.small.as_ref().unwrap(), &options).unwrap();
+        run.options.device = Device::Gpu;
+        let y: Vec<_> = (1..=1000).map(f64::from).collect();
+        let solve = |chunk| {
+            if chunk == lost {
+                gpu.destroy();
+            }
+            let results = run.solve(&Instances::new(&[&y]), &mut |_| ControlFlow::Continue(()))?;
+            assert!(results.status.iter().all(|&status| status == Status::Converged));
+            assert!(results.x.iter().zip(&y).all(|(x, y)| (x / y.sqrt() - 1.0).abs() < 1e-12));
+            Ok(results)
+        };
+        (0..3).map(solve).collect()
+    }
+
+    fn steps_on_gpu(results: &Result<BatchSolution>) -> u64 {
+        results.as_ref().unwrap().gpu.as_ref().map_or(0, |usage| usage.iterations)
+    }
+
+    #[test]
+    fn a_batch_whose_gpu_is_lost_finishes_on_the_cpu() {
+        let chunks = roots(&Gpu::open_private(), 1);
+        assert_eq!(chunks.iter().map(|chunk| steps_on_gpu(chunk) > 0).collect::<Vec<_>>(), [true, false, false]);
+        let never_ran = roots(&Gpu::open_private(), 0);
+        assert_eq!(never_ran[0].as_ref().unwrap_err().kind(), ErrorKind::Device);
+    }
+
+    #[test]
+    fn a_batch_larger_than_a_binding_gives_the_same_bits() {
+        let [split, whole] = [Gpu::open_with_small_limits(), Gpu::open_private()].map(|gpu| roots(&gpu, 3).remove(0));
+        assert_eq!(steps_on_gpu(&split), steps_on_gpu(&whole));
+        let [split, whole] = [split.unwrap(), whole.unwrap()];
+        assert_eq!(split.x, whole.x);
+        assert!(split.gpu.unwrap().dispatches > whole.gpu.unwrap().dispatches);
+    }
 }

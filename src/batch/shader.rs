@@ -86,11 +86,7 @@ pub fn kernel(small: &Small, target: Target, options: &Options) -> Result<Option
         include_str!("../../shaders/batch/damped.wgsl"),
         include_str!("../../shaders/batch/factor.wgsl"),
     ];
-    let by_row = pass
-        .loops
-        .iter()
-        .map(|rows| rows.row_count * (pass.graph.cost(rows.products.as_flattened()) + rows.products.len()));
-    let cost = turns * (by_row.sum::<usize>() + pass.graph.cost(&pass.outputs) + 4 * step_iterations);
+    let cost = turns * (small.cost() + 4 * step_iterations);
     Ok(Some(Kernel {
         shader: target.shader("batch", &source.join("\n")),
         constants: printer.constants,

@@ -15,13 +15,19 @@ pub struct Watch<'a> {
     pub deadline: Option<Instant>,
     finished: AtomicUsize,
     stop: OnceLock<Status>,
-    /// The callback, and when it is next due.
-    caller: Mutex<(&'a mut Callback<'a>, Instant)>,
+    caller: Mutex<Caller<'a>>,
+}
+
+/// The callback is due after an interval, or as soon as the count that it last got has more than doubled.
+struct Caller<'a> {
+    callback: &'a mut Callback<'a>,
+    due: Instant,
+    reported: usize,
 }
 
 impl<'a> Watch<'a> {
     pub fn new(deadline: Option<Instant>, callback: &'a mut Callback<'a>) -> Self {
-        let caller = Mutex::new((callback, Instant::now()));
+        let caller = Mutex::new(Caller { callback, due: Instant::now(), reported: 0 });
         Self { deadline, finished: AtomicUsize::new(0), stop: OnceLock::new(), caller }
     }
 
@@ -31,13 +37,14 @@ impl<'a> Watch<'a> {
 
     /// Calls back if that is due, and returns the status of what is unfinished if the batch has to stop.
     pub fn stop(&self) -> Option<Status> {
-        let now = Instant::now();
+        let (now, finished) = (Instant::now(), self.finished.load(Ordering::Relaxed));
         if self.stop.get().is_none()
             && let Ok(mut caller) = self.caller.try_lock()
-            && now >= caller.1
+            && (now >= caller.due || finished > 2 * caller.reported)
         {
-            caller.1 = now + CALL_INTERVAL;
-            if caller.0(self.finished.load(Ordering::Relaxed)).is_break() {
+            (caller.due, caller.reported) = (now + CALL_INTERVAL, finished.max(caller.reported));
+            let Caller { callback, reported, .. } = &mut *caller;
+            if callback(*reported).is_break() {
                 self.stop.get_or_init(|| Status::Interrupted);
             }
         }

@@ -66,6 +66,9 @@ fn summarise(solution: &Solution) {
     say(format!("  method       {} on {device}, in {precision}", methods.join(", then ")));
     say(format!("  seconds      {:.3} to set up, {:.3} to solve", solution.seconds.setup, solution.seconds.solve));
     if let Some(names) = solution.names.as_ref().filter(|_| x.len() <= LISTED_VARIABLES) {
-        x.iter().enumerate().for_each(|(i, value)| say(format!("{} = {value:?}", names.label(i))));
+        for (i, value) in x.iter().enumerate() {
+            let error = solution.standard_errors.as_ref().map(|errors| format!(" +/- {:.2e}", errors[i]));
+            say(format!("{} = {value:?}{}", names.label(i), error.unwrap_or_default()));
+        }
     }
 }

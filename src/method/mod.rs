@@ -107,6 +107,11 @@ pub trait Stepper: Send {
         Ok(false)
     }
 
+    /// Whether the method can see that the point is not yet accurate, however small the gradient is.
+    fn is_inaccurate(&self) -> bool {
+        false
+    }
+
     /// How many steps without progress show a stall, after so many that made some.
     fn patience(&self, useful_steps: u64) -> u64 {
         50 + useful_steps / 2

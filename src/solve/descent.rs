@@ -45,7 +45,8 @@ impl<'a> Descent<'a> {
         checkpoint: Option<Instant>,
     ) -> Result<Pause> {
         let pause = loop {
-            let pause = if rule.measure(&walk.measures) <= walk.goal {
+            let wants_digits = rule.tol.is_none() && self.stepper.is_inaccurate();
+            let pause = if rule.measure(&walk.measures) <= walk.goal && !wants_digits {
                 Pause::AtGoal
             } else if rule.is_unbounded(walk) {
                 Pause::Ended(Status::Unbounded)

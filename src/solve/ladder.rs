@@ -61,7 +61,11 @@ pub fn choose_gpu(options: &Options, len: usize) -> Result<Option<Gpu>> {
                 return Err(Error::device(format!("{name} has no f64; the precision auto finishes on the CPU")));
             }
             if gpu.adapter().is_software {
-                log::warn!("{name} is a software adapter: it gives a GPU's results, but not its speed");
+                // A batch comes here for each instance.
+                static WARNING: std::sync::Once = std::sync::Once::new();
+                WARNING.call_once(|| {
+                    log::warn!("{name} is a software adapter: it gives a GPU's results, but not its speed")
+                });
             }
             Some(gpu)
         }

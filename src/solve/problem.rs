@@ -14,7 +14,7 @@ use crate::cpu::{self, CpuBackend, Function, Workers};
 use crate::error::{Error, Result};
 use crate::files::Labels;
 use crate::gpu::{self, Float, Gpu, GpuBackend};
-use crate::method::{Method, Walk};
+use crate::method::{Method, Walk, lm};
 use crate::model::{Compiled, Model, Names};
 use crate::program::Stage;
 
@@ -279,6 +279,8 @@ impl<'a> Problem<'a> {
         let Referee { mut cpu, walk, .. } = referee;
         cpu.release_workspace();
         cpu.multipliers(walk.here)?;
+        let fit = compiled.filter(|_| monitor.methods.contains(&Method::Lm));
+        let fit = fit.map(|fit| lm::covariance(&fit.program, cpu.values(walk.here.x), [lower, upper])).transpose()?;
         let solve = monitor.started.elapsed().saturating_sub(ladder.setup).as_secs_f64();
         Ok(Solution {
             status: ending.status,
@@ -289,6 +291,7 @@ impl<'a> Problem<'a> {
             infeasibility: 0.0,
             multipliers: cpu.values(walk.here.gradient).iter().map(|rate| monitor.sense * rate + 0.0).collect(),
             constraint_multipliers: Vec::new(),
+            standard_errors: fit.flatten().map(|(covariance, _)| covariance.standard_errors().collect()),
             iterations: monitor.iterations,
             evaluations: monitor.evaluations + walk.evaluations,
             methods: monitor.methods,

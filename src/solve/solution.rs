@@ -87,6 +87,9 @@ pub struct Solution {
     pub multipliers: Vec<f64>,
     /// The same for each general constraint.
     pub constraint_multipliers: Vec<f64>,
+    /// For a fit that [`Method::Lm`] worked on, the standard error of each variable, as for a
+    /// [batch](crate::BatchSolution::standard_errors).
+    pub standard_errors: Option<Vec<f64>>,
     /// The steps taken.
     pub iterations: u64,
     /// The evaluations of the objective with its gradient.
@@ -123,7 +126,7 @@ impl Solution {
 
     /// The object that `--json` prints.
     pub(crate) fn summary(&self) -> Value {
-        json!({
+        let mut summary = json!({
             "status": self.status,
             "message": self.message,
             "objective": self.objective,
@@ -139,7 +142,11 @@ impl Solution {
             "precision": self.precision,
             "seconds": self.seconds,
             "gpu": self.gpu,
-        })
+        });
+        if let Some(errors) = &self.standard_errors {
+            summary["standard_errors"] = json!(errors);
+        }
+        summary
     }
 
     /// The one name for the solve: a method for constraints before the box methods that it drives, else the last.

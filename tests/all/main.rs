@@ -1,5 +1,6 @@
 //! Tests of the public API and the command. They are one binary, so that they link once.
 
+mod batch;
 mod collections;
 mod command;
 mod solve;

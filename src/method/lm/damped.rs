@@ -130,12 +130,12 @@ impl<S: Simd> Damped<S> {
         let (value, (gradient, matrix)) = (self.here[0], self.here[1..].split_at(len));
         let [step, curved, corrected] = &mut self.scratch;
         let (mut weight, mut is_plateau) = (value.constant(0.0), value.above(value));
-        for i in 0..len {
+        for (i, step) in step.iter_mut().enumerate() {
             let (x, diagonal) = (self.x[i], triangle(i) + i);
             let (before, after) = (matrix[diagonal].abs(), self.found[1 + len + diagonal].abs());
-            step[i] = self.trial[i] - x;
+            *step = self.trial[i] - x;
             weight = (before * x).mul_add(x, weight);
-            is_plateau = is_plateau | (after.below(before * PLATEAU) & step[i].abs().above(x.abs() * 2.0));
+            is_plateau = is_plateau | (after.below(before * PLATEAU) & step.abs().above(x.abs() * 2.0));
         }
         multiply(matrix, step, curved);
         let slope = dot(gradient, step);
@@ -314,8 +314,8 @@ impl<S: Simd> Damped<S> {
         // where none did, the second pass repeats the first.
         if self.advance().any() {
             let [slopes, forced, _] = &mut self.scratch;
-            for i in 0..len {
-                forced[i] = self.held[i].select(self.trial[i] - self.x[i], 0.0);
+            for (i, forced) in forced.iter_mut().enumerate() {
+                *forced = self.held[i].select(self.trial[i] - self.x[i], 0.0);
             }
             multiply(&self.matrix, forced, slopes);
             for (slope, &own) in slopes.iter_mut().zip(&self.here[1..]) {

@@ -63,10 +63,8 @@ fn curvature(program: &Program) -> Result<Routine> {
     }
     let mut stages = program.objective_stages();
     let mut directions: Vec<_> = (0..len).map(|i| Along::new(&mut graph, program.variables, i)).collect();
-    for (along, stage) in
-        (0..len).flat_map(|along| (0..stages.len()).map(move |stage| (along, stage))).collect::<Vec<_>>()
-    {
-        stages.push(directions[along].stage(&mut graph, &stages[stage]));
+    for stage in program.objective_stages() {
+        stages.extend(directions.iter_mut().map(|along| along.stage(&mut graph, &stage)));
     }
     let [scalars, results] = [0, triangle(len) + 2].map(|len| graph.array(len, Source::Variable));
     let (zero, one) = (graph.constant(0.0), graph.constant(1.0));
@@ -130,6 +128,10 @@ impl Lm {
 impl Stepper for Lm {
     fn method(&self) -> Method {
         Method::Lm
+    }
+
+    fn is_inaccurate(&self) -> bool {
+        !self.is_settled && !self.is_stalled
     }
 
     fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {

@@ -70,6 +70,7 @@ pub fn solve(
         methods: monitor.methods,
         precision: devices.precision,
         seconds: Seconds { setup: devices.setup.as_secs_f64(), solve },
+        standard_errors: None,
         gpu: devices.usage,
         lower: lower.clone(),
         upper: upper.clone(),
