@@ -39,7 +39,7 @@ fn is_held(i: u32) -> bool {
 // An attempt that needs an infinite derivative, even by a held variable, is left to the CPU.
 fn found_is_finite() -> bool {
     var holds = true;
-    for (var k = 0u; k < 1u + N + TRIANGLE; k++) {
+    for (var k = 0u; k < count(1u + N + TRIANGLE); k++) {
         holds &= is_finite(found[k]);
     }
     return holds;
@@ -47,10 +47,10 @@ fn found_is_finite() -> bool {
 
 fn move_to_trial() {
     value = found[0];
-    for (var k = 0u; k < TRIANGLE; k++) {
+    for (var k = 0u; k < count(TRIANGLE); k++) {
         states[field(CURVATURE + k)] = found[1u + N + k];
     }
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         x[i] = trial[i];
         gradient[i] = found[1u + i];
         let scale = max(abs(found[1u + N + triangle(i) + i]), FADING * scales[i]);
@@ -60,7 +60,7 @@ fn move_to_trial() {
 
 fn forget_correction() {
     is_corrected = false;
-    for (var k = 0u; k < select(0u, TRIANGLE, IS_SQUARES); k++) {
+    for (var k = 0u; k < count(select(0u, TRIANGLE, IS_SQUARES)); k++) {
         states[field(CORRECTION + k)] = ZERO;
     }
 }
@@ -81,7 +81,7 @@ fn learn_correction() {
     var overlap = ZERO;
     var miss_size = ZERO;
     var step_size = ZERO;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         let step = trial[i] - x[i];
         solution[i] = select(solution[i], ZERO, step == 0.0);
         overlap += solution[i] * step;
@@ -89,7 +89,7 @@ fn learn_correction() {
         step_size += step * scales[i] * step;
     }
     if abs(overlap) > max(1e-3 * sqrt(miss_size) * sqrt(step_size), TINY) {
-        for (var i = 0u; i < N; i++) {
+        for (var i = 0u; i < count(N); i++) {
             for (var j = 0u; j <= i; j++) {
                 states[field(CORRECTION + triangle(i) + j)] += solution[i] / overlap * solution[j];
             }
@@ -105,11 +105,11 @@ fn consider() {
     var amendment = ZERO;
     var weight = ZERO;
     var is_plateau = false;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         var before = ZERO;
         var after = ZERO;
         var corrected = ZERO;
-        for (var j = 0u; j < N; j++) {
+        for (var j = 0u; j < count(N); j++) {
             before += curvature(i, j) * (trial[j] - x[j]);
             after += found[1u + N + packed_at(i, j)] * (trial[j] - x[j]);
             corrected += correction(i, j) * (trial[j] - x[j]);
@@ -153,11 +153,11 @@ fn consider() {
 
 // Whether the best point is as good as this device is asked to make it. The CPU has the last word.
 fn has_converged() -> bool {
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         held[i] = is_held(i);
         solution[i] = gradient[i];
     }
-    for (var k = 0u; k < TRIANGLE; k++) {
+    for (var k = 0u; k < count(TRIANGLE); k++) {
         entries[k] = states[field(CURVATURE + k)];
     }
     factor();
@@ -169,7 +169,7 @@ fn has_converged() -> bool {
     let share = select(ROUNDING_SHARE, STEP_SHARE, decrement <= GAIN_SHARE * abs(value));
     var is_settled = is_finite(decrement);
     var optimality = ZERO;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         is_settled &= abs(solution[i]) <= share * abs(x[i]);
         optimality = max(optimality, abs(min(max(-gradient[i], lower(i) - x[i]), upper(i) - x[i])));
     }
@@ -178,9 +178,9 @@ fn has_converged() -> bool {
 
 // Steps the free variables, allowing for the moves of the held ones. True if it had to stop any short.
 fn advance() -> bool {
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         solution[i] = gradient[i];
-        for (var j = 0u; j < N; j++) {
+        for (var j = 0u; j < count(N); j++) {
             let entry = curvature(i, j) + select(ZERO, correction(i, j), is_corrected);
             entries[packed_at(i, j)] = entry + select(ZERO, damping * scales[i], i == j);
             solution[i] += select(ZERO, entry * (trial[j] - x[j]), held[j]);
@@ -189,7 +189,7 @@ fn advance() -> bool {
     factor();
     solve();
     var any_stopped = false;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         let bound = select(upper(i), lower(i), solution[i] > 0.0);
         // An absent bound is a huge number, which must not be squared.
         let room = bound - x[i];
@@ -207,7 +207,7 @@ fn advance() -> bool {
 
 // Moves the trial point away from the best one.
 fn propose() {
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         held[i] = is_held(i);
     }
     for (var turn = 0u; turn < 2u; turn++) {

@@ -14,7 +14,7 @@ fn triangle(i: u32) -> u32 {
 
 fn factor() {
     var row: array<real, N>;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         let diagonal = entries[triangle(i) + i];
         var pivot = diagonal;
         for (var j = 0u; j < i; j++) {
@@ -36,17 +36,17 @@ fn factor() {
 // Returns the product of the right-hand side with the solution.
 fn solve() -> real {
     var product = ZERO;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         for (var j = 0u; j < i; j++) {
             solution[i] -= solution[j] * entries[triangle(i) + j];
         }
     }
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         let scaled = solution[i] * inverses[i];
         product += scaled * solution[i] * select(ONE, ONE / WEAK, couplings[i] == 0.0);
         solution[i] = scaled;
     }
-    for (var i = N - 1u; i > 0u; i--) {
+    for (var i = count(N) - 1u; i > 0u; i--) {
         for (var j = 0u; j < i; j++) {
             solution[j] -= solution[i] * entries[triangle(i) + j];
         }

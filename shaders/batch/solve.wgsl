@@ -30,6 +30,11 @@ const_assert CORRECTION + TRIANGLE == STATE_LEN;
 
 var<private> attempt: u32;
 
+// The length of a loop, hidden from the compiler unless it is to unroll the loop.
+fn count(len: u32) -> u32 {
+    return select(len + hidden_zero, len, UNROLLS);
+}
+
 fn field(number: u32) -> u32 {
     return number * launch.capacity + attempt;
 }
@@ -54,7 +59,7 @@ fn load_state() {
     idle_trials = states[field(IDLE_TRIALS)];
     least_decrement = states[field(LEAST_DECREMENT)];
     is_corrected = states[field(IS_CORRECTED)] != 0.0;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         x[i] = states[field(POINT + i)];
         gradient[i] = states[field(GRADIENT + i)];
         scales[i] = states[field(SCALES + i)];
@@ -69,7 +74,7 @@ fn store_state() {
     states[field(IDLE_TRIALS)] = idle_trials;
     states[field(LEAST_DECREMENT)] = least_decrement;
     states[field(IS_CORRECTED)] = select(ZERO, ONE, is_corrected);
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         states[field(POINT + i)] = x[i];
         states[field(GRADIENT + i)] = gradient[i];
         states[field(SCALES + i)] = scales[i];
@@ -92,11 +97,11 @@ fn take_turn(is_new: bool) -> u32 {
     }
     let converged = has_converged();
     var largest = ZERO;
-    for (var i = 0u; i < N; i++) {
+    for (var i = 0u; i < count(N); i++) {
         largest = max(largest, abs(x[i]));
     }
     // The CPU has the range to tell whether the objective is unbounded.
-    if (largest > HORIZON) | (value < -HORIZON * sqrt(HORIZON)) {
+    if (largest > HORIZON) | (value < -ABYSS) {
         return DECLINED;
     }
     return select(select(RUNNING, STALLED, (idle_trials >= PATIENCE) | (steps >= MAX_STEPS)), CONVERGED, converged);

@@ -2,7 +2,7 @@
 
 use pulp::Simd;
 
-use super::tape::{BLOCK, Instruction, Operation, Tape};
+use super::tape::{BLOCK, Instruction, Operand, Operation, Tape};
 use crate::cpu::Lanes;
 use crate::program::{Binary, Unary};
 
@@ -11,17 +11,24 @@ pub struct Machine<'a, S: Simd> {
     memory: Vec<Lanes<S>>,
 }
 
-/// The rows of an operand in one block.
+/// A cursor on the rows of an operand in one block.
 #[derive(Clone, Copy)]
 struct Column<S: Simd> {
-    start: *const Lanes<S>,
+    next: *const Lanes<S>,
     step: usize,
 }
 
 impl<S: Simd> Column<S> {
     #[inline(always)]
-    unsafe fn at(self, row: usize) -> Lanes<S> {
-        unsafe { *self.start.add(row * self.step) }
+    fn new(memory: *const Lanes<S>, operand: Operand, first: usize) -> Self {
+        Self { next: memory.wrapping_add(operand.start + first * operand.advance), step: operand.step }
+    }
+
+    #[inline(always)]
+    unsafe fn take(&mut self) -> Lanes<S> {
+        let value = unsafe { *self.next };
+        self.next = self.next.wrapping_add(self.step);
+        value
     }
 }
 
@@ -29,7 +36,7 @@ impl<S: Simd> Column<S> {
 macro_rules! fill {
     ($to:ident, $len:ident, |$($name:ident),*| $formula:expr) => {
         for row in 0..$len {
-            $(let $name = $name.at(row);)*
+            $(let $name = $name.take();)*
             *$to.add(row) = $formula;
         }
     };
@@ -78,10 +85,9 @@ impl<'a, S: Simd> Machine<'a, S> {
 #[inline(always)]
 unsafe fn execute<S: Simd>(instruction: &Instruction, memory: *mut Lanes<S>, first: usize, len: usize) {
     let &Instruction { operation, operands: [a, b, c], to } = instruction;
+    let (mut a, mut b, mut c) =
+        (Column::new(memory, a, first), Column::new(memory, b, first), Column::new(memory, c, first));
     unsafe {
-        let a = Column { start: memory.add(a.start + first * a.advance), step: a.step };
-        let b = Column { start: memory.add(b.start + first * b.advance), step: b.step };
-        let c = Column { start: memory.add(c.start + first * c.advance), step: c.step };
         let to = memory.add(to);
         match operation {
             Operation::Unary(Unary::Negate) => fill!(to, len, |a| -a),
@@ -118,18 +124,16 @@ fn unary(operation: Unary, a: f64) -> f64 {
 
 /// Four sums side by side hide the latency of an addition.
 #[inline(always)]
-unsafe fn dot<S: Simd>(a: Column<S>, b: Column<S>, len: usize, so_far: Lanes<S>) -> Lanes<S> {
+unsafe fn dot<S: Simd>(mut a: Column<S>, mut b: Column<S>, len: usize, so_far: Lanes<S>) -> Lanes<S> {
     let mut sums = [so_far.constant(0.0); 4];
-    let mut row = 0;
     unsafe {
-        while row + sums.len() <= len {
+        for _ in 0..len / 4 {
             for sum in &mut sums {
-                *sum = a.at(row).mul_add(b.at(row), *sum);
-                row += 1;
+                *sum = a.take().mul_add(b.take(), *sum);
             }
         }
-        for row in row..len {
-            sums[0] = a.at(row).mul_add(b.at(row), sums[0]);
+        for _ in 0..len % 4 {
+            sums[0] = a.take().mul_add(b.take(), sums[0]);
         }
     }
     so_far + ((sums[0] + sums[1]) + (sums[2] + sums[3]))

@@ -36,6 +36,9 @@ const MAX_LOOP_ITERATIONS: usize = 60_000;
 /// Drivers take minutes to compile a longer function.
 const MAX_OPERATIONS: usize = 50_000;
 
+/// With more variables the matrices leave the registers anyway, and unrolled loops only slow the driver's compiler.
+const MAX_UNROLLED: usize = 8;
+
 /// The most evaluations in one dispatch. Until it ends, a finished invocation waits for its neighbours.
 const MAX_TURNS: usize = 4;
 
@@ -105,6 +108,7 @@ fn settings(small: &Small, float: Float, options: &Options) -> String {
         ("EPSILON", float.epsilon()),
         ("TINY", 16.0 / float.largest()),
         ("HORIZON", float.largest().sqrt()),
+        ("ABYSS", float.largest().powf(0.75)),
         ("WEAK", WEAK * float.epsilon()),
         ("FIRST_DAMPING", damped::FIRST_DAMPING),
         ("SUFFICIENT", damped::SUFFICIENT),
@@ -124,6 +128,7 @@ fn settings(small: &Small, float: Float, options: &Options) -> String {
     ];
     let flags = [
         ("IS_SQUARES", small.method == Method::Lm),
+        ("UNROLLS", small.variable_count <= MAX_UNROLLED),
         ("HAS_TOL", options.tol.is_some()),
         ("ENDS_SETTLED", options.tol.is_none() || is_first_leg),
     ];
