@@ -6,8 +6,6 @@ var<private> value: real;
 var<private> gradient: array<real, N>;
 var<private> scales: array<real, N>;
 var<private> trial: array<real, N>;
-// What `evaluate` finds at the trial point: the value, the gradient and the lower triangle of the curvature.
-var<private> found: array<real, 1u + N + TRIANGLE>;
 
 var<private> steps: real;
 var<private> damping: real;
@@ -40,20 +38,20 @@ fn is_held(i: u32) -> bool {
 fn found_is_finite() -> bool {
     var holds = true;
     for (var k = 0u; k < count(1u + N + TRIANGLE); k++) {
-        holds &= is_finite(found[k]);
+        holds &= is_finite(found(k));
     }
     return holds;
 }
 
 fn move_to_trial() {
-    value = found[0];
+    value = found(0);
     for (var k = 0u; k < count(TRIANGLE); k++) {
-        states[field(CURVATURE + k)] = found[1u + N + k];
+        states[field(CURVATURE + k)] = found(1u + N + k);
     }
     for (var i = 0u; i < count(N); i++) {
         x[i] = trial[i];
-        gradient[i] = found[1u + i];
-        let scale = max(abs(found[1u + N + triangle(i) + i]), FADING * scales[i]);
+        gradient[i] = found(1u + i);
+        let scale = max(abs(found(1u + N + triangle(i) + i)), FADING * scales[i]);
         scales[i] = select(abs(gradient[i]) / max(abs(x[i]), ONE), scale, scale > 0.0);
     }
 }
@@ -111,22 +109,22 @@ fn consider() {
         var corrected = ZERO;
         for (var j = 0u; j < count(N); j++) {
             before += curvature(i, j) * (trial[j] - x[j]);
-            after += found[1u + N + packed_at(i, j)] * (trial[j] - x[j]);
+            after += found(1u + N + packed_at(i, j)) * (trial[j] - x[j]);
             corrected += correction(i, j) * (trial[j] - x[j]);
         }
         let step = trial[i] - x[i];
         let diagonal = abs(curvature(i, i));
-        solution[i] = found[1u + i] - gradient[i] - 0.5 * (before + after) - corrected;
+        solution[i] = found(1u + i) - gradient[i] - 0.5 * (before + after) - corrected;
         slope += gradient[i] * step;
-        slope_after += found[1u + i] * step;
+        slope_after += found(1u + i) * step;
         plain -= (gradient[i] + 0.5 * before) * step;
         amendment -= 0.5 * corrected * step;
         weight += diagonal * x[i] * x[i];
-        is_plateau |= (abs(found[1u + N + packed_at(i, i)]) < PLATEAU * diagonal) & (abs(step) > 2.0 * abs(x[i]));
+        is_plateau |= (abs(found(1u + N + packed_at(i, i))) < PLATEAU * diagonal) & (abs(step) > 2.0 * abs(x[i]));
     }
     let predicted = plain + select(ZERO, amendment, is_corrected);
     let noise = 4.0 * EPSILON * (64.0 * abs(value) + sqrt(abs(value)) * sqrt(weight));
-    let fall = value - found[0];
+    let fall = value - found(0);
     let gain = select(fall, -0.5 * (slope + slope_after), (abs(fall) <= noise) & (predicted <= 4.0 * noise));
     let is_sound = found_is_finite() & is_finite(predicted) & is_finite(gain);
     let is_better = is_sound & !(IS_SQUARES & is_plateau) & (predicted > 0.0) & (gain > SUFFICIENT * predicted);
@@ -158,7 +156,7 @@ fn has_converged() -> bool {
         solution[i] = gradient[i];
     }
     for (var k = 0u; k < count(TRIANGLE); k++) {
-        entries[k] = states[field(CURVATURE + k)];
+        set_entry(k, states[field(CURVATURE + k)]);
     }
     factor();
     let decrement = solve();
@@ -181,9 +179,9 @@ fn advance() -> bool {
     for (var i = 0u; i < count(N); i++) {
         solution[i] = gradient[i];
         for (var j = 0u; j < count(N); j++) {
-            let entry = curvature(i, j) + select(ZERO, correction(i, j), is_corrected);
-            entries[packed_at(i, j)] = entry + select(ZERO, damping * scales[i], i == j);
-            solution[i] += select(ZERO, entry * (trial[j] - x[j]), held[j]);
+            let sum = curvature(i, j) + select(ZERO, correction(i, j), is_corrected);
+            set_entry(packed_at(i, j), sum + select(ZERO, damping * scales[i], i == j));
+            solution[i] += select(ZERO, sum * (trial[j] - x[j]), held[j]);
         }
     }
     factor();

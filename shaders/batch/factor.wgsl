@@ -1,8 +1,6 @@
 // `L D L'` of a small symmetric matrix, without the held variables. `src/method/lm/factor.rs` explains it.
 
 var<private> held: array<bool, N>;
-// The lower triangle of the matrix, and then of `L`.
-var<private> entries: array<real, TRIANGLE>;
 var<private> inverses: array<real, N>;
 var<private> couplings: array<real, N>;
 // The right-hand side, and then the solution.
@@ -12,18 +10,19 @@ fn triangle(i: u32) -> u32 {
     return i * (i + 1u) / 2u;
 }
 
+// Replaces the lower triangle in `entry` by that of `L`.
 fn factor() {
     var row: array<real, N>;
     for (var i = 0u; i < count(N); i++) {
-        let diagonal = entries[triangle(i) + i];
+        let diagonal = entry(triangle(i) + i);
         var pivot = diagonal;
         for (var j = 0u; j < i; j++) {
-            var rest = entries[triangle(i) + j];
+            var rest = entry(triangle(i) + j);
             for (var k = 0u; k < j; k++) {
-                rest -= row[k] * entries[triangle(j) + k];
+                rest -= row[k] * entry(triangle(j) + k);
             }
             row[j] = rest;
-            entries[triangle(i) + j] = rest * couplings[j];
+            set_entry(triangle(i) + j, rest * couplings[j]);
             pivot -= rest * couplings[j] * rest;
         }
         let is_weak = abs(pivot) <= WEAK * abs(diagonal);
@@ -38,7 +37,7 @@ fn solve() -> real {
     var product = ZERO;
     for (var i = 0u; i < count(N); i++) {
         for (var j = 0u; j < i; j++) {
-            solution[i] -= solution[j] * entries[triangle(i) + j];
+            solution[i] -= solution[j] * entry(triangle(i) + j);
         }
     }
     for (var i = 0u; i < count(N); i++) {
@@ -48,7 +47,7 @@ fn solve() -> real {
     }
     for (var i = count(N) - 1u; i > 0u; i--) {
         for (var j = 0u; j < i; j++) {
-            solution[j] -= solution[i] * entries[triangle(i) + j];
+            solution[j] -= solution[i] * entry(triangle(i) + j);
         }
     }
     return product;

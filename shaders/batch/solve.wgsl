@@ -26,9 +26,13 @@ const GRADIENT = VALUE + 6u;
 const SCALES = GRADIENT + N;
 const CURVATURE = SCALES + N;
 const CORRECTION = CURVATURE + TRIANGLE;
-const_assert CORRECTION + TRIANGLE == STATE_LEN;
+const SCRATCH = CORRECTION + TRIANGLE;
+const SCRATCH_LEN = 1u + N + 2u * TRIANGLE;
+const_assert SCRATCH + select(SCRATCH_LEN, 0u, UNROLLS) == STATE_LEN;
 
 var<private> attempt: u32;
+// The scratch space is in registers if loops are unrolled, and else a part of the state.
+var<private> registers: array<real, select(1u, SCRATCH_LEN, UNROLLS)>;
 
 // The length of a loop, hidden from the compiler unless it is to unroll the loop.
 fn count(len: u32) -> u32 {
@@ -39,8 +43,47 @@ fn field(number: u32) -> u32 {
     return number * launch.capacity + attempt;
 }
 
-fn record(entry: u32) -> real {
-    return records[(attempt / TILE * RECORD_LEN + entry) * TILE + attempt % TILE];
+fn scratch(k: u32) -> real {
+    if UNROLLS {
+        return registers[k];
+    }
+    return states[field(SCRATCH + k)];
+}
+
+fn set_scratch(k: u32, number: real) {
+    if UNROLLS {
+        registers[k] = number;
+    } else {
+        states[field(SCRATCH + k)] = number;
+    }
+}
+
+// What `evaluate` finds at the trial point: the value, the gradient and the lower triangle of the curvature.
+fn found(k: u32) -> real {
+    return scratch(TRIANGLE + k);
+}
+
+fn set_found(k: u32, number: real) {
+    set_scratch(TRIANGLE + k, number);
+}
+
+fn clear_found() {
+    for (var k = 0u; k < count(1u + N + TRIANGLE); k++) {
+        set_found(k, ZERO);
+    }
+}
+
+// The lower triangle of the matrix that is being factored.
+fn entry(k: u32) -> real {
+    return scratch(k);
+}
+
+fn set_entry(k: u32, number: real) {
+    set_scratch(k, number);
+}
+
+fn record(k: u32) -> real {
+    return records[(attempt / TILE * RECORD_LEN + k) * TILE + attempt % TILE];
 }
 
 fn lower(i: u32) -> real {

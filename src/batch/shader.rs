@@ -70,7 +70,8 @@ pub fn kernel(small: &Small, target: Target, options: &Options) -> Result<Option
     };
     printer.evaluation();
     float.check(&printer.constants)?;
-    let state_len = POINT + 6 + 3 * len + 2 * triangle(len);
+    let scratch_len = if len <= MAX_UNROLLED { 0 } else { 1 + len + 2 * triangle(len) };
+    let state_len = POINT + 6 + 3 * len + 2 * triangle(len) + scratch_len;
     let sizes = [("N", len), ("TRIANGLE", triangle(len)), ("RECORD_LEN", small.record_len), ("STATE_LEN", state_len)];
     let source = [
         &format!("fn evaluate() {{\n{}}}\n", printer.writer.finish()?),
@@ -172,8 +173,9 @@ impl Printer<'_> {
         }
         let outputs = &pass.outputs[..damped::expansion_len(self.small.variable_count)];
         self.print(&pass.graph.tape(outputs));
-        for (number, output) in outputs.iter().enumerate() {
-            self.writer.line(format_args!("found[{number}] = {};", self.writer.settled(self.numbers[output])));
+        self.writer.line("clear_found();");
+        for (number, output) in outputs.iter().enumerate().filter(|(_, id)| pass.graph.as_constant(**id) != Some(0.0)) {
+            self.writer.line(format_args!("set_found({number}u, {});", self.writer.settled(self.numbers[output])));
         }
     }
 
