@@ -119,7 +119,9 @@ def cute(bench: Bench) -> str:
         print(f"{method} on {len(models)} models", file=sys.stderr)
         outcomes[method] = [bench.solve(bench.cute / f"{model['name']}.mod", method) for model in models]
     scipy = [
-        Outcome("converged" if float(model["scipy_pg"]) <= TOLERANCE else "stalled", float(model["scipy_f"]), 0, count, 0)
+        Outcome(
+            "converged" if float(model["scipy_pg"]) <= TOLERANCE else "stalled", float(model["scipy_f"]), 0, count, 0
+        )
         for model, count in ((model, int(model["scipy_evals"])) for model in models)
     ]
     everyone = outcomes | {"SciPy": scipy}
@@ -149,7 +151,9 @@ def secants(bench: Bench) -> str:
         ours = [bench.solve(model, "pas-lbfgs", "--secant", secant, *options) for secant in ("plain", "modified")]
         ours.append(bench.solve(model, "auto", *options))
         rows.append([name.upper(), size, plain, modified, *(run.counts() for run in ours)])
-    return markdown(["Problem", "n", "Paper, plain", "Paper, modified", "Ours, plain", "Ours, modified", "`auto`"], rows)
+    return markdown(
+        ["Problem", "n", "Paper, plain", "Paper, modified", "Ours, plain", "Ours, modified", "`auto`"], rows
+    )
 
 
 def rules(bench: Bench) -> str:

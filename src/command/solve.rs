@@ -23,7 +23,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
         (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, Draft::create(path)?)),
         _ => None,
     };
-    let mut record = Record::create(arguments.log.as_deref(), arguments.plot.as_deref())?;
+    let mut record = Record::create(arguments)?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
 
     catch_interrupts();

@@ -1,123 +1,199 @@
 //! The default: `lbfgs` and `newton` in turns, whose lengths follow from counted work and from progress.
 //!
 //! `lbfgs` starts, since it needs no set-up and solves most problems. It keeps its turn while it has cost less than
-//! `newton` would, or is about to finish. Then the turns alternate and grow, so a solve takes a bounded multiple of the
-//! work of the better method. A method that stalls hands over at once.
+//! `newton` would, or is about to finish. After that, the turn goes to the method that last gained more for its work,
+//! but neither falls far behind the other in work. A method that stalls hands over at once.
+//!
+//! Two structures open otherwise. A sum of squares in a few variables opens with `lm`, whose steps are the least likely
+//! to end on a plateau, and a membrane on a large grid opens with `newton`.
 
 use super::lbfgs::Lbfgs;
-use super::newton::Newton;
-use super::{Method, Setting, Stepper, Walk, work};
+use super::newton::{Newton, large_grid, least_work};
+use super::{Method, Setting, Stepper, Walk, lm, made, work};
 use crate::backend::Backend;
 use crate::error::Result;
 
+/// `lm` goes on while so many of its steps take the objective down to this share.
+const FIT_PACE: (u64, f64) = (200, 0.999);
 /// The evaluations before `lbfgs` is first reviewed.
 const FIRST_REVIEW: u64 = 40;
+/// The same, for a `newton` that has only plain conjugate gradients to offer.
+const LATE_REVIEW: u64 = 1000;
 /// About how many steps `newton` takes to finish.
 const NEWTON_STEPS: f64 = 10.0;
-/// The work that `newton` gets for each unit that `lbfgs` has had, with a factorisation and without.
-const SHARES: [f64; 2] = [8.0, 0.5];
-/// From so many variables on, the two methods do not hold their memory at the same time.
+/// A method that has had so many times the work of the other gives way, whatever it gains.
+const MOST_LEAD: f64 = 16.0;
+/// From so many variables on, the two methods do not hold all their memory at the same time.
 const LARGE: usize = 250_000;
+
+/// Where a method stood at its last review.
+#[derive(Clone, Copy)]
+struct Mark {
+    value: f64,
+    residual: f64,
+    work: f64,
+}
+
+/// How much the objective fell for each unit of work, and how much the logarithm of the residual did.
+#[derive(Clone, Copy, Default)]
+struct Pace {
+    gain: f64,
+    rate: f64,
+}
 
 pub struct Auto<'a> {
     setting: Setting<'a>,
+    /// `lm` and its steps so far, while it opens a fit.
+    fit: Option<(Box<dyn Stepper + 'a>, u64)>,
     /// `None` while it is `newton`'s turn.
     lbfgs: Option<Lbfgs>,
     newton: Option<Newton<'a>>,
-    /// The evaluations of `lbfgs` in all its turns, and their number at its next review.
+    /// The evaluations of `lbfgs` in all its turns, their number at its next review, and the work of each.
     evaluations: u64,
     next_review: u64,
-    /// The least residual so far, and what it and the evaluations were at the last review.
+    trial_work: f64,
+    /// The work at which `newton` is next reviewed.
+    newton_review: f64,
+    /// The least value and residual of this turn.
+    value: f64,
     residual: f64,
-    reviewed: (f64, u64),
-    /// The work at which `newton`'s turn ends.
-    newton_limit: f64,
+    mark: Mark,
+    /// The pace of the waiting method, before its last review.
+    rival: Pace,
 }
 
 impl<'a> Auto<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
+        let (value, residual) = (f64::INFINITY, f64::INFINITY);
+        let is_fit = setting.program.is_some_and(lm::suits);
         Ok(Self {
             setting,
+            fit: if is_fit { Some((lm::stepper(backend, setting)?, 0)) } else { None },
             lbfgs: Some(Lbfgs::new(backend, setting.history)?),
             newton: None,
             evaluations: 0,
-            next_review: FIRST_REVIEW,
-            residual: f64::INFINITY,
-            reviewed: (f64::INFINITY, 0),
-            newton_limit: 0.0,
+            next_review: FIRST_REVIEW / 2,
+            trial_work: 0.0,
+            newton_review: 0.0,
+            value,
+            residual,
+            mark: Mark { value, residual, work: 0.0 },
+            rival: Pace { gain: f64::INFINITY, rate: f64::INFINITY },
         })
     }
 
     fn newton(&mut self, backend: &mut dyn Backend) -> Result<&mut Newton<'a>> {
-        match &mut self.newton {
-            Some(newton) => Ok(newton),
-            none => Ok(none.insert(Newton::new(backend, self.setting)?)),
-        }
+        made(&mut self.newton, || Newton::new(backend, self.setting))
     }
 
-    /// Whether `newton` is now the better bet.
+    /// The work of `lbfgs` and of `newton` so far.
+    fn work(&self) -> [f64; 2] {
+        [self.evaluations as f64 * self.trial_work, self.newton.as_ref().map_or(0.0, Newton::work)]
+    }
+
+    /// Sets the mark and the next review. Returns the pace since the last mark.
+    fn take_stock(&mut self, backend: &mut dyn Backend) -> Result<Pace> {
+        if self.trial_work == 0.0 {
+            self.trial_work = work::trial(backend.len(), self.setting.program);
+        }
+        let work = self.work()[usize::from(self.lbfgs.is_none())];
+        if self.lbfgs.is_some() {
+            self.next_review = FIRST_REVIEW.max(self.evaluations + self.evaluations / 2);
+        } else {
+            let step = self.newton(backend)?.step_work(backend.len())?.unwrap_or(f64::INFINITY);
+            let lbfgs_work = self.work()[0].max(FIRST_REVIEW as f64 * self.trial_work);
+            // Time to finish in, unless its steps are far too dear for that.
+            let allowance = if NEWTON_STEPS * step <= 4.0 * lbfgs_work { 3.0 * NEWTON_STEPS * step } else { 0.0 };
+            self.newton_review = work + allowance.max(0.25 * lbfgs_work.max(work));
+        }
+        let old = std::mem::replace(&mut self.mark, Mark { value: self.value, residual: self.residual, work });
+        let spent = work - old.work;
+        Ok(Pace { gain: (old.value - self.value) / spent, rate: (old.residual / self.residual).ln() / spent })
+    }
+
+    /// Whether the turn should pass to the other method.
     fn review(&mut self, backend: &mut dyn Backend, walk: &Walk) -> Result<bool> {
-        let (old_residual, old_evaluations) = std::mem::replace(&mut self.reviewed, (self.residual, self.evaluations));
-        self.next_review = self.evaluations + self.evaluations / 2;
-        let rate = (old_residual / self.residual).ln() / (self.evaluations - old_evaluations) as f64;
-        let remaining = (self.residual / walk.goal).ln().max(1.0) / rate;
-        let (len, program) = (backend.len(), self.setting.program);
-        // The forecast is rough, so it counts for no more than a few times what has been spent.
-        let at_stake = work::trial(len, program) * remaining.min(2.0 * self.evaluations as f64);
-        if at_stake < work::analysis(len, program) || len >= LARGE {
-            return Ok(false);
+        let pace @ Pace { gain, rate } = self.take_stock(backend)?;
+        let [lbfgs_work, newton_work] = self.work();
+        let passes = if self.lbfgs.is_none() {
+            (gain <= self.rival.gain && rate <= self.rival.rate) || newton_work > MOST_LEAD * lbfgs_work
+        } else {
+            // The forecast is rough, so it counts for no more than twice what has been spent.
+            let at_stake = ((self.residual / walk.goal).ln().max(1.0) / rate).min(2.0 * lbfgs_work);
+            (gain <= self.rival.gain || lbfgs_work > MOST_LEAD * newton_work)
+                && at_stake >= least_work(backend.len(), self.setting)
+                && match self.newton(backend)?.step_work(backend.len())? {
+                    Some(step) if at_stake >= NEWTON_STEPS * step => true,
+                    _ => self.evaluations >= LATE_REVIEW && at_stake == 2.0 * lbfgs_work,
+                }
+        };
+        if passes {
+            self.rival = pace;
         }
-        Ok(match self.newton(backend)?.factor_work(backend)? {
-            Some(step) if at_stake >= NEWTON_STEPS * step => true,
-            _ => self.evaluations >= 1000 && remaining > 2.0 * self.evaluations as f64,
-        })
+        Ok(passes)
     }
 
-    fn begin_newton(&mut self, backend: &mut dyn Backend) -> Result<()> {
-        self.lbfgs = None;
+    /// `lbfgs` is slow on a membrane, and pins more of it to the bounds than `newton` can quickly free.
+    fn open_grid(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<()> {
+        let newton = self.newton(backend)?;
+        if !newton.is_membrane(backend, walk)? {
+            newton.rest();
+            return Ok(());
+        }
+        let step = newton.step_work(backend.len())?.unwrap_or(0.0);
+        self.pass_turn(backend, walk)?;
+        self.newton_review = 3.0 * NEWTON_STEPS * step;
+        Ok(())
+    }
+
+    fn pass_turn(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<()> {
+        self.settle(backend, walk)?;
+        self.fit = None;
+        let mut pairs = self.setting.history;
         if backend.len() >= LARGE {
             backend.release_history();
+            self.newton.iter_mut().filter(|_| self.lbfgs.is_none()).for_each(Newton::rest);
+            // A back end keeps the vectors that `newton` takes, and the pairs have to fit beside them.
+            pairs = pairs.min(5);
         }
-        let spent = self.evaluations.max(FIRST_REVIEW) as f64 * work::trial(backend.len(), self.setting.program);
-        let newton = self.newton(backend)?;
-        let allowance = match newton.factor_work(backend)? {
-            Some(step) if NEWTON_STEPS * step <= 4.0 * spent => (SHARES[0] * spent).max(5.0 * NEWTON_STEPS * step),
-            _ => SHARES[1] * spent,
-        };
-        self.newton_limit = newton.work() + allowance;
-        Ok(())
-    }
-
-    fn begin_lbfgs(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<()> {
-        self.settle(backend, walk)?;
-        // A back end keeps the vectors that `newton` took, so a large problem makes do with fewer pairs.
-        let pairs = if backend.len() >= LARGE { self.setting.history.min(3) } else { self.setting.history };
-        self.lbfgs = Some(Lbfgs::new(backend, pairs)?);
-        (self.residual, self.next_review) = (walk.measures.residual, 2 * self.evaluations.max(FIRST_REVIEW));
-        self.reviewed = (self.residual, self.evaluations);
-        Ok(())
+        self.lbfgs = if self.lbfgs.is_some() { None } else { Some(Lbfgs::new(backend, pairs)?) };
+        (self.value, self.residual) = (walk.value, walk.measures.residual);
+        self.take_stock(backend).map(drop)
     }
 }
 
 impl Stepper for Auto<'_> {
     fn method(&self) -> Method {
-        if self.lbfgs.is_some() { Method::Lbfgs } else { Method::Newton }
+        match (&self.fit, &self.lbfgs) {
+            (Some(_), _) => Method::Lm,
+            (None, Some(_)) => Method::Lbfgs,
+            (None, None) => Method::Newton,
+        }
     }
 
     fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        if self.lbfgs.is_none() && self.newton(backend)?.work() >= self.newton_limit {
-            self.begin_lbfgs(backend, walk)?;
-        } else if self.lbfgs.is_some() && self.evaluations >= self.next_review && self.review(backend, walk)? {
-            self.begin_newton(backend)?;
+        if let Some((lm, steps)) = &mut self.fit {
+            *steps += 1;
+            if *steps % FIT_PACE.0 != 1 || walk.value < FIT_PACE.1 * std::mem::replace(&mut self.value, walk.value) {
+                return lm.step(backend, walk);
+            }
+            self.pass_turn(backend, walk)?;
+        } else if self.evaluations == 0 && self.newton.is_none() && large_grid(backend.len(), self.setting).is_some() {
+            self.open_grid(backend, walk)?;
         }
-        let Some(lbfgs) = &mut self.lbfgs else { return self.newton(backend)?.step(backend, walk) };
+        let is_due = match self.lbfgs {
+            Some(_) => self.evaluations >= self.next_review,
+            None => self.work()[1] >= self.newton_review,
+        };
+        if is_due && self.review(backend, walk)? {
+            self.pass_turn(backend, walk)?;
+        }
         let before = walk.evaluations;
-        let moved = lbfgs.step(backend, walk)?;
-        self.evaluations += walk.evaluations - before;
-        self.residual = self.residual.min(walk.measures.residual);
-        if self.evaluations <= FIRST_REVIEW / 2 {
-            self.reviewed = (self.residual, self.evaluations);
-        }
+        let moved = match &mut self.lbfgs {
+            Some(lbfgs) => lbfgs.step(backend, walk).inspect(|_| self.evaluations += walk.evaluations - before)?,
+            None => self.newton(backend)?.step(backend, walk)?,
+        };
+        (self.value, self.residual) = (self.value.min(walk.value), self.residual.min(walk.measures.residual));
         Ok(moved)
     }
 
@@ -134,13 +210,11 @@ impl Stepper for Auto<'_> {
 
     fn change_course(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
         // In f32 a stall is nearly always rounding, which only f64 cures.
-        if backend.epsilon() > f64::EPSILON {
-            return Ok(false);
+        let is_exact = backend.epsilon() <= f64::EPSILON;
+        if is_exact {
+            self.rival = Pace::default();
+            self.pass_turn(backend, walk)?;
         }
-        match self.lbfgs {
-            Some(_) => self.begin_newton(backend)?,
-            None => self.begin_lbfgs(backend, walk)?,
-        }
-        Ok(true)
+        Ok(is_exact)
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Walk;
 use super::pass::{Pass, Site};
-use crate::backend::{Backend, Loaded, Vector};
+use crate::backend::{Backend, Loaded, Point, Vector};
 use crate::error::Result;
 use crate::program::{Program, Value};
 
@@ -73,7 +73,7 @@ impl Differences {
         if has_behind > 0.0 {
             let [_] = self.shift.run(backend, here, &[vector, spare.x], &[length, 1.0])?;
             walk.evaluations += 1;
-            backend.evaluate(crate::backend::Point { gradient: self.behind, ..spare }, 0.0)?;
+            backend.evaluate(Point { gradient: self.behind, ..spare }, 0.0)?;
         }
         self.subtract.run(backend, here, &[spare.gradient, self.behind], &[length, has_behind]).map(|[]| ())
     }

@@ -137,3 +137,11 @@ impl Method {
         }
     }
 }
+
+/// The content of a slot, which is made if this is its first use.
+fn made<T>(slot: &mut Option<T>, make: impl FnOnce() -> Result<T>) -> Result<&mut T> {
+    match slot {
+        Some(content) => Ok(content),
+        None => Ok(slot.insert(make()?)),
+    }
+}

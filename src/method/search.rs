@@ -62,12 +62,6 @@ impl<'a> Search<'a> {
         self.run(backend, walk)
     }
 
-    /// [`Self::run`], with the first length or none.
-    pub fn run_whole(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
-        let trial = self.try_length(backend, walk)?;
-        Ok(self.is_acceptable(walk, &trial).then_some(trial))
-    }
-
     /// Leaves an acceptable point in the walk's spare one, and returns what was found there.
     pub fn run(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
         let mut shortened = false;

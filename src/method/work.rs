@@ -38,3 +38,13 @@ pub fn product(len: usize, program: Option<&Program>) -> f64 {
 pub fn analysis(len: usize, program: Option<&Program>) -> f64 {
     1000.0 * CALL + 50.0 * evaluation(len, program) + 500.0 * len as f64
 }
+
+/// A multigrid cycle.
+pub fn cycle(len: usize) -> f64 {
+    60.0 * STREAMED * len as f64
+}
+
+/// The factorisations of a whole solve, with the sparsest of Hessians.
+pub fn factors(len: usize) -> f64 {
+    3000.0 * SCATTERED * len as f64
+}

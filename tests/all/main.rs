@@ -3,5 +3,6 @@
 mod batch;
 mod collections;
 mod command;
+mod methods;
 mod solve;
 mod support;

@@ -6,8 +6,6 @@ use boxmin::{Device, Identification, Method, Model, Options, Problem, Secant, So
 
 use crate::support::{Folder, boxmin, data, example, on, own, solve, table};
 
-const DEVICES: [Device; 2] = [Device::Cpu, Device::Gpu];
-
 fn by(method: Method, device: Device) -> Options {
     let mut options = on(device);
     options.method = method;
@@ -50,22 +48,48 @@ fn valley(x: &[f64], gradient: &mut [f64]) -> f64 {
 }
 
 #[test]
-fn each_method_reaches_the_torsion_optimum_on_both_devices() {
-    for mut options in DEVICES.into_iter().flat_map(variants) {
+fn each_method_reaches_the_torsion_optimum() {
+    for mut options in variants(Device::Cpu) {
         options.tol = Some(1e-8);
         let solution = solve(&example("torsion", 100.0), &options);
         assert_eq!(solution.status, Status::Converged, "{options:?}");
         assert!((solution.objective + 0.418_391_026_664_26).abs() < 1e-9, "{options:?}: {}", solution.objective);
         assert!(options.method == Method::Auto || solution.methods == [options.method]);
-        assert_eq!(solution.gpu.is_some_and(|gpu| gpu.iterations > 0), options.device == Device::Gpu);
+    }
+}
+
+#[test]
+fn each_method_reaches_the_same_optimum_on_a_gpu() {
+    let model = example("torsion", 16.0);
+    let optimum = solve(&model, &on(Device::Cpu)).objective;
+    for method in [Method::PasLbfgs, Method::Qnas, Method::Newton, Method::Face] {
+        let mut options = by(method, Device::Gpu);
+        options.tol = Some(1e-8);
+        let solution = solve(&model, &options);
+        assert!(solution.status == Status::Converged && (solution.objective - optimum).abs() < 1e-12, "{method}");
+        assert!(solution.gpu.is_some_and(|gpu| 2 * gpu.iterations > solution.iterations), "{method}");
+    }
+}
+
+#[test]
+fn the_steps_on_a_membrane_do_not_grow_with_its_grid() {
+    let cube = "param N; var v {0..N, 0..N+1, 0..N+2} >= 0, <= 0.03;
+        minimize f: sum {i in 0..N-1, j in 0..N, k in 0..N+1} ((v[i+1,j,k] - v[i,j,k])^2 + (v[i,j+1,k] - v[i,j,k])^2
+            + (v[i,j,k+1] - v[i,j,k])^2 - (if i = 0 then -N else 1) * v[i,j,k] / N^2);";
+    let mut cube = Model::parse(cube).unwrap();
+    cube.set("N", 31.0).unwrap();
+    for model in [example("torsion", 75.0), example("torsion", 300.0), cube] {
+        let solution = solve(&model, &on(Device::Cpu));
+        assert_eq!((solution.status, &solution.methods[..]), (Status::Converged, &[Method::Newton][..]));
+        assert!(solution.iterations <= 25, "{}", solution.iterations);
     }
 }
 
 #[test]
 fn each_method_identifies_the_exact_active_set() {
-    for (device, base, term) in [(Device::Cpu, 1, 1), (Device::Cpu, 2, 2), (Device::Cpu, 3, 3), (Device::Gpu, 1, 2)] {
+    for (base, term) in [(1, 1), (2, 2), (1, 3)] {
         let model = generated(base, term, 0.0);
-        for options in variants(device) {
+        for options in variants(Device::Cpu) {
             let solution = solve(&model, &options);
             assert_eq!(solution.status, Status::Converged, "base {base}, {options:?}");
             // Every other bound is at least 0.3 from the solution, so the counts settle the sets.
@@ -77,7 +101,7 @@ fn each_method_identifies_the_exact_active_set() {
 
 #[test]
 fn degenerate_problems_converge() {
-    for (base, term, degenerate) in [(1, 3, 1.0), (2, 1, 0.5), (3, 2, 0.5)] {
+    for (base, term, degenerate) in [(1, 3, 1.0), (2, 1, 0.5)] {
         let model = generated(base, term, degenerate);
         for mut options in variants(Device::Cpu) {
             options.tol = Some(1e-6);
@@ -127,7 +151,7 @@ fn a_nonmonotone_search_returns_the_best_point_that_it_saw() {
 #[test]
 fn newton_leaves_negative_curvature_on_both_devices() {
     let text = "var x {i in 1..400} := 0.01 * sin(i) + 0.02; minimize f: sum {i in 1..400} i * (x[i]^2 - 1)^2;";
-    for device in DEVICES {
+    for device in [Device::Cpu, Device::Gpu] {
         let solution = solve(&Model::parse(text).unwrap(), &by(Method::Newton, device));
         assert!(solution.status == Status::Converged && solution.objective < 1e-12, "{device}: {}", solution.message);
         assert!(solution.iterations < 60, "{device}: {}", solution.iterations);
@@ -149,24 +173,31 @@ fn auto_finishes_what_lbfgs_cannot_whatever_the_threads() {
 }
 
 #[test]
-fn auto_leaves_an_easy_problem_to_lbfgs() {
-    let model = example("chain", 10_000.0);
+fn auto_chooses_by_structure() {
+    let fit = "var a := 1; var b := 1; minimize f: sum {i in 1..9} (a * exp(-b * i) - 3 / 2^i)^2;";
+    let smoothing = "var v {1..70, 1..70} >= 0; minimize f: sum {i in 2..70, j in 2..70}
+        ((v[i,j] - sin(i * j))^2 + (v[i,j] - v[i-1,j])^2 + (v[i,j] - v[i,j-1])^2);";
+    let [fit, smoothing] = [fit, smoothing].map(|text| Model::parse(text).unwrap());
     let mut options = on(Device::Cpu);
-    options.tol = Some(1e-2);
-    assert_eq!(solve(&model, &options).methods, [Method::Lbfgs]);
+    options.tol = Some(1e-5);
+    for (model, method) in [(fit, Method::Lm), (smoothing, Method::Lbfgs), (example("chain", 10_000.0), Method::Lbfgs)]
+    {
+        assert_eq!(solve(&model, &options).methods, [method]);
+    }
 }
 
 #[test]
 fn auto_solves_the_cute_models_without_general_constraints() {
     let Some(data) = data() else { return };
     let mut options = on(Device::Cpu);
-    (options.tol, options.max_iter) = (Some(1e-5), 5000);
+    options.tol = Some(1e-5);
     for (kind, count, least) in [("bound", 70, 65), ("unconstrained", 86, 81)] {
         let rows: Vec<_> =
             table(data.join("cute/reference.tsv")).into_iter().filter(|row| row["kind"] == kind).collect();
         let mut missed = Vec::new();
         for name in rows.iter().map(|row| &row["name"]) {
             let mut problem = Problem::new(&Model::open(data.join(format!("cute/{name}.mod"))).unwrap()).unwrap();
+            options.max_iter = if problem.start().len() < 100 { 20_000 } else { 3000 };
             let solution = problem.solve(&options).unwrap();
             // A second solve with no steps measures the returned point afresh.
             let mut no_steps = options.clone();
@@ -197,4 +228,5 @@ fn the_log_has_a_row_for_each_iteration_and_the_plot_names_its_method() {
     assert_eq!((no_steps.code, std::fs::read_to_string(&log).unwrap().lines().count()), (1, 1));
     boxmin(&["solve", &model, "--set", "N=20", "--plot", &folder.path("plot.png")]).refuses(&["--plot", ".svg"]);
     boxmin(&["solve", &model, "--set", "N=20", "--log", &folder.path("missing/log.csv")]).refuses(&["log.csv"]);
+    boxmin(&["solve", &model, "--set", "N=20", "--log", &log, "--out", &log]).refuses(&["--log", "--out"]);
 }

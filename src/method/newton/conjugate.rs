@@ -1,32 +1,33 @@
 //! The Newton equations in, a truncated solution out, by preconditioned conjugate gradients on any device.
 
 use super::System;
+use super::multigrid::Multigrid;
 use crate::backend::{Backend, Vector};
 use crate::error::Result;
 use crate::method::Walk;
 use crate::method::hessian::Hessian;
 use crate::method::pass::{Pass, vectors};
-use crate::program::{Kernel, Unary, Value};
+use crate::program::{Kernel, Value};
 
-/// The products with random vectors that one estimate of the scales takes.
-pub const PROBES: usize = 4;
-/// Scales within this factor of the typical one count as equal. Their differences are mostly chance, and would
-/// scatter the clustered eigenvalues that conjugate gradients thrive on.
+/// The diagonal preconditioner takes scales within this factor of the typical one as equal. Their differences are
+/// mostly chance, and would scatter the clustered eigenvalues that conjugate gradients thrive on.
 const SAME_SCALE: f64 = 4.0;
 
 pub struct Conjugate {
-    residual: Vector,
-    heading: Vector,
-    /// Uniform in [0, 1).
-    random: Vector,
-    /// The geometric mean of the scales.
-    typical: f64,
-    probe: Pass,
-    gather: Pass,
+    /// The residual and the heading. They keep nothing between solves.
+    pub vectors: [Vector; 2],
     begin: Pass,
     turn: Pass,
+    turn_to_given: Pass,
     bend: Pass,
     advance: Pass,
+}
+
+/// When to stop: with the preconditioned residual down to the share `forcing`, or after so many products.
+#[derive(Clone, Copy)]
+pub struct Truncation {
+    pub forcing: f64,
+    pub products: usize,
 }
 
 /// The arguments that the passes of an iteration share.
@@ -35,7 +36,9 @@ struct Iterate<'k> {
     direction: Value<'k>,
     residual: Value<'k>,
     heading: Value<'k>,
-    /// The row of the equations' matrix times the heading.
+    /// What the Hessian or the multigrid cycle has just given.
+    given: Value<'k>,
+    /// The equations' matrix times the heading.
     image: Value<'k>,
     /// The inverse of the diagonal preconditioner.
     weight: Value<'k>,
@@ -44,47 +47,31 @@ struct Iterate<'k> {
 
 impl<'k> Iterate<'k> {
     fn new(kernel: &'k Kernel) -> Self {
-        let ([scale, extra, direction, residual, heading, product], [typical, factor]) =
+        let ([scale, extra, direction, residual, heading, given], [typical, factor]) =
             (kernel.vectors(), kernel.scalars());
         let diagonal = scale / (scale / typical).clamp(1.0 / SAME_SCALE, SAME_SCALE) + extra;
         let [image, weight] =
-            [product + extra * heading, 1.0 / diagonal].map(|entry| extra.below(0.0).select(0.0, entry));
-        Self { extra, direction, residual, heading, image, weight, factor }
+            [given + extra * heading, 1.0 / diagonal].map(|entry| extra.below(0.0).select(0.0, entry));
+        Self { extra, direction, residual, heading, given, image, weight, factor }
     }
 }
 
 impl Conjugate {
     pub fn new(backend: &mut dyn Backend) -> Result<Self> {
-        let probe = Pass::new(backend, |kernel, site| {
-            let ([scale, random, probe], [multiplier]) = (kernel.vectors(), kernel.scalars());
-            let spread = random * multiplier;
-            let entry = 4.0 * (spread - spread.apply(Unary::Floor)) - 2.0;
-            let entry = entry / scale.above(0.0).select(scale, 1.0).apply(Unary::Sqrt);
-            kernel.set(probe, site.is_held(kernel.constant(0.0)).select(0.0, entry));
-        })?;
-        let gather = Pass::new(backend, |kernel, site| {
-            let ([scale, product, sum], [count]) = (kernel.vectors(), kernel.scalars());
-            let total = count.above(1.0).select(sum, 0.0) + product.abs();
-            let old = scale.above(0.0).select(scale, 1.0);
-            let new = old.apply(Unary::Sqrt) * total / count;
-            let is_known = !site.is_held(kernel.constant(0.0)) & new.above(0.0) & new.below(f64::INFINITY);
-            kernel.set(sum, total);
-            kernel.set(scale, (is_known & count.equals(PROBES as f64)).select(new, old));
-            kernel.sum(is_known.select(new.apply(Unary::Log), 0.0));
-            kernel.sum(is_known);
-        })?;
         let begin = Pass::new(backend, |kernel, site| {
             let Iterate { extra, direction, residual, heading, weight, .. } = Iterate::new(kernel);
             let first = extra.below(0.0).select(0.0, -site.gradient);
             kernel.set(direction, kernel.constant(0.0));
+            kernel.set(heading, kernel.constant(0.0));
             kernel.set(residual, first);
-            kernel.set(heading, weight * first);
             kernel.sum(first * weight * first);
         })?;
-        let turn = Pass::new(backend, |kernel, _| {
-            let Iterate { residual, heading, weight, factor, .. } = Iterate::new(kernel);
-            kernel.set(heading, weight * residual + factor * heading);
-        })?;
+        let [turn, turn_to_given] = [false, true].map(|is_given| {
+            Pass::new(backend, |kernel, _| {
+                let Iterate { residual, heading, given, weight, factor, .. } = Iterate::new(kernel);
+                kernel.set(heading, factor * heading + if is_given { given } else { weight * residual });
+            })
+        });
         let bend = Pass::new(backend, |kernel, _| {
             let Iterate { heading, image, .. } = Iterate::new(kernel);
             kernel.sum(heading * image);
@@ -96,48 +83,29 @@ impl Conjugate {
             kernel.set(residual, rest);
             kernel.sum(rest * weight * rest);
         })?;
-        let [residual, heading, random] = vectors(backend)?;
-        let mut generator = fastrand::Rng::with_seed(0);
-        backend.write(random, &(0..backend.len()).map(|_| generator.f64()).collect::<Vec<_>>())?;
-        Ok(Self { residual, heading, random, typical: 1.0, probe, gather, begin, turn, bend, advance })
+        Ok(Self { vectors: vectors(backend)?, begin, turn: turn?, turn_to_given: turn_to_given?, bend, advance })
     }
 
-    /// One round of equilibration: moves the scales `m` towards those at which every row of `H_ij / sqrt(m_i m_j)`
-    /// has norm 1. Products with random vectors estimate the norms, as in Bradley and Murray (2011).
-    pub fn rescale(
-        &mut self,
-        backend: &mut dyn Backend,
-        walk: &mut Walk,
-        hessian: &Hessian,
-        scale: Vector,
-    ) -> Result<()> {
-        for (count, multiplier) in (1..).zip::<[f64; PROBES]>([1.0, 11.0, 127.0, 1499.0]) {
-            let [] = self.probe.run(backend, walk.here, &[scale, self.random, self.heading], &[multiplier])?;
-            let product = hessian.times(backend, walk, self.heading)?;
-            let [logs, known] =
-                self.gather.run(backend, walk.here, &[scale, product, self.residual], &[f64::from(count)])?;
-            self.typical = if known > 0.0 { (logs / known).exp() } else { 1.0 };
-        }
-        Ok(())
-    }
-
-    /// Reduces the preconditioned residual to the share `forcing`, in at most `limit` products. Returns their number,
-    /// or `None` if there is no direction.
+    /// Returns the number of products, or `None` if there is no direction.
     pub fn solve(
         &self,
         (backend, walk): (&mut dyn Backend, &mut Walk),
-        hessian: &Hessian,
-        System { scale, extra, direction }: System,
-        forcing: f64,
-        limit: usize,
+        (hessian, mut multigrid): (&Hessian, Option<&mut Multigrid>),
+        System { scale, extra, direction, typical }: System,
+        truncation: Truncation,
     ) -> Result<Option<usize>> {
-        let (here, typical) = (walk.here, self.typical);
-        let vectors = [scale, extra, direction, self.residual, self.heading, walk.spare.gradient];
+        let (here, given, [residual, heading]) = (walk.here, walk.spare.gradient, self.vectors);
+        let vectors = [scale, extra, direction, residual, heading, given];
         let [first] = self.begin.run(backend, here, &vectors, &[typical])?;
-        let (mut square, mut count) = (first, 0);
-        while square > forcing * forcing * first && count < limit && !walk.is_out_of_time() {
+        let (mut rest, mut last_square, mut count) = (first, f64::INFINITY, 0);
+        while rest > truncation.forcing.powi(2) * first && count < truncation.products && !walk.is_out_of_time() {
             count += 1;
-            hessian.times(backend, walk, self.heading)?;
+            let (turn, square) = match &mut multigrid {
+                Some(grid) => (self.turn_to_given, grid.apply(backend, residual, given, walk.measures.residual)?),
+                None => (self.turn, rest),
+            };
+            let [] = turn.run(backend, here, &vectors, &[typical, square / last_square])?;
+            hessian.times(backend, walk, heading)?;
             let [bend] = self.bend.run(backend, here, &vectors, &[typical])?;
             // Where the curvature is negative, the heading still leads downhill. It is followed as far as it would be
             // with the opposite curvature, and the search may go further.
@@ -146,12 +114,10 @@ impl Conjugate {
                 _ if count == 1 => 1.0,
                 _ => break,
             };
-            let [rest] = self.advance.run(backend, here, &vectors, &[typical, length])?;
+            ([rest], last_square) = (self.advance.run(backend, here, &vectors, &[typical, length])?, square);
             if bend <= 0.0 {
                 break;
             }
-            let [] = self.turn.run(backend, here, &vectors, &[typical, rest / square])?;
-            square = rest;
         }
         Ok(first.is_finite().then_some(count))
     }

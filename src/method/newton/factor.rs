@@ -76,7 +76,7 @@ impl Factor {
         backend: &mut dyn Backend,
         walk: &mut Walk,
         products: &Hessian,
-        system: System,
+        system: &mut System,
     ) -> Result<()> {
         let (starts, rows) = (self.pattern.col_ptr(), self.pattern.row_idx());
         let mut values = vec![0.0; backend.len()];
@@ -103,7 +103,9 @@ impl Factor {
         }
         // A second derivative may be undefined where the first is not. The damping then stands in for it.
         self.hessian.iter_mut().filter(|entry| !entry.is_finite()).for_each(|entry| *entry = 0.0);
-        backend.write(system.scale, &scales(starts, rows, &self.hessian))
+        let scales = scales(starts, rows, &self.hessian);
+        system.typical = (scales.iter().map(|scale| scale.ln()).sum::<f64>() / scales.len() as f64).exp();
+        backend.write(system.scale, &scales)
     }
 
     /// False if the equations are not positive definite.

@@ -4,36 +4,39 @@
 //! and a nonmonotone search follows. The diagonal `E` has two parts, which both vanish at a solution:
 //! - `|g| / distance` to the bound that the gradient presses on, after Coleman and Li (1996). It stops a step short of
 //!   the bounds, where a projection would spoil it and pin variables that later take many steps to come free.
-//! - The *damping* times each variable's *scale*, which is about `|H_ii|`. It rises until the matrix is positive
-//!   definite, and after a step that had to be shortened.
+//! - The *damping*, weighted by each variable's *scale*, which is about `|H_ii|`. It rises until the matrix is
+//!   positive definite, and after a step that had to be shortened.
 
 mod conjugate;
 mod factor;
+mod multigrid;
+mod probes;
 mod solver;
 mod watchdog;
 
 use self::solver::Solver;
+pub use self::solver::{large_grid, least_work};
 use self::watchdog::Watchdog;
 use super::pass::{Pass, vectors};
 use super::search::Search;
 use super::{Method, Setting, Stepper, Walk};
 use crate::backend::{Backend, Direction, Trial, Vector};
 use crate::error::Result;
+use crate::program::{Unary, Value};
 
 /// A variable is held if this share of a scaled gradient step would take it to its bound.
 const REACH: f64 = 1e-2;
-/// A variable is blocked if it meets a bound within this share of the step.
-const BLOCKED: f64 = 0.1;
-const MAX_SOLVES: usize = 4;
 const MAX_DAMPING: f64 = 1e12;
 
 /// The vectors of the Newton equations.
 #[derive(Clone, Copy)]
 struct System {
     scale: Vector,
-    /// `E`, or -1 for a variable that is left out.
+    /// `E`, or -1 for a held variable, which is left out.
     extra: Vector,
     direction: Vector,
+    /// A mean of the scales.
+    typical: f64,
 }
 
 pub struct Newton<'a> {
@@ -46,35 +49,31 @@ pub struct Newton<'a> {
     relief: f64,
     classify: Pass,
     complete: Pass,
-    freeze: Pass,
+}
+
+/// What the damping multiplies. Small scales are raised, or a variable of little curvature would run far from its model.
+fn metric<'k>(scale: Value<'k>, typical: Value<'k>) -> Value<'k> {
+    scale.max(scale.apply(Unary::Sqrt) * typical.apply(Unary::Sqrt))
 }
 
 impl<'a> Newton<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         let classify = Pass::new(backend, |kernel, site| {
-            let ([scale, extra], [damping]) = (kernel.vectors(), kernel.scalars());
+            let ([scale, extra], [damping, typical]) = (kernel.vectors(), kernel.scalars());
             let barrier = site.gradient.equals(0.0).select(0.0, site.gradient.abs() / site.room(-site.gradient));
-            kernel.set(extra, site.is_held(REACH / scale).select(-1.0, barrier + damping * scale));
+            kernel.set(extra, site.is_held(REACH / scale).select(-1.0, barrier + damping * metric(scale, typical)));
         })?;
         let complete = Pass::new(backend, |kernel, site| {
-            let [scale, extra, direction] = kernel.vectors();
+            let ([scale, extra, direction], [typical]) = (kernel.vectors(), kernel.scalars());
             let free = extra.below(0.0).select(0.0, direction);
-            kernel.set(direction, site.is_held(REACH / scale).select(site.to_bound(), free));
+            kernel.set(direction, extra.below(0.0).select(site.to_bound(), free));
             kernel.sum(free.equals(0.0).select(0.0, -free * site.gradient));
-            kernel.sum(free * scale * free);
-            kernel.max(site.room(free).below(BLOCKED * free.abs()));
-        })?;
-        let freeze = Pass::new(backend, |kernel, site| {
-            let [extra, direction] = kernel.vectors();
-            let is_uphill = (direction * site.gradient).at_least(0.0);
-            let is_blocked = extra.at_least(0.0) & is_uphill & site.room(direction).below(BLOCKED * direction.abs());
-            kernel.set(extra, is_blocked.select(-1.0, extra));
-            kernel.max(is_blocked);
+            kernel.sum(free * metric(scale, typical) * free);
         })?;
         let [scale, extra, direction] = vectors(backend)?;
-        let (solver, system) = (Solver::new(backend, setting)?, System { scale, extra, direction });
+        let (solver, system) = (Solver::new(backend, setting)?, System { scale, extra, direction, typical: 1.0 });
         let watchdog = Watchdog::default();
-        Ok(Self { solver, system, watchdog, damping: 0.0, last_damping: 1e-3, relief: 4.0, classify, complete, freeze })
+        Ok(Self { solver, system, watchdog, damping: 0.0, last_damping: 1e-3, relief: 4.0, classify, complete })
     }
 
     /// The counted work so far.
@@ -82,17 +81,27 @@ impl<'a> Newton<'a> {
         self.solver.work
     }
 
-    /// The work of a step with a factorisation, if the Hessian has one that fits in memory.
-    pub fn factor_work(&mut self, backend: &dyn Backend) -> Result<Option<f64>> {
-        self.solver.factor_work(backend)
+    /// The work of a step by multigrid or by a factorisation, if the Hessian allows either.
+    pub fn step_work(&mut self, len: usize) -> Result<Option<f64>> {
+        self.solver.step_work(len)
+    }
+
+    /// Whether the problem is like a membrane: a grid on which the ties between neighbours outweigh all else.
+    pub fn is_membrane(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        self.solver.is_membrane(backend, walk, &mut self.system)
+    }
+
+    /// Frees some memory until the next step.
+    pub fn rest(&mut self) {
+        self.solver.rest();
     }
 
     /// Solves the equations, with as much more damping as makes them positive definite. False if none does.
     fn aim(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        let System { scale, extra, .. } = self.system;
+        let System { scale, extra, typical, .. } = self.system;
         self.damping = self.damping.max(4.0 * backend.epsilon());
         while self.damping <= MAX_DAMPING && !walk.is_out_of_time() {
-            let [] = self.classify.run(backend, walk.here, &[scale, extra], &[self.damping])?;
+            let [] = self.classify.run(backend, walk.here, &[scale, extra], &[self.damping, typical])?;
             if self.solver.solve(backend, walk, self.system)? {
                 self.last_damping = self.damping;
                 return Ok(true);
@@ -103,37 +112,17 @@ impl<'a> Newton<'a> {
         Ok(false)
     }
 
-    /// Searches along the direction. If the whole step fails, variables that it drives uphill into a bound are left
-    /// out and the equations are solved again, since the rest of the step counts on moves that they cannot make.
+    /// Sends the held variables to their bounds, and searches along the whole direction.
     fn search(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
-        let System { scale, extra, direction } = self.system;
-        let mut solves = 1;
-        loop {
-            let [descent, size, blocked] = self.complete.run(backend, walk.here, &[scale, extra, direction], &[])?;
-            let mut search = Search::new(backend, walk, Direction::Stored(direction), 0.0);
-            let mut found = None;
-            if blocked > 0.0 && solves < MAX_SOLVES {
-                found = search.run_whole(backend, walk)?;
-                if found.is_none() && self.freeze.run(backend, walk.here, &[extra, direction], &[])? == [1.0] {
-                    solves += 1;
-                    if !self.solver.solve(backend, walk, self.system)? {
-                        return Ok(None);
-                    }
-                    continue;
-                }
-            }
-            if found.is_none() {
-                search.slack = self.watchdog.slack(walk);
-                found = search.run_twice(backend, walk)?;
-            }
-            if let Some(trial) = &found {
-                self.adapt(search.length, trial.value <= walk.value + search.noise, descent / size);
-            }
-            return Ok(found);
-        }
+        let System { scale, extra, direction, typical } = self.system;
+        let [descent, size] = self.complete.run(backend, walk.here, &[scale, extra, direction], &[typical])?;
+        let mut search = Search::new(backend, walk, Direction::Stored(direction), 0.0);
+        search.slack = self.watchdog.slack(walk);
+        let found = search.run_twice(backend, walk)?;
+        Ok(found.inspect(|trial| self.adapt(search.length, trial.value <= walk.value + search.noise, descent / size)))
     }
 
-    /// `curvature` is that of the equations along the step, in units of the scale. Adding as much to the damping
+    /// `curvature` is that of the equations along the step, in units of the metric. Adding as much to the damping
     /// would about halve the step.
     fn adapt(&mut self, length: f64, fell: bool, curvature: f64) {
         if length < 1.0 && curvature.is_finite() {
@@ -152,7 +141,7 @@ impl Stepper for Newton<'_> {
     }
 
     fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        self.solver.prepare(backend, walk, self.system)?;
+        self.solver.prepare(backend, walk, &mut self.system)?;
         // The last tries are close to scaled gradient steps.
         for least_damping in [0.0, 1e-4, 10.0] {
             self.damping = self.damping.min(1e4).max(least_damping);

@@ -1,28 +1,40 @@
 //! The choice of how to solve the Newton equations, made by counted work.
 //!
-//! Conjugate gradients come first, since they need no set-up. Once they have cost as much as an analysis of the
-//! Hessian's pattern, that is done; and once one of their solves costs more than a factorisation, it takes over.
+//! Conjugate gradients come first, since they need no set-up. On a large grid they get multigrid, for as long as that
+//! works. Otherwise the Hessian's pattern is analysed once they have cost as much as that does; and once one of their
+//! solves costs more than a factorisation, it takes over.
 
 use super::System;
-use super::conjugate::{Conjugate, PROBES};
+use super::conjugate::{Conjugate, Truncation};
 use super::factor::Factor;
+use super::multigrid::{Multigrid, Shape, grid_of};
+use super::probes::{PROBE_COUNT, Probes};
 use crate::backend::Backend;
 use crate::error::Result;
 use crate::method::hessian::Hessian;
-use crate::method::{Setting, Walk, work};
+use crate::method::{Setting, Walk, made, work};
 
 /// A factorisation that costs no more than so many products is always taken: its steps are better, too.
 const FEW_PRODUCTS: f64 = 50.0;
 /// With no more variables than this, the analysis costs too little to wait for.
 const SMALL: usize = 200;
+/// A grid of so many variables is solved sooner by multigrid than by a factorisation.
+const LARGE_GRID: usize = 4000;
+/// A solve with more products than this has the preconditioner fitted afresh.
+const QUICK_SOLVE: usize = 8;
 /// The limit on the products in a solve doubles from the first to the last whenever it is reached.
 const PRODUCT_LIMITS: [usize; 2] = [50, 6400];
 
 pub struct Solver<'a> {
     setting: Setting<'a>,
     hessian: Hessian,
+    /// Each of these is made when it is first needed.
     conjugate: Option<Conjugate>,
+    probes: Option<Probes>,
+    multigrid: Option<Multigrid>,
     factor: Option<Factor>,
+    /// The shape for multigrid, while that is the choice.
+    grid: Option<Shape>,
     may_analyse: bool,
     factorises: bool,
     /// The products in the latest solve by conjugate gradients, and the most for the next.
@@ -34,13 +46,26 @@ pub struct Solver<'a> {
     pub work: f64,
 }
 
+/// The shape of the grid, if multigrid is the way to solve on it.
+pub fn large_grid(len: usize, setting: Setting) -> Option<Shape> {
+    setting.program.filter(|_| setting.on_cpu && len >= LARGE_GRID).and_then(grid_of)
+}
+
+/// A guess at the least work of a whole solve, which costs nothing to make.
+pub fn least_work(len: usize, setting: Setting) -> f64 {
+    work::analysis(len, setting.program) + if large_grid(len, setting).is_some() { 0.0 } else { work::factors(len) }
+}
+
 impl<'a> Solver<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         Ok(Self {
             setting,
             hessian: Hessian::new(backend, setting.program)?,
             conjugate: None,
+            probes: None,
+            multigrid: None,
             factor: None,
+            grid: large_grid(backend.len(), setting),
             may_analyse: setting.on_cpu,
             factorises: false,
             products: 0,
@@ -51,35 +76,65 @@ impl<'a> Solver<'a> {
         })
     }
 
-    pub fn factor_work(&mut self, backend: &dyn Backend) -> Result<Option<f64>> {
+    /// The work of a step whose equations are solved well however badly they are conditioned, if there is a way.
+    pub fn step_work(&mut self, len: usize) -> Result<Option<f64>> {
+        if self.grid.is_some() {
+            return Ok(Some(QUICK_SOLVE as f64 * (self.product_work + work::cycle(len))));
+        }
         if std::mem::take(&mut self.may_analyse) {
-            self.factor = Factor::plan(backend.len(), self.setting.program, self.product_work)?;
+            self.factor = Factor::plan(len, self.setting.program, self.product_work)?;
         }
         Ok(self.factor.as_ref().map(|factor| factor.update_work + factor.solve_work))
     }
 
+    pub fn is_membrane(&mut self, backend: &mut dyn Backend, walk: &mut Walk, system: &mut System) -> Result<bool> {
+        self.prepare(backend, walk, system)?;
+        Ok(self.multigrid.as_ref().is_some_and(Multigrid::is_membrane))
+    }
+
+    /// Frees the host's memory that can be filled again quickly.
+    pub fn rest(&mut self) {
+        self.multigrid = None;
+    }
+
     /// Gets ready for solves at a new point, and sets the scales there.
-    pub fn prepare(&mut self, backend: &mut dyn Backend, walk: &mut Walk, system: System) -> Result<()> {
+    pub fn prepare(&mut self, backend: &mut dyn Backend, walk: &mut Walk, system: &mut System) -> Result<()> {
+        let len = backend.len();
         self.first_residual = self.first_residual.max(walk.measures.residual);
         self.work += 2.0 * self.product_work;
-        if !self.may_analyse
-            || backend.len() <= SMALL
-            || self.work >= work::analysis(backend.len(), self.setting.program)
-        {
+        if self.grid.is_some() && self.limit > PRODUCT_LIMITS[0] {
+            (self.grid, self.multigrid) = (None, None);
+        }
+        let is_due = !self.may_analyse || len <= SMALL || self.work >= work::analysis(len, self.setting.program);
+        if is_due && self.grid.is_none() {
             let affordable = FEW_PRODUCTS.max(self.products as f64) * self.product_work;
-            self.factorises |=
-                self.factor_work(backend)?.is_some_and(|work| work <= affordable || backend.len() <= SMALL);
+            self.factorises |= self.step_work(len)?.is_some_and(|work| work <= affordable || len <= SMALL);
         }
         if let Some(factor) = self.factor.as_mut().filter(|_| self.factorises) {
             self.work += factor.update_work;
             return factor.update(backend, walk, &self.hessian, system);
         }
-        let (conjugate, rounds) = match &mut self.conjugate {
-            Some(conjugate) => (conjugate, usize::from(self.products > 2 * PROBES)),
-            none => (none.insert(Conjugate::new(backend)?), 3),
-        };
-        self.work += (rounds * PROBES) as f64 * self.product_work;
-        (0..rounds).try_for_each(|_| conjugate.rescale(backend, walk, &self.hessian, system.scale))
+
+        let spare_vectors = made(&mut self.conjugate, || Conjugate::new(backend))?.vectors;
+        let is_stale = self.products > QUICK_SOLVE;
+        if let Some(shape) = self.grid {
+            if is_stale || self.multigrid.is_none() {
+                self.work += 6.0 * self.product_work;
+                self.multigrid.get_or_insert_with(|| Multigrid::new(shape)).update(
+                    backend,
+                    walk,
+                    &self.hessian,
+                    system,
+                )?;
+            }
+            return Ok(());
+        }
+        for _ in 0..if self.probes.is_some() { usize::from(is_stale) } else { 3 } {
+            self.work += PROBE_COUNT as f64 * self.product_work;
+            let probes = made(&mut self.probes, || Probes::new(backend))?;
+            system.typical = probes.rescale((backend, walk), &self.hessian, system.scale, spare_vectors)?;
+        }
+        Ok(())
     }
 
     /// Sets the direction of the variables that are not left out. False if the equations need more damping.
@@ -88,18 +143,23 @@ impl<'a> Solver<'a> {
             self.work += factor.solve_work;
             return factor.solve(backend, walk, system);
         }
-        let Some(conjugate) = &self.conjugate else { return Ok(false) };
+        let mut iteration_work = self.product_work;
+        if let Some(multigrid) = &mut self.multigrid {
+            multigrid.restrict(backend, system)?;
+            iteration_work += work::cycle(backend.len());
+        }
         // Superlinear convergence, but no more digits than the goal asks for.
         let residual = walk.measures.residual;
-        let forcing = (residual / self.first_residual).sqrt().max(0.1 * walk.goal / residual).clamp(1e-4, 0.1);
-        let Some(products) = conjugate.solve((backend, walk), &self.hessian, system, forcing, self.limit)? else {
-            return Ok(false);
-        };
+        let forcing = (residual / self.first_residual).sqrt().max(0.1 * walk.goal / residual);
+        let truncation = Truncation { forcing: forcing.clamp(1e-4, 0.1), products: self.limit };
+        let conjugate = made(&mut self.conjugate, || Conjugate::new(backend))?;
+        let solved = conjugate.solve((backend, walk), (&self.hessian, self.multigrid.as_mut()), system, truncation)?;
+        let Some(products) = solved else { return Ok(false) };
         if products == self.limit {
             self.limit = (2 * self.limit).min(PRODUCT_LIMITS[1]);
         }
         self.products = products;
-        self.work += products as f64 * self.product_work;
+        self.work += products as f64 * iteration_work;
         Ok(true)
     }
 }

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-use crate::backend::{Backend, Trial, Vector};
+use crate::backend::{Backend, Point, Trial, Vector};
 use crate::error::Result;
-use crate::method::Walk;
 use crate::method::pass::Pass;
 use crate::method::search::noise;
+use crate::method::{Walk, made};
 
 /// A step has to improve on the worst of so many earlier values.
 const MEMORY: usize = 5;
@@ -30,7 +30,10 @@ impl Watchdog {
     pub fn accept(&mut self, backend: &mut dyn Backend, walk: &mut Walk, trial: &Trial) -> Result<()> {
         let is_uphill = trial.value > self.best.unwrap_or(walk.value) + noise(backend, walk);
         if is_uphill && self.best.is_none() {
-            let (saved, copy) = self.store(backend)?;
+            let &mut (saved, copy) = made(&mut self.store, || {
+                let copy = Pass::new(backend, |kernel, site| kernel.set(kernel.vectors::<1>()[0], site.x))?;
+                Ok((backend.vector()?, copy))
+            })?;
             let [] = copy.run(backend, walk.here, &[saved], &[])?;
         }
         self.best = is_uphill.then(|| self.best.unwrap_or(walk.value));
@@ -44,16 +47,8 @@ impl Watchdog {
     pub fn restore(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
         self.values.clear();
         let (Some(_), Some((saved, copy))) = (self.best.take(), self.store) else { return Ok(false) };
-        let [] = copy.run(backend, crate::backend::Point { x: saved, ..walk.here }, &[walk.here.x], &[])?;
+        let [] = copy.run(backend, Point { x: saved, ..walk.here }, &[walk.here.x], &[])?;
         walk.evaluate(backend)?;
         Ok(true)
-    }
-
-    fn store(&mut self, backend: &mut dyn Backend) -> Result<(Vector, Pass)> {
-        if let Some(store) = self.store {
-            return Ok(store);
-        }
-        let copy = Pass::new(backend, |kernel, site| kernel.set(kernel.vectors::<1>()[0], site.x))?;
-        Ok(*self.store.insert((backend.vector()?, copy)))
     }
 }
