@@ -3,6 +3,7 @@
 mod batch;
 mod collections;
 mod command;
+mod constraints;
 mod methods;
 mod solve;
 mod support;

@@ -13,18 +13,20 @@ const STRIDE_COUNT: i32 = 5;
 /// The share of a ray, or of a constraint's terms along it, that is taken for rounding.
 const NEGLIGIBLE: f64 = 1e-9;
 
-/// Whether `y` combines the constraints into one that is violated at `x`, and whose linearisation loses at most
-/// `share` of that violation anywhere within reach (Farkas's lemma).
-pub fn proves_infeasible(functions: &mut Functions, x: &[f64], rows: &[f64], y: &[f64], share: f64) -> bool {
+/// `y` combines the constraints into one. This is the share of its violation at `x` that its linearisation can lose
+/// within reach. Below 1, that shows that no point there is feasible (Farkas's lemma).
+pub fn curable_share(functions: &mut Functions, x: &[f64], rows: &[f64], y: &[f64]) -> f64 {
     let sides = &functions.sides;
     let y: Vec<_> = (0..y.len()).map(|i| if sides.ahead(i, y[i]).is_finite() { y[i] } else { 0.0 }).collect();
-    let violation: f64 = (0..y.len()).filter(|&i| y[i] != 0.0).map(|i| y[i] * (rows[i] - sides.ahead(i, y[i]))).sum();
-    violation > 0.0 && {
-        let reach = largest(x).max(1.0) * if functions.has_linear_rows { LINEAR_REACH } else { LOCAL_REACH };
-        let slopes = functions.gradient(x, 0.0, &y);
-        let gain = |j: usize| slopes[j].abs() * (functions.bounds.ahead(j, -slopes[j]) - x[j]).abs().min(reach);
-        (0..x.len()).map(gain).sum::<f64>() <= share * violation
+    let excess = |i: usize| y[i] * (rows[i] - sides.ahead(i, y[i])) - 1e-14 * (y[i] * rows[i]).abs();
+    let violation: f64 = (0..y.len()).filter(|&i| y[i] != 0.0).map(excess).sum();
+    if violation <= 0.0 {
+        return f64::INFINITY;
     }
+    let reach = largest(x).max(1.0) * if functions.has_linear_rows { LINEAR_REACH } else { LOCAL_REACH };
+    let slopes = functions.gradient(x, 0.0, &y);
+    let gain = |j: usize| slopes[j].abs() * (functions.bounds.ahead(j, -slopes[j]) - x[j]).abs().min(reach);
+    (0..x.len()).map(gain).sum::<f64>() / violation
 }
 
 /// Whether the objective falls without slowing along the ray from `x` that continues the step from `previous`, while

@@ -10,6 +10,8 @@ use crate::solve::referee::Verdict;
 /// The shares of its own terms that the default rule allows a violation and an entry of the gradient.
 const VIOLATION: f64 = 1e-9;
 const RESIDUAL: f64 = 1e-7;
+/// However large its terms, a violation is at most this share of the constraint's value or of 1, but for rounding.
+const VIOLATION_CAP: f64 = 1e-7;
 /// The gap may be this share of the objective, but is kept between these shares of the objective's terms.
 const GAP: f64 = 1e-7;
 const GAP_OF_TERMS: (f64, f64) = (1e-12, 1e-8);
@@ -35,6 +37,8 @@ pub struct Checked {
     pub infeasibility: f64,
     /// Whether the constraints hold, by `tol` or by the default rule.
     pub is_feasible: bool,
+    /// Whether they do with no allowance for rounding, which far enough out would hide any violation.
+    pub is_surely_feasible: bool,
     /// For each condition, its entry that is furthest from passing.
     pub verdicts: [Verdict; 3],
     /// The gap that is allowed if no step improves the point.
@@ -61,7 +65,7 @@ impl Checked {
     /// A feasible point is better than one that is not. Among feasible ones the objective decides, if it can.
     pub fn is_better_than(&self, other: &Self) -> bool {
         let noise = 1e-9 * self.objective.abs();
-        match (self.is_feasible, other.is_feasible) {
+        match (self.is_surely_feasible, other.is_surely_feasible) {
             _ if self.passes() || other.passes() => self.passes(),
             (true, true) if (self.objective - other.objective).abs() > noise => self.objective < other.objective,
             (true, true) => self.optimality <= other.optimality,
@@ -90,7 +94,8 @@ impl Judge {
             self.least_sizes.fill(1e-9 * greatest);
             self.has_size = true;
         }
-        x.iter().zip(&self.least_sizes).map(|(x, least)| x.abs().max(*least).max(BORROWED * greatest)).collect()
+        // However large one variable is or was, it must not excuse the others.
+        x.iter().zip(&self.least_sizes).map(|(x, least)| x.abs().max(least.max(BORROWED * greatest).min(1.0))).collect()
     }
 
     /// Judges `x` projected onto the box. `None` if a function is not finite there.
@@ -112,9 +117,14 @@ impl Judge {
 
         let sizes = self.sizes(&x);
         let terms = row_terms(functions, &x, &sizes, &values.rows);
-        let violation = worst(violations.iter().zip(&terms).map(|(&measured, terms)| (measured, VIOLATION * terms)));
+        let allowance = |i: usize| (VIOLATION * terms[i]).min(VIOLATION_CAP * values.rows[i].abs().max(1.0));
+        let violation =
+            |rounding: f64| worst((0..terms.len()).map(|i| (violations[i], allowance(i).max(rounding * terms[i]))));
+        let is_within_tol = self.tol.is_some_and(|tol| infeasibility <= tol);
+        let (is_surely_feasible, violation) = (is_within_tol || violation(0.0).passes(), violation(ROUNDING));
         let mut point = Checked {
-            is_feasible: violation.passes() || self.tol.is_some_and(|tol| infeasibility <= tol),
+            is_feasible: is_within_tol || violation.passes(),
+            is_surely_feasible,
             verdicts: [violation, Verdict { measured: 0.0, allowed: 0.0 }, Verdict { measured: 0.0, allowed: 0.0 }],
             objective: values.objective,
             rows: values.rows,
@@ -152,7 +162,7 @@ fn judge_optimality(functions: &mut Functions, point: &mut Checked, sizes: &[f64
         }
         objective_terms += terms.own[j] * sizes[j];
         if slope.abs() <= RESIDUAL * all {
-            gap += (slope.abs() - ROUNDING * all).max(0.0) * room.min(sizes[j]);
+            gap += (slope.abs() - ROUNDING * terms.all[j]).max(0.0) * room.min(sizes[j]);
         } else if room <= sizes[j] {
             gap += slope.abs() * room;
         } else {

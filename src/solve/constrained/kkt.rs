@@ -64,6 +64,11 @@ impl Kkt {
         Some(Self { pattern, values, symbolic, factor, scratch, stiffness: Vec::new(), variable_count: n })
     }
 
+    /// About the multiplications in a factorisation, were its columns of equal length.
+    pub fn work(&self) -> f64 {
+        (self.factor.len() as f64).powi(2) / self.pattern.ncols() as f64
+    }
+
     /// Factorises with `curvature` times the Hessian. An infinite stiffness holds its entry of `v` still.
     ///
     /// False unless there is one negative pivot for each constraint, which is when the step heads for a minimum.

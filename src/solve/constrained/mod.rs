@@ -14,6 +14,8 @@ mod probe;
 mod run;
 mod scaled;
 mod scaling;
+#[cfg(test)]
+mod tests;
 mod wsm;
 
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Which methods are tried, in which order, and what the solve is called in the end.
 
-use super::judge::Checked;
+use super::algebra::largest;
 use super::penalty::boxed::{self, Devices};
 use super::penalty::nonlinear::Opening;
 use super::penalty::{convex, nonlinear};
@@ -13,15 +13,19 @@ use crate::method::Method;
 use crate::solve::ladder::choose_gpu;
 use crate::solve::{Device, Options, Precision, Status};
 
-/// The iterations after which Newton's method takes over from a GPU.
-const GPU_BUDGET: u64 = 2000;
-/// The iterations that `auto` gives the working-set method.
-const WSM_BUDGET: u64 = 1000;
+/// The multiplications in a factorisation from which a box method is tried first.
+const COSTLY: f64 = 5e9;
+/// The iterations after which Newton's method takes over from a box method.
+const GRADIENT_BUDGET: u64 = 2000;
+/// What `auto` gives the working-set method, in iterations times variables and constraints.
+const WSM_WORK: usize = 100_000;
+/// With no more variables and constraints than this, further starts cost little.
+const SMALL: usize = 200;
 
 #[derive(Clone, Copy, Debug)]
 enum Attempt {
     Boxed { budget: u64 },
-    Convex,
+    Convex { width: f64 },
     Nonlinear(Opening),
     Wsm { budget: u64 },
 }
@@ -31,8 +35,10 @@ enum Attempt {
 enum Origin {
     Start,
     /// The start, moved at random to break its symmetries.
-    Scattered,
+    Scattered(u64),
     Best,
+    /// Where the last attempt ended. The units that suit it may be far from those of the start.
+    LastEnd,
 }
 
 pub struct Plan<'a> {
@@ -41,81 +47,72 @@ pub struct Plan<'a> {
     scaled: Option<Scaled>,
     start: Vec<f64>,
     attempts: Vec<(Attempt, Origin)>,
-    /// The least violation at which the search for a feasible point has ended with evidence that there is none.
-    dead_end: Option<Checked>,
 }
 
 impl<'a> Plan<'a> {
     pub fn new(run: &mut Run, options: &'a Options) -> Result<Self> {
-        let (method, start) = (options.method, run.best.x.clone());
+        // No method can start where a slope is infinite, as that of `sqrt(x)` is at 0.
+        let shift = if largest(&run.best.gradient).is_finite() { 0.0 } else { 1e-6 };
+        let (method, start) = (options.method, scattered(&run.functions.bounds, &run.best.x, shift, 0));
         if method == Method::Wsm && options.device == Device::Gpu {
             return Err(Error::options("the method wsm runs on the CPU; penalty runs on either device"));
         }
         let is_confined = options.device == Device::Gpu && options.precision != Precision::Auto;
         let may_factorize = matches!(method, Method::Auto | Method::Penalty | Method::Wsm) && !is_confined;
         let mut scaled = if may_factorize { Scaled::new(&mut run.functions)? } else { None };
-        let mut attempts = Vec::new();
-        match &mut scaled {
+        let attempts = match &mut scaled {
             None if method == Method::Wsm => {
                 return Err(Error::options("the constraints are too large and dense for the method wsm; use penalty"));
             }
-            Some(_) if method == Method::Wsm => attempts.push((Attempt::Wsm { budget: u64::MAX }, Origin::Start)),
-            Some(scaled) if scaled.has_hessian() => {
-                if options.device == Device::Gpu {
-                    attempts.push((Attempt::Boxed { budget: GPU_BUDGET }, Origin::Start));
-                }
-                scaled.rescale(&mut run.functions, &start);
-                if run.functions.is_quadratic() && scaled.is_convex() {
-                    attempts.push((Attempt::Convex, Origin::Start));
-                } else if options.device == Device::Gpu {
-                    attempts.push((Attempt::Nonlinear(Opening::WARM), Origin::Best));
-                }
-                attempts.push((Attempt::Nonlinear(Opening::BOLD), Origin::Start));
-                attempts
-                    .extend((method == Method::Auto).then_some((Attempt::Wsm { budget: WSM_BUDGET }, Origin::Best)));
-                attempts.push((Attempt::Nonlinear(Opening::WARM), Origin::Best));
-                attempts.push((Attempt::Nonlinear(Opening::CAREFUL), Origin::Scattered));
-            }
-            _ => attempts.push((Attempt::Boxed { budget: u64::MAX }, Origin::Start)),
-        }
+            Some(_) if method == Method::Wsm => vec![(Attempt::Wsm { budget: u64::MAX }, Origin::Start)],
+            Some(scaled) if scaled.has_hessian() => newton_attempts(run, scaled, options, &start),
+            _ => [Origin::Start, Origin::Best, Origin::Scattered(1)]
+                .map(|origin| (Attempt::Boxed { budget: u64::MAX }, origin))
+                .into(),
+        };
         // Where Newton steps are affordable, they beat any GPU.
         let gpu = choose_gpu(options, if matches!(attempts[0].0, Attempt::Boxed { .. }) { start.len() } else { 0 })?;
         let devices = Devices { gpu, usage: None, precision: Precision::F64, setup: run.monitor.started.elapsed() };
-        Ok(Self { devices, options, scaled, start, attempts, dead_end: None })
+        Ok(Self { devices, options, scaled, start, attempts })
     }
 
     /// Leaves the point to return in `run.best`.
     pub fn carry_out(&mut self, run: &mut Run) -> Result<Status> {
         run.monitor.note_method(if self.options.method == Method::Wsm { Method::Wsm } else { Method::Penalty });
+        let mut last_end = self.start.clone();
         for (attempt, origin) in std::mem::take(&mut self.attempts) {
             if run.best.passes() {
                 break;
             }
             let x = match origin {
                 Origin::Start => self.start.clone(),
-                Origin::Scattered => scattered(&run.functions.bounds, &self.start, 0.1, 1),
+                Origin::Scattered(seed) => {
+                    scattered(&run.functions.bounds, &self.start, 0.1 * (seed * seed) as f64, seed)
+                }
                 Origin::Best => run.best.x.clone(),
+                Origin::LastEnd => last_end,
             };
-            log::trace!("ATTEMPT {attempt:?} {origin:?} at {}", run.monitor.iterations);
+            log::debug!("iteration {}: trying {attempt:?} from {origin:?}", run.monitor.iterations);
             let mut flow = self.attempt(run, attempt, &x)?;
-            if !run.best.is_feasible && !matches!(flow, Err(Stop::Budget(_))) {
+            last_end = run.latest.x.clone();
+            if !(run.has_feasible || run.best.passes()) && !matches!(flow, Err(Stop::Budget(_))) {
                 let x = if flow == Err(Stop::RunsOff) { x } else { run.best.x.clone() };
                 flow = self.find_feasible(run, &x)?.and(flow);
             }
             match flow {
                 _ if run.best.passes() => break,
                 Err(Stop::Budget(status)) => return Ok(status),
-                Err(Stop::RunsOff) if run.best.is_feasible => return Ok(Status::Unbounded),
-                _ if self.dead_end.is_some() && run.functions.has_linear_rows => break,
+                Err(Stop::RunsOff) if run.has_feasible => return Ok(Status::Unbounded),
+                _ if run.dead_end.is_some() && !run.has_feasible && run.functions.has_linear_rows => break,
                 _ => {}
             }
             if let Some(acceptable) = run.acceptable.take() {
                 run.best = acceptable;
             }
         }
-        Ok(match self.dead_end.take() {
+        Ok(match run.dead_end.take() {
             _ if run.best.passes() => Status::Converged,
-            Some(dead_end) if !run.best.is_feasible => {
+            Some(dead_end) if !run.has_feasible => {
                 run.best = dead_end;
                 Status::Infeasible
             }
@@ -136,7 +133,8 @@ impl<'a> Plan<'a> {
         Ok(match attempt {
             Attempt::Nonlinear(opening) => nonlinear::solve(run, scaled, x, opening),
             Attempt::Wsm { budget } => return self.descend(run, x, budget),
-            _ => convex::solve(run, scaled),
+            Attempt::Convex { width } => convex::solve(run, scaled, width),
+            Attempt::Boxed { .. } => Ok(()),
         })
     }
 
@@ -167,13 +165,36 @@ impl<'a> Plan<'a> {
         let has_newton = self.scaled.as_ref().is_some_and(Scaled::has_hessian);
         let attempt =
             if has_newton { Attempt::Nonlinear(Opening::FEASIBILITY) } else { Attempt::Boxed { budget: u64::MAX } };
-        log::trace!("ATTEMPT feasibility at {}", run.monitor.iterations);
+        log::debug!("iteration {}: seeking a feasible point", run.monitor.iterations);
         run.seeks_feasibility = true;
         let flow = self.attempt(run, attempt, x)?;
         run.seeks_feasibility = false;
-        if flow == Err(Stop::Infeasible) && self.dead_end.as_ref().is_none_or(|old| run.latest.is_better_than(old)) {
-            self.dead_end = Some(run.latest.clone());
-        }
+
         Ok(if matches!(flow, Err(Stop::Budget(_))) { flow } else { Ok(()) })
     }
+}
+
+/// The attempts for a problem whose Newton equations can be factorised. Nearly every solve ends in the first.
+fn newton_attempts(run: &mut Run, scaled: &mut Scaled, options: &Options, start: &[f64]) -> Vec<(Attempt, Origin)> {
+    let (mut attempts, size) = (Vec::new(), scaled.limits.len());
+    let starts_with_gradients = options.device == Device::Gpu || scaled.kkt.work() > COSTLY;
+    if starts_with_gradients {
+        attempts.push((Attempt::Boxed { budget: GRADIENT_BUDGET }, Origin::Start));
+    }
+    if run.functions.is_quadratic() && scaled.is_convex(&mut run.functions, start) {
+        attempts.extend([1.0, 1e3].map(|width| (Attempt::Convex { width }, Origin::Start)));
+    } else if starts_with_gradients {
+        attempts.push((Attempt::Nonlinear(Opening::WARM), Origin::Best));
+    }
+    attempts.extend([Origin::Start, Origin::LastEnd].map(|origin| (Attempt::Nonlinear(Opening::BOLD), origin)));
+    if options.method == Method::Auto && size <= WSM_WORK {
+        attempts.push((Attempt::Wsm { budget: (WSM_WORK / size).min(500) as u64 }, Origin::Best));
+    }
+    let rest =
+        [(Opening::WARM, Origin::Best), (Opening::STIFF, Origin::Start), (Opening::CAREFUL, Origin::Scattered(1))];
+    attempts.extend(rest.map(|(opening, origin)| (Attempt::Nonlinear(opening), origin)));
+    if size <= SMALL && !run.functions.has_linear_rows {
+        attempts.extend((2..=5).map(|seed| (Attempt::Nonlinear(Opening::BOLD), Origin::Scattered(seed))));
+    }
+    attempts
 }

@@ -1,7 +1,7 @@
 //! What all methods share: each iterate is judged, counted, shown to the callback, and kept if it is the best.
 
 use super::algebra::largest;
-use super::evidence::{holds_but_for_rounding, is_endless_ray, proves_infeasible};
+use super::evidence::{curable_share, holds_but_for_rounding, is_endless_ray};
 use super::functions::Functions;
 use super::judge::{Checked, Judge};
 use crate::method::Method;
@@ -31,10 +31,14 @@ pub struct Run<'a, 'm> {
     pub method: Method,
     /// Whether any feasible point will do.
     pub seeks_feasibility: bool,
+    /// Whether any point so far was surely feasible.
+    pub has_feasible: bool,
     pub best: Checked,
     pub latest: Checked,
     /// The point nearest to passing among those that pass if no step improves them.
     pub acceptable: Option<Checked>,
+    /// The latest point with evidence that no feasible one is within reach.
+    pub dead_end: Option<Checked>,
     judge: Judge,
     start_size: f64,
     start_objective: f64,
@@ -48,8 +52,10 @@ impl<'a, 'm> Run<'a, 'm> {
         Some(Self {
             method: Method::Penalty,
             seeks_feasibility: false,
+            has_feasible: best.is_surely_feasible,
             latest: best.clone(),
             acceptable: None,
+            dead_end: None,
             start_size: largest(start).max(1.0),
             start_objective: best.objective,
             functions,
@@ -61,7 +67,7 @@ impl<'a, 'm> Run<'a, 'm> {
 
     /// Whether the latest point is what the method is looking for.
     pub fn is_at_goal(&self) -> bool {
-        if self.seeks_feasibility { self.latest.is_feasible } else { self.latest.passes() }
+        if self.seeks_feasibility { self.latest.is_surely_feasible } else { self.latest.passes() }
     }
 
     /// Asks for one more iteration.
@@ -86,18 +92,10 @@ impl<'a, 'm> Run<'a, 'm> {
         let Some(point) = self.judge.check(&mut self.functions, x, no_multipliers.as_deref().unwrap_or(y)) else {
             return Ok(());
         };
-        log::trace!(
-            "   {} f={:.10e} inf={:.1e} opt={:.1e} |x|={:.1e} |y|={:.1e} {:?}",
-            self.monitor.iterations,
-            point.objective,
-            point.infeasibility,
-            point.optimality,
-            largest(x),
-            largest(y),
-            point.verdicts.map(|v| format!("{:.0e}/{:.0e}", v.measured, v.allowed))
-        );
+        log::trace!("objective {:e}, optimality {:.1e}, {:?}", point.objective, point.optimality, point.verdicts);
         let previous = std::mem::replace(&mut self.latest, point);
         let point = &self.latest;
+        self.has_feasible |= point.is_surely_feasible;
         if point.is_better_than(&self.best) {
             self.best = point.clone();
         }
@@ -111,10 +109,16 @@ impl<'a, 'm> Run<'a, 'm> {
         if point.passes() {
             return Ok(());
         }
-        let share = if self.seeks_feasibility { 1e-3 } else { 0.1 };
-        let may_be_infeasible = !point.is_feasible && (self.seeks_feasibility || !self.best.is_feasible);
-        if may_be_infeasible && proves_infeasible(&mut self.functions, &point.x, &point.rows, y, share) {
-            return Err(Stop::Infeasible);
+        if !point.is_surely_feasible && (self.seeks_feasibility || !self.has_feasible) {
+            let share = curable_share(&mut self.functions, &point.x, &point.rows, y);
+            let is_linear = self.functions.has_linear_rows;
+            if (is_linear && share < 0.5) || (self.seeks_feasibility && share < 1e-3) {
+                self.dead_end = Some(point.clone());
+            }
+            // The search for a feasible point goes on until the violations are near their least, to name them.
+            if share < if is_linear && !self.seeks_feasibility { 0.5 } else { 1e-3 } {
+                return Err(Stop::Infeasible);
+            }
         }
         if !self.seeks_feasibility && self.runs_off(&previous) { Err(Stop::RunsOff) } else { Ok(()) }
     }

@@ -167,7 +167,7 @@ impl Scaled {
         softness: f64,
     ) -> Option<f64> {
         let mut shift = least;
-        while !self.factorize(curvature, stiffness, shift, softness) {
+        while shift > GREATEST_SHIFT || !self.factorize(curvature, stiffness, shift, softness) {
             shift = match (shift == least, self.shift == 0.0) {
                 (true, true) => (8.0 * least).max(1e-4),
                 (true, false) => (8.0 * least).max(self.shift / 3.0),
@@ -185,7 +185,11 @@ impl Scaled {
     }
 
     /// Whether the objective of a quadratic program is convex, but for rounding.
-    pub fn is_convex(&mut self) -> bool {
+    pub fn is_convex(&mut self, functions: &mut Functions, x: &[f64]) -> bool {
+        if functions.objective_degree <= 1 {
+            return true;
+        }
+        self.rescale(functions, x);
         let mut stiffness = vec![1e-40; self.limits.len()];
         for (j, own) in stiffness[..self.variable_count].iter_mut().enumerate() {
             let diagonal = self.hessian.row(j).last().map_or(0.0, |(_, value)| value.abs());

@@ -80,6 +80,7 @@ impl Scaling {
             largest(slopes.filter(counts).map(|(j, slope)| slope * scaling.columns[j]))
         };
         let factor = |here: f64, near: f64| {
+            let here = if here == 0.0 { near } else { here };
             power_of_two(if here > ceiling { ceiling / here } else { (1.0 / here.max(near)).max(1.0) })
         };
         let no_rows = vec![0.0; scaling.rows.len()];

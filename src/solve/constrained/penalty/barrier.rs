@@ -3,7 +3,7 @@
 //! The augmented Lagrangian is minimised over that box. A barrier on its bounds finds the active ones in a few dozen
 //! factorisations, where steps from face to face take thousands on a degenerate linear program.
 
-use crate::solve::constrained::algebra::moved;
+use crate::solve::constrained::algebra::{largest, moved};
 use crate::solve::constrained::functions::Limits;
 use crate::solve::constrained::scaled::Scaled;
 
@@ -57,6 +57,13 @@ impl Interior {
         self.walls.iter().map(|wall| wall.gap * wall.dual).sum::<f64>() / self.walls.len().max(1) as f64
     }
 
+    /// The largest entry of the Lagrangian's `gradient` that the duals leave unbalanced.
+    pub fn dual_error(&self, limits: &Limits, gradient: &[f64]) -> f64 {
+        let mut forces = gradient.to_vec();
+        self.walls.iter().for_each(|wall| forces[wall.index] -= wall.sign * wall.dual);
+        largest((0..forces.len()).filter(|&k| !limits.is_fixed(k)).map(|k| forces[k]))
+    }
+
     /// The barrier's curvature.
     pub fn stiffness(&self, limits: &Limits) -> Vec<f64> {
         let mut stiffness = uniform_stiffness(limits, 0.0);
@@ -107,6 +114,19 @@ impl Interior {
             y: moved(&self.y, multiplier, &direction.y),
             walls: self.walls.iter().enumerate().map(wall).collect(),
         }
+    }
+
+    /// Moves each slack by its shift, unless that takes it much nearer to a side. So the curvature of a constraint
+    /// that is far from active does not count against a step.
+    pub fn shift_slacks(&mut self, limits: &Limits, shifts: Vec<f64>) {
+        let mut shifts = [vec![0.0; self.v.len() - shifts.len()], shifts].concat();
+        for wall in &self.walls {
+            if wall.sign * shifts[wall.index] < -0.5 * wall.gap {
+                shifts[wall.index] = 0.0;
+            }
+        }
+        self.walls.iter_mut().for_each(|wall| wall.gap += wall.sign * shifts[wall.index]);
+        self.v = limits.project(&moved(&self.v, 1.0, &shifts));
     }
 
     /// For each entry of `v`, the bound that seems to hold it: one whose gap has shrunk faster than its dual since

@@ -184,7 +184,7 @@ pub fn solve(run: &mut Run, devices: &mut Devices, options: &Options, x: &[f64],
         let has_gained = measures.iter().zip(records).any(|(measure, record)| *measure < 0.7 * record);
         records = std::array::from_fn(|k| records[k].min(measures[k]));
         idle = if has_gained || status == Status::IterationLimit { 0 } else { idle + 1 };
-        log::trace!("box {status} w={weight:.0e} tol={tol:.0e} change={change:.1e} {}", devices.precision);
+        log::debug!("the subproblem with weight {weight:e} and tolerance {tol:.0e} ended as {status}");
         match status {
             Status::Unbounded => {
                 (x, weight) = (from, (100.0 * weight).min(WEIGHTS.1));

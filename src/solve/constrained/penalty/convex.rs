@@ -1,14 +1,14 @@
 //! Linear and convex quadratic programs: the proximal method of multipliers, with one predictor-corrector step
 //! (Mehrotra 1992) for each update of the multipliers, after Pougkakiotis and Gondzio (2021).
 
-use super::barrier::{Direction, Interior, uniform_stiffness};
+use super::barrier::{Direction, Interior, Wall, uniform_stiffness};
 use super::polish::polish;
 use crate::solve::constrained::algebra::{largest, moved};
 use crate::solve::constrained::run::{Flow, Run};
 use crate::solve::constrained::scaled::Scaled;
 
-/// The range of the softness, which is also the weight of the proximal term.
-const SOFTNESS: (f64, f64) = (1e-13, 1e-7);
+/// The least and the first level of the [`Proximal`] terms.
+const LEVELS: (f64, f64) = (1e-13, 1e-8);
 /// The share of a gap or a dual that one step may use.
 const BOUNDARY: f64 = 0.995;
 const MAX_CORRECTORS: usize = 2;
@@ -16,72 +16,88 @@ const MAX_CORRECTORS: usize = 2;
 const PATIENCE: usize = 30;
 /// The relative error below which the active bounds are guessed.
 const POLISH_FROM: f64 = 1e-7;
+/// The iterations after the first that passes, for a better guess.
+const MAX_ENCORES: usize = 2;
+/// After so many steps in a row shorter than this, the point is widened a hundredfold, at most so many times.
+const CRAWL: (usize, f64) = (3, 0.15);
+const MAX_WIDENINGS: usize = 4;
 
-pub fn solve(run: &mut Run, scaled: &mut Scaled) -> Flow {
+/// The softness is `level / balance`, and the weight of the proximal term in `v` is `level * balance`.
+///
+/// A factorisation is accurate only if their product is large enough, yet each holds back the steps on its own side.
+/// The balance follows the ratio of those steps, as the primal weight does in Applegate and others (2021).
+struct Proximal {
+    level: f64,
+    balance: f64,
+}
+
+/// What the Newton equations have to remove at a point.
+struct Residuals {
+    gradient: Vec<f64>,
+    rows: Vec<f64>,
+    /// The sum of the primal residual, the dual residual and the duality gap.
+    total: f64,
+    /// The greatest of the three, each against the size of its kind.
+    relative: f64,
+}
+
+/// Starts from a point whose gaps and duals are `width` times their usual size.
+pub fn solve(run: &mut Run, scaled: &mut Scaled, width: f64) -> Flow {
     let Some(mut point) = start(run, scaled) else { return Ok(()) };
-    let (mut softness, mut least_error, mut idle) = (SOFTNESS.1, f64::INFINITY, 0);
-    let (mut earlier, mut polish_below) = (point.clone(), POLISH_FROM);
-    let mut first_errors = None;
-    while idle < PATIENCE {
-        let values = scaled.values(&mut run.functions, &point.v);
-        scaled.linearize(&mut run.functions, &point.v);
-        let (gradient, residuals) = (scaled.lagrangian_gradient(&point.y), scaled.residuals(&values, &point.v));
-        let errors = errors(scaled, &point, &gradient, &residuals);
-        let first = *first_errors.get_or_insert(largest(errors).max(1.0));
-        let size = 1.0 + values.objective.abs().min(largest(&point.v) * largest(&scaled.gradient));
-        let error = largest([
-            errors[0] / (1.0 + largest(&point.v)),
-            errors[1] / (1.0 + largest(&scaled.gradient)),
-            errors[2] / size,
-        ]);
-        let is_solved = run.is_at_goal();
-        if error < polish_below || is_solved {
-            polish_below = 0.03 * error;
-            let held = point.holding_bounds(&earlier);
-            polish(run, scaled, (&point.v, &point.y), held, &point.stiffness(&scaled.limits))?;
-            if is_solved || run.is_at_goal() {
+    widen(&mut point, width);
+    let mut proximal = Proximal { level: LEVELS.1, balance: 1.0 };
+    let (mut earlier, mut polish_below, mut least_error) = (point.clone(), POLISH_FROM, f64::INFINITY);
+    let (mut idle, mut encores, mut crawls, mut widenings) = (0, 0, 0, 0);
+    while idle < if run.best.passes() { MAX_ENCORES } else { PATIENCE } {
+        let (residuals, is_solved) = (Residuals::at(run, scaled, &point), run.is_at_goal());
+        if residuals.relative < polish_below || is_solved {
+            (polish_below, encores) = (0.03 * residuals.relative, encores + usize::from(is_solved));
+            if polish(run, scaled, &point, &earlier)? || encores > MAX_ENCORES {
                 break;
             }
         }
-        let progress = errors.iter().sum::<f64>() / first;
-        (least_error, idle) = if progress < 0.9 * least_error { (progress, 0) } else { (least_error, idle + 1) };
-        run.proceed()?;
+        (least_error, idle) =
+            if residuals.total < 0.9 * least_error { (residuals.total, 0) } else { (least_error, idle + 1) };
 
-        softness = (0.2 * softness).max(SOFTNESS.0);
-        let Some(direction) = direction(scaled, &point, &gradient, &residuals, &mut softness) else { break };
+        run.proceed()?;
+        let Some(direction) = direction(scaled, &point, &residuals, &mut proximal) else { break };
         let [mut primal, mut dual] = point.lengths(&direction, BOUNDARY);
         if run.functions.objective_degree > 1 {
             // The gradient moves with `x`, so only equal lengths are sure to reduce its residual.
-            primal = primal.min(dual);
-            dual = primal;
+            (primal, dual) = (primal.min(dual), primal.min(dual));
         }
-        log::trace!(
-            "cvx err={error:.1e} {:.1e} {:.1e} {:.1e} soft={softness:.0e} a={primal:.2} {dual:.2} lin={:.0e}",
-            errors[0],
-            errors[1],
-            errors[2],
-            direction.error
-        );
         let next = point.moved(&direction, [primal, dual, dual]);
         earlier = std::mem::replace(&mut point, next);
         scaled.report(run, &point.v, &point.y)?;
+
+        crawls = if primal.max(dual) < CRAWL.1 && residuals.relative > 1e-3 { crawls + 1 } else { 0 };
+        if crawls == CRAWL.0 && widenings < MAX_WIDENINGS {
+            widen(&mut point, 100.0);
+            (crawls, widenings, least_error) = (0, widenings + 1, f64::INFINITY);
+        }
     }
     Ok(())
 }
 
-/// The primal residual, the dual residual and the duality gap.
-fn errors(scaled: &Scaled, point: &Interior, gradient: &[f64], residuals: &[f64]) -> [f64; 3] {
-    let mut forces = gradient.to_vec();
-    point.walls.iter().for_each(|wall| forces[wall.index] -= wall.sign * wall.dual);
-    let dual = largest((0..forces.len()).filter(|&k| !scaled.limits.is_fixed(k)).map(|k| forces[k]));
-    let primal = largest(residuals).max(largest(point.walls.iter().map(|wall| wall.lag)));
-    [primal, dual, point.complementarity() * point.walls.len() as f64]
+impl Residuals {
+    fn at(run: &mut Run, scaled: &mut Scaled, point: &Interior) -> Self {
+        let values = scaled.values(&mut run.functions, &point.v);
+        scaled.linearize(&mut run.functions, &point.v);
+        let (gradient, rows) = (scaled.lagrangian_gradient(&point.y), scaled.residuals(&values, &point.v));
+        let primal = largest(&rows).max(largest(point.walls.iter().map(|wall| wall.lag)));
+        let (dual, gap) =
+            (point.dual_error(&scaled.limits, &gradient), point.complementarity() * point.walls.len() as f64);
+        let (size, slope) = (largest(&point.v), largest(&scaled.gradient));
+        let value = values.objective.abs().min(size * slope);
+        let relative = largest([primal / (1.0 + size), dual / (1.0 + slope), gap / (1.0 + value)]);
+        Self { gradient, rows, total: primal + dual + gap, relative }
+    }
 }
 
-/// Least-squares estimates of `v` and `y`, with gaps and duals moved well away from 0.
+/// Least-squares estimates of `v` and `y`, whose gaps and duals may yet be negative.
 fn start(run: &mut Run, scaled: &mut Scaled) -> Option<Interior> {
     let (len, no_rows) = (scaled.limits.len(), vec![0.0; scaled.row_count()]);
-    scaled.factorize_convexified(scaled.weight, &uniform_stiffness(&scaled.limits, 1.0), 0.0, SOFTNESS.1)?;
+    scaled.factorize_convexified(scaled.weight, &uniform_stiffness(&scaled.limits, 1.0), 0.0, LEVELS.1)?;
     let anchor = scaled.limits.project(&vec![0.0; len]);
     let residuals = scaled.residuals(&scaled.values(&mut run.functions, &anchor), &anchor);
     let v = moved(&anchor, -1.0, &scaled.kkt.solve(&vec![0.0; len], &residuals).v);
@@ -90,36 +106,47 @@ fn start(run: &mut Run, scaled: &mut Scaled) -> Option<Interior> {
 
     let gradient = scaled.lagrangian_gradient(&y);
     let mut point = Interior::new(&scaled.limits, v, y);
-    let count = point.walls.len().max(1) as f64;
-    let mean = |values: &[f64]| point.walls.iter().map(|wall| values[wall.index].abs()).sum::<f64>() / count;
-    let least_gap = (1.5 * largest(point.walls.iter().map(|wall| wall.gap.min(0.0)))).max(mean(&point.v)).max(1.0);
-    let least_dual = (2.0 * mean(&gradient)).max(1.0);
-    for wall in &mut point.walls {
-        let gap = wall.gap.max(0.0) + least_gap;
-        // A bound that is very far away must not dominate the complementarity.
-        wall.dual = ((wall.sign * gradient[wall.index]).max(0.0) + least_dual) * (100.0 * least_gap / gap).min(1.0);
-        (wall.gap, wall.lag) = (gap, wall.gap - gap);
-    }
+    point.walls.iter_mut().for_each(|wall| wall.dual = wall.sign * gradient[wall.index]);
+
     Some(point)
 }
 
-/// The predictor and its correctors. The softness grows until the factorisation is accurate.
+/// Moves every gap and dual away from 0, by `factor` times their usual size. Steps are short until these are at
+/// least as large as at the solution.
+fn widen(point: &mut Interior, factor: f64) {
+    let mean = |of: &dyn Fn(&Wall) -> f64| point.walls.iter().map(of).sum::<f64>() / point.walls.len().max(1) as f64;
+    let outside = largest(point.walls.iter().map(|wall| (wall.gap + wall.lag).min(0.0)));
+    let least_gap = factor * (1.5 * outside).max(mean(&|wall| point.v[wall.index].abs())).max(1.0);
+    let least_dual = factor * (2.0 * mean(&|wall| wall.dual.abs())).max(1.0);
+    for wall in &mut point.walls {
+        let distance = wall.gap + wall.lag;
+        wall.gap = distance.max(0.0) + least_gap;
+        wall.lag = distance - wall.gap;
+        // A bound that is very far away must not dominate the complementarity.
+        wall.dual = (wall.dual.max(0.0) + least_dual) * (100.0 * least_gap / wall.gap).min(1.0);
+    }
+}
+
+/// The predictor and its correctors. The proximal terms shrink, unless that spoils the factorisation.
 fn direction(
     scaled: &mut Scaled,
     point: &Interior,
-    gradient: &[f64],
-    residuals: &[f64],
-    softness: &mut f64,
+    residuals: &Residuals,
+    proximal: &mut Proximal,
 ) -> Option<Direction> {
-    let stiffness = point.stiffness(&scaled.limits);
+    let Residuals { gradient, rows: residuals, .. } = residuals;
+    let (barrier, Proximal { level, balance }) = (point.stiffness(&scaled.limits), proximal);
+    *level = (0.2 * *level).max(LEVELS.0);
     let predictor = loop {
-        if scaled.factorize(scaled.weight, &stiffness, *softness, *softness) {
+        // A large variable has further to go.
+        let stiffness = barrier.iter().zip(&point.v).map(|(own, v)| own + *level * *balance / v.abs().max(1.0));
+        if scaled.factorize(scaled.weight, &stiffness.collect::<Vec<_>>(), 0.0, *level / *balance) {
             let predictor = point.direction(scaled, gradient, residuals, |_| 0.0);
-            if predictor.error < 1e-8 || (*softness > SOFTNESS.1 && predictor.error < 1e-3) {
+            if predictor.error < if *level > 1e-7 { 1e-3 } else { 1e-5 } {
                 break predictor;
             }
         }
-        *softness = Some(30.0 * *softness).filter(|&softness| softness < 1.0)?;
+        *level = Some(30.0 * *level).filter(|&level| level < 1.0)?;
     };
     let [primal, dual] = point.lengths(&predictor, 1.0);
     let now = point.complementarity();
@@ -148,6 +175,10 @@ fn direction(
             break;
         }
         best = corrected;
+    }
+    let ratio = largest(&best.y) / largest(&best.v);
+    if ratio.is_normal() {
+        *balance = (*balance * ratio).sqrt().clamp(1e-8, 1e8);
     }
     best.error.is_finite().then_some(best)
 }

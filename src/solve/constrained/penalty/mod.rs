@@ -9,3 +9,4 @@ pub mod convex;
 pub mod nonlinear;
 mod polish;
 mod search;
+mod subproblem;

@@ -1,8 +1,9 @@
-//! A point near a solution and a guess of the active bounds in; the solution out, exactly on those bounds.
+//! An interior point near a solution in; the solution out, exactly on its active bounds.
 //!
 //! These are semismooth Newton steps on the augmented Lagrangian, with no barrier: a bound that a step crosses
 //! becomes active, and one whose multiplier has the wrong sign is released.
 
+use super::barrier::Interior;
 use crate::solve::constrained::algebra::{largest, moved};
 use crate::solve::constrained::run::{Flow, Run, Stop};
 use crate::solve::constrained::scaled::{LEAST_SHIFT, Scaled};
@@ -13,17 +14,12 @@ const SOFTNESS: f64 = 1e-10;
 /// that are near a bound from crossing it.
 const DAMPING: f64 = 1e-3;
 
-/// Steps for as long as the error falls quickly. A wrong guess costs a few steps, and the caller goes on as before.
-pub fn polish(
-    run: &mut Run,
-    scaled: &mut Scaled,
-    (v, y): (&[f64], &[f64]),
-    mut held: Vec<Option<f64>>,
-    barrier: &[f64],
-) -> Flow {
+/// Steps while the error falls quickly, and tells whether that reached the goal. A wrong guess costs a few steps.
+pub fn polish(run: &mut Run, scaled: &mut Scaled, point: &Interior, earlier: &Interior) -> Flow<bool> {
     let (n, limits) = (scaled.variable_count, scaled.limits.clone());
-    let (mut v, mut y, mut least_error, mut misses) = (v.to_vec(), y.to_vec(), f64::INFINITY, 0);
-    let mut damping = DAMPING;
+    let (mut held, barrier) = (point.holding_bounds(earlier), point.stiffness(&limits));
+    let (mut v, mut y, mut least_error, mut misses) = (point.v.clone(), point.y.clone(), f64::INFINITY, 0);
+    let (mut damping, balance) = (DAMPING, (largest(&y).max(1.0) / largest(&v).max(1.0)).clamp(1e-3, 1e3));
     for step in 0..=MAX_STEPS {
         for k in 0..v.len() {
             if limits.is_fixed(k) || limits.excess(k, v[k]) != 0.0 {
@@ -42,7 +38,7 @@ pub fn polish(
             // A guess proves nothing about the problem.
             match scaled.report(run, &v, &y) {
                 Err(stop @ Stop::Budget(_)) => return Err(stop),
-                _ if run.is_at_goal() => break,
+                _ if run.is_at_goal() => return Ok(true),
                 _ => {}
             }
             for k in (0..v.len()).filter(|&k| limits.ahead(k, -gradient[k]) != v[k] && gradient[k].abs() > 1e-13) {
@@ -50,11 +46,7 @@ pub fn polish(
             }
             let error =
                 largest((0..v.len()).filter(|&k| held[k].is_none()).map(|k| gradient[k])).max(largest(&residuals));
-            log::trace!(
-                "polish err={error:.1e} res={:.1e} held={}",
-                largest(&residuals),
-                held.iter().flatten().count()
-            );
+
             misses += usize::from(error >= 0.5 * least_error);
             if misses > 1 || error > 1e3 * least_error || step == MAX_STEPS {
                 break;
@@ -69,11 +61,12 @@ pub fn polish(
         let curvature = scaled.curve(&run.functions, &v, &y);
         let mut candidates = [1.0, 1e2, 1e4].into_iter();
         let step = candidates.find_map(|factor| {
-            let is_minimum = scaled.factorize(curvature, &stiffness, factor * LEAST_SHIFT, factor * SOFTNESS);
+            let is_minimum =
+                scaled.factorize(curvature, &stiffness, factor * LEAST_SHIFT * balance, factor * SOFTNESS / balance);
             is_minimum.then(|| scaled.kkt.solve(&gradient, &residuals)).filter(|step| step.error < 1e-4)
         });
         let Some(step) = step else { break };
         (v, y) = (moved(&v, -1.0, &step.v), moved(&y, -1.0, &step.y));
     }
-    Ok(())
+    Ok(false)
 }

@@ -1,7 +1,8 @@
-//! The line search along a Newton direction of a [`Subproblem`], by a filter or by a merit function.
+//! The line search along a Newton direction of a [`Subproblem`], by the filter of Wächter and Biegler
+//! (2006) or by the merit function.
 
 use super::barrier::{Direction, Interior};
-use super::nonlinear::Subproblem;
+use super::subproblem::{Standing, Subproblem};
 use crate::solve::constrained::algebra::{largest, moved};
 use crate::solve::constrained::functions::{Functions, Values};
 use crate::solve::constrained::scaled::Scaled;
@@ -14,22 +15,15 @@ const MAX_CORRECTIONS: usize = 4;
 /// How often the filter and the merit function may halve a step.
 const MAX_CUTS: (usize, usize) = (14, 40);
 
-/// What a point is compared by.
-#[derive(Clone, Copy, Debug)]
-pub struct Standing {
-    /// The subproblem's objective.
-    pub value: f64,
-    pub mismatch: f64,
-    pub merit: f64,
-}
-
 pub struct Found {
     pub point: Interior,
     pub values: Values,
     pub length: f64,
     pub cuts: usize,
-    /// Whether the step is lost in the rounding of the point.
-    pub is_negligible: bool,
+    /// The derivative of the merit along the direction.
+    pub slope: f64,
+    /// Whether the change of the merit is lost in rounding.
+    pub is_flat: bool,
 }
 
 pub struct Search {
@@ -62,12 +56,15 @@ impl Search {
         let share = (1.0 - subproblem.barrier).clamp(0.99, 1.0 - 1e-8);
         let is_negligible = direction.v.iter().zip(&point.v).all(|(step, v)| step.abs() <= 1e-14 * v.abs() + 1e-20);
         let [longest, _] = point.lengths(direction, share);
-        let is_linear = functions.has_linear_rows;
+        let (is_linear, uses_filter) = (functions.has_linear_rows, self.uses_filter);
         let mut trial = |scaled: &Scaled, direction: &Direction, cut: f64| {
             let [primal, dual] = point.lengths(direction, share);
             let mut point = point.moved(direction, [cut * primal, dual, cut * primal]);
             point.v = scaled.limits.project(&point.v);
             let values = scaled.values(functions, &point.v);
+            if !(is_linear || uses_filter) {
+                point.shift_slacks(&scaled.limits, subproblem.mismatch(scaled, &point, &values));
+            }
             (subproblem.standing(scaled, &point, &values), point, values)
         };
 
@@ -79,7 +76,8 @@ impl Search {
             let (mut missed, mut reached) = (mismatch.clone(), length);
             for correction in 0.. {
                 if values.is_finite() && (is_negligible || self.accepts(here, there, slopes, length)) {
-                    return Some(Found { point: next, values, length, cuts, is_negligible });
+                    let is_flat = is_negligible || (there.merit - here.merit).abs() <= 1e-13 * here.merit.abs();
+                    return Some(Found { point: next, values, length, cuts, slope: slopes[1], is_flat });
                 }
                 if cuts > 0 || is_linear || correction == MAX_CORRECTIONS || !values.is_finite() {
                     break;

@@ -5,7 +5,7 @@
 //! coefficient of either sign, a range is active on one side only (section 4.4), and an active bound just removes
 //! its variable (section 4.2).
 
-use crate::solve::constrained::algebra::largest;
+use crate::solve::constrained::algebra::{largest, moved};
 use crate::solve::constrained::kkt::Step;
 use crate::solve::constrained::scaled::Scaled;
 
@@ -76,7 +76,14 @@ pub fn nearest_on_face(scaled: &mut Scaled, held: &[bool], target: &[f64], chang
     let stiffness = face_stiffness(held);
     [1e-13, 1e-10, 1e-7].into_iter().find_map(|softness| {
         let is_sound = scaled.factorize(0.0, &stiffness, 1.0, softness);
-        is_sound.then(|| scaled.kkt.solve(target, changes)).filter(|step| step.error < 1e-8)
+        let mut step = is_sound.then(|| scaled.kkt.solve(target, changes)).filter(|step| step.error < 1e-8)?;
+        // The softness lets the constraints give way to large multipliers, so aim beyond them by as much.
+        for _ in 0..3 {
+            if softness * largest(&step.y) > 1e-6 * largest(&step.v[..scaled.variable_count]) {
+                step = scaled.kkt.solve(target, &moved(changes, -softness, &step.y));
+            }
+        }
+        Some(step)
     })
 }
 

@@ -96,7 +96,7 @@ fn newton(
             curvature,
             &face_stiffness(&working),
             least_shift.max(1e-3 * LEAST_SHIFT),
-            1e-10,
+            1e-12,
         )?;
         let v = scaled.kkt.solve(&descent, &no_rows).v;
         let crossed: Vec<_> = active.iter().filter(|entry| entry.sign * v[entry.index] < 0.0).collect();
