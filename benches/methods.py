@@ -13,8 +13,9 @@ import os
 import re
 import subprocess
 import sys
+import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -22,6 +23,7 @@ PAGE = ROOT / "docs" / "method-comparison.md"
 FIGURE = ROOT / "docs" / "method-profile.svg"
 METHODS = ["auto", "lbfgs", "pas-lbfgs", "qnas", "newton", "face"]
 TOLERANCE = 1e-5
+FULL_SECONDS = 10
 # Times below this are mostly chance, and count as equal.
 LEAST_SECONDS = 0.005
 
@@ -77,9 +79,8 @@ class Bench:
         result = json.loads(run.stdout)
         if result["status"] == "converged" and result["optimality"] > TOLERANCE:
             sys.exit(f"{model.name}: {method} claims convergence at {result['optimality']}")
-        fields = (result[name] for name in ("status", "objective", "iterations", "evaluations"))
-        status, objective, iterations, evaluations = fields
-        return Outcome(status, objective, iterations, evaluations, result["seconds"]["solve"])
+        counts = result["iterations"], result["evaluations"]
+        return Outcome(result["status"], result["objective"], *counts, result["seconds"]["solve"])
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -111,6 +112,12 @@ def draw_profiles(panels: dict[str, dict[str, list[float]]]) -> None:
     figure.savefig(FIGURE, metadata={"Date": None})
 
 
+def by_scipy(model: dict[str, str]) -> Outcome:
+    """L-BFGS-B's result as reference.tsv has it, which is without iterations or time."""
+    status = "converged" if float(model["scipy_pg"]) <= TOLERANCE else "stalled"
+    return Outcome(status, float(model["scipy_f"]), 0, int(model["scipy_evals"]), math.nan)
+
+
 def cute(bench: Bench) -> str:
     with (bench.cute / "reference.tsv").open(newline="") as file:
         models = [row for row in csv.DictReader(file, delimiter="\t") if row["kind"] != "constrained"]
@@ -118,13 +125,7 @@ def cute(bench: Bench) -> str:
     for method in METHODS:
         print(f"{method} on {len(models)} models", file=sys.stderr)
         outcomes[method] = [bench.solve(bench.cute / f"{model['name']}.mod", method) for model in models]
-    scipy = [
-        Outcome(
-            "converged" if float(model["scipy_pg"]) <= TOLERANCE else "stalled", float(model["scipy_f"]), 0, count, 0
-        )
-        for model, count in ((model, int(model["scipy_evals"])) for model in models)
-    ]
-    everyone = outcomes | {"SciPy": scipy}
+    everyone = outcomes | {"SciPy": [by_scipy(model) for model in models]}
 
     def costs(solvers: dict[str, list[Outcome]], cost: Callable[[Outcome], float]) -> dict[str, list[float]]:
         return {name: [cost(run) if run.solved else math.inf for run in runs] for name, runs in solvers.items()}
@@ -140,8 +141,14 @@ def cute(bench: Bench) -> str:
         rows.append([label, kinds.count("bound"), kinds.count("unconstrained"), sum(gap > 1e-3 for gap in gaps)])
     bound = sum(model["kind"] == "bound" for model in models)
     header = ["Method", f"Bound-constrained, of {bound}", f"Unconstrained, of {len(models) - bound}", "Above the best"]
-    missed = [f"`{model['name']}`" for model, run in zip(models, outcomes["auto"], strict=True) if not run.solved]
-    return f"{markdown(header, rows)}\nEach solve had {bench.time_limit:g} s. `auto` misses {', '.join(missed) or 'none'}.\n"
+    patient = replace(bench, time_limit=max(bench.time_limit, FULL_SECONDS))
+    missed = [
+        f"`{model['name']}` ({model['kind']}; {again.counts()})"
+        for model, run in zip(models, outcomes["auto"], strict=True)
+        if not run.solved and not (again := patient.solve(bench.cute / f"{model['name']}.mod", "auto")).solved
+    ]
+    limits = f"Each solve had {bench.time_limit:g} s. With {patient.time_limit:g} s, `auto` misses {len(missed)}:"
+    return f"{markdown(header, rows)}\n{textwrap.fill(' '.join([limits, ', '.join(missed) or 'none']), 119)}.\n"
 
 
 def secants(bench: Bench) -> str:
@@ -175,7 +182,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)} (default: all)")
     parser.add_argument("--boxmin", default=str(ROOT / "target" / "release" / "boxmin"), help="the command to measure")
-    parser.add_argument("--time-limit", type=float, default=10, help="seconds for each solve (default: 10)")
+    parser.add_argument("--time-limit", type=float, default=FULL_SECONDS, help="seconds for each solve (default: 10)")
     arguments = parser.parse_args()
     folder = Path(os.environ.get("BOXMIN_DATA", "")) / "cute"
     if not (folder / "reference.tsv").is_file():
@@ -188,7 +195,7 @@ def main() -> None:
         table = parts[name](Bench(arguments.boxmin, folder, arguments.time_limit))
         print(table)
         marked = f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-        PAGE.write_text(re.sub(marked, table, PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+        PAGE.write_text(re.sub(marked, table, PAGE.read_text(encoding="utf-8"), count=1), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ use crate::backend::Backend;
 use crate::error::Result;
 
 /// `lm` goes on while so many of its steps take the objective down to this share.
-const FIT_PACE: (u64, f64) = (200, 0.999);
+const FIT_PACE: (u64, f64) = (1000, 0.999);
 /// The evaluations before `lbfgs` is first reviewed.
 const FIRST_REVIEW: u64 = 40;
 /// The same, for a `newton` that has only plain conjugate gradients to offer.
