@@ -51,7 +51,7 @@ pub struct Newton<'a> {
     complete: Pass,
 }
 
-/// What the damping multiplies. Small scales are raised, or a variable of little curvature would run far from its model.
+/// What the damping multiplies. Small scales are raised, or a variable of little curvature would run wild.
 fn metric<'k>(scale: Value<'k>, typical: Value<'k>) -> Value<'k> {
     scale.max(scale.apply(Unary::Sqrt) * typical.apply(Unary::Sqrt))
 }

@@ -2,7 +2,7 @@
 //!
 //! Conjugate gradients need as many products as such a grid is wide, and a factor fills in. Multigrid needs a few
 //! cycles at any size, and memory in proportion to it. The Hessian is modelled as a network: a *weight* ties each cell
-//! to the next along each axis, and a *mass* ties it to 0. A coarser network joins the cells two by two along each axis.
+//! to the next along each axis, and a *mass* ties it to 0. A coarser network joins the cells in twos along each axis.
 
 use pulp::Arch;
 
