@@ -23,6 +23,8 @@ pub struct History {
     weights: Vec<Weights>,
     /// The multiple of the identity that the pairs correct.
     pub gamma: f64,
+    /// Each `y_scale` is a power of two over this. If it follows the objective's units, then rounding does not.
+    pub gradient_unit: f64,
 }
 
 impl History {
@@ -41,6 +43,7 @@ impl History {
             y_scale: 1.0,
             weights: Vec::with_capacity(slots),
             gamma: 1.0,
+            gradient_unit: 1.0,
         })
     }
 
@@ -66,7 +69,8 @@ impl History {
         self.products.extend(self.order.iter().chain([&slot]).map(|&slot| Products { slot, ..Products::default() }));
         // Powers of two change no digit.
         let reciprocal = |size: f64| (-size.log2().round().clamp(-1000.0, 1000.0)).exp2();
-        (self.s_scale, self.y_scale) = (reciprocal(self.gamma * gradient_size), reciprocal(gradient_size));
+        self.s_scale = reciprocal(self.gamma * gradient_size);
+        self.y_scale = reciprocal(gradient_size / self.gradient_unit) / self.gradient_unit;
         (&self.weights, Record { slot, s_scale: self.s_scale, y_scale: self.y_scale, products: &mut self.products })
     }
 

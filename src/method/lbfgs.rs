@@ -25,8 +25,8 @@ impl Lbfgs {
     }
 
     #[cfg(feature = "python")]
-    pub fn history(&self) -> &History {
-        &self.history
+    pub fn history(&mut self) -> &mut History {
+        &mut self.history
     }
 
     /// Starts again from a gradient step of about unit length.

@@ -26,6 +26,9 @@ pub(crate) struct Compiled {
     pub maximize: bool,
     pub names: Arc<Names>,
     pub inputs: Vec<Input>,
+    /// Whether a condition or a `check` was passed over, since it depends on an input.
+    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "only Python solves again with new data"))]
+    pub skipped_check: bool,
     layouts: Vec<Layout>,
     model: Model,
 }
@@ -39,7 +42,15 @@ impl Compiled {
         };
         let (inputs, layouts) = inputs.iter().zip(lowered.inputs).map(input).unzip();
         let (program, maximize, names) = (lowered.program, lowered.maximize, Arc::new(lowered.names));
-        Ok(Self { program, maximize, names, inputs, layouts, model: model.clone() })
+        Ok(Self {
+            program,
+            maximize,
+            names,
+            inputs,
+            skipped_check: lowered.skipped_check,
+            layouts,
+            model: model.clone(),
+        })
     }
 
     /// Gives an input new values of the same shape, and computes again all that depends on it.

@@ -101,13 +101,6 @@ impl Model {
         Compiled::new(self, &inputs.iter().map(input).collect::<Result<Vec<_>>>()?)
     }
 
-    /// Whether a parameter is declared with conditions, which would not be checked if it were an input.
-    #[cfg(feature = "python")]
-    pub(crate) fn has_conditions(&self, name: &str) -> Result<bool> {
-        let kind = &self.syntax.declarations[self.parameter(name)?].kind;
-        Ok(matches!(kind, Kind::Parameter { conditions, .. } if !conditions.is_empty()))
-    }
-
     fn from_text(name: &str, text: &str) -> Result<Self> {
         read(Syntax::default(), name, text, Section::Model).map(Self::from_syntax)
     }

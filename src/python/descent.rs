@@ -7,12 +7,14 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use super::model::Floats;
-use crate::backend::Backend;
+use crate::backend::{Backend, Trial};
 use crate::cpu::{CpuBackend, Objective};
 use crate::method::{Lbfgs, Stepper, Walk};
 
 /// With fewer variables a step takes less time than it may take to get the GIL back.
 const WORTH_DETACHING: usize = 2048;
+/// A step that changes the gradient's size by less than this share has not changed it.
+const IDLE: f64 = 1e-6;
 
 type Array<'py> = Bound<'py, PyArray1<f64>>;
 
@@ -71,12 +73,14 @@ pub fn descend<'py>(
     cpu.write(walk.here.x, start)?;
 
     let mut can_step = Ok(walk.evaluate(&mut cpu)?);
+    // Then the objective times any constant has the same iterates, as it does in SciPy.
+    method.history().gradient_unit = walk.measures.residual.clamp(1e-100, 1e100);
     while raised.get().is_none() && can_step? {
         let x = shows_x.then(|| PyArray1::from_slice(py, cpu.values(walk.here.x)));
         if !proceed.call1((walk.value, walk.measures.optimality, x))?.is_truthy()? {
             break;
         }
-        let mut step = || method.step(&mut cpu, &mut walk).map_err(PyErr::from);
+        let mut step = || advance(&mut method, &mut cpu, &mut walk);
         can_step = if start.len() < WORTH_DETACHING { step() } else { py.detach(step) };
     }
     if let Some(error) = raised.get() {
@@ -85,6 +89,23 @@ pub fn descend<'py>(
     let [x, gradient] = [walk.here.x, walk.here.gradient].map(|vector| PyArray1::from_slice(py, cpu.values(vector)));
     let (entry, slots) = (Box::new(cpu.into_history()), method.history().pairs());
     Ok((x, walk.value, gradient, Pairs { entry, slots, variable_count: start.len() }))
+}
+
+/// Takes a step, unless it changes neither the value nor the gradient.
+///
+/// Where rounding hides the change in value, the search believes the slopes. If the user's gradient is wrong it
+/// shrinks its step until that happens, and SciPy's test of `ftol` would then report success.
+fn advance(method: &mut Lbfgs, backend: &mut dyn Backend, walk: &mut Walk) -> PyResult<bool> {
+    let before = Trial { value: walk.value, measures: walk.measures, ..Trial::default() };
+    if !method.step(backend, walk)? {
+        return Ok(false);
+    }
+    let is_idle = walk.value >= before.value && (walk.measures.residual / before.measures.residual - 1.0).abs() < IDLE;
+    if is_idle {
+        // The spare point is still the one that the step left.
+        walk.accept(&before);
+    }
+    Ok(!is_idle)
 }
 
 fn call(evaluate: &Bound<'_, PyAny>, x: &[f64], gradient: &mut [f64]) -> PyResult<f64> {

@@ -12,7 +12,7 @@ use super::runtime::supervise;
 use crate::batch::solve_from_starts;
 use crate::files::Labels;
 use crate::model::{Compiled, Names};
-use crate::{Data, Model, Problem};
+use crate::{Data, Error, Model, Problem};
 
 pub type Floats<'py> = PyReadonlyArray1<'py, f64>;
 
@@ -63,10 +63,6 @@ impl PyModel {
         }
         Ok(Self(model))
     }
-
-    fn has_conditions(&self, name: &str) -> PyResult<bool> {
-        Ok(self.0.has_conditions(name)?)
-    }
 }
 
 #[pyclass(frozen, name = "Problem", module = "boxmin._core")]
@@ -76,7 +72,11 @@ pub struct PyProblem(Compiled);
 impl PyProblem {
     #[new]
     fn new(py: Python<'_>, model: &PyModel, inputs: Vec<String>) -> PyResult<Self> {
-        supervise(py, |_| model.0.lower(&inputs.iter().map(String::as_str).collect::<Vec<_>>())).map(Self)
+        let compiled = supervise(py, |_| model.0.lower(&inputs.iter().map(String::as_str).collect::<Vec<_>>()))?;
+        match compiled.skipped_check {
+            true => Err(Error::data("a parameter that the model checks cannot be an input").into()),
+            false => Ok(Self(compiled)),
+        }
     }
 
     #[getter]

@@ -157,6 +157,7 @@ impl Lowering<'_> {
             return Ok(());
         };
         let holds = self.number(condition, &frame)?;
+        self.skipped_check |= self.graph.source(holds) != Source::Constant;
         if self.graph.source(holds) == Source::Constant
             && let Some(point) = self.find_value(&frame, holds, |holds| holds == 0.0)
         {

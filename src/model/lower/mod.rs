@@ -114,6 +114,8 @@ pub struct Lowering<'a> {
     is_defining: FxHashSet<(usize, Phase)>,
     depth: usize,
     steps: usize,
+    /// Whether a condition or a `check` was passed over, since it depends on an input.
+    skipped_check: bool,
 }
 
 pub struct Lowered {
@@ -121,6 +123,7 @@ pub struct Lowered {
     pub maximize: bool,
     pub names: Names,
     pub inputs: Vec<(ArrayId, Layout)>,
+    pub skipped_check: bool,
 }
 
 /// The declarations numbered in `inputs` must be bound. They stay arrays that can be replaced.
@@ -156,6 +159,7 @@ impl<'a> Lowering<'a> {
             defining: Vec::new(),
             is_defining: FxHashSet::default(),
             depth: 0,
+            skipped_check: false,
             steps: 0,
         }
     }
@@ -194,7 +198,7 @@ impl<'a> Lowering<'a> {
         let mut program = Program { graph, variables: unknowns, terms, lower, upper, start, constraints };
         finish::finish(&mut program, inputs.iter().map(|input| input.0));
         let names = Names { symbols: self.syntax.symbols.clone(), variables, constraints: rows };
-        Ok(Lowered { program, maximize: objective.maximize, names, inputs })
+        Ok(Lowered { program, maximize: objective.maximize, names, inputs, skipped_check: self.skipped_check })
     }
 
     /// Counts work that is about to be done one entry at a time, unless it is over the limits.

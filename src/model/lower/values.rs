@@ -262,6 +262,7 @@ impl Lowering<'_> {
         let Some(mut frame) = self.frame_of(entity, Variables::Refused)? else { return Ok(()) };
         let value = self.read_all(stored, &frame);
         if self.graph.source(value) != Source::Constant {
+            self.skipped_check = true;
             return Ok(());
         }
         if let Stored::WithGaps(array) = stored {
@@ -275,6 +276,7 @@ impl Lowering<'_> {
         frame.dummies.push((Symbol::VALUE, value));
         for &condition in conditions {
             let holds = self.number(condition, &frame)?;
+            self.skipped_check |= self.graph.source(holds) != Source::Constant;
             if self.graph.source(holds) == Source::Constant
                 && let Some(point) = self.find_value(&frame, holds, |holds| holds == 0.0)
             {
