@@ -15,4 +15,17 @@ if command -v apt-get >/dev/null; then
     fi
 fi
 
-cargo test --locked
+# The Python package is tested in an environment of its own, with the versions that pyproject.toml names.
+venv=$PWD/target/venv
+if ! cmp -s pyproject.toml "$venv/pyproject.toml"; then
+    "${PYTHON:-python3}" -m venv "$venv"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "pip>=25.1"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --group dev
+    cp pyproject.toml "$venv"
+fi
+export VIRTUAL_ENV=$venv PATH=$venv/bin:$PATH
+
+# numpy turns on features of crates that wgpu and faer use. With it here too, those are built once and not twice.
+cargo test --locked --features numpy
+maturin develop --locked --profile dev
+pytest -q

@@ -1,0 +1,16 @@
+"""Minimises ``f(x)`` over ``l <= x <= u``, for one problem with millions of variables or a million small ones.
+
+- `lbfgsb`, `minimize` and `fmin_l_bfgs_b` stand in for SciPy's L-BFGS-B.
+- `curve_fit` fits a NumPy function to one curve, or to an image of them.
+- `solve` solves a `Model` that is written as algebra, once or for a batch of data.
+"""
+
+from ._core import VERSION as _VERSION
+from ._curve_fit import curve_fit
+from ._lbfgsb import fmin_l_bfgs_b, lbfgsb, minimize
+from ._model import Model
+from ._solution import BatchSolution, Solution
+from ._solve import solve
+
+__version__ = _VERSION
+__all__ = ["BatchSolution", "Model", "Solution", "curve_fit", "fmin_l_bfgs_b", "lbfgsb", "minimize", "solve"]

@@ -1,0 +1,79 @@
+"""Arrays whose leading axes count instances in; an array for each result out, at once or as a Dask graph."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from . import _core
+from ._arrays import Array, Shape, floats, is_lazy
+from ._model import Given, Model
+from ._solution import Layout
+
+STATUSES = np.array(_core.Batch.STATUSES)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all instances share. It is pickled to reach a Dask worker, where the model keeps its compiled form."""
+
+    model: Model
+    data: dict[str, Given]
+    #: The name of each parameter that differs by instance, and its shape in one.
+    varying: list[tuple[str, Shape]]
+    covariance: Literal["scaled", "unscaled"] | None
+    options: dict[str, Any]
+
+    def layout(self) -> Layout:
+        """The variables of one instance."""
+        return self.model._batch(self.data, self.varying).layout
+
+    def solve(self, leading: Shape, arrays: list[Array], start: Array = None) -> dict[str, Array]:
+        """Solves the instances, of which `arrays` has the varying parameters. `start` may be one for all."""
+        if not any(map(is_lazy, [*arrays, start])):
+            return self._solve_now(leading, arrays, start)
+        import dask.array as da
+
+        if any(map(math.isnan, leading)):
+            raise ValueError("the Dask array's chunks have unknown sizes; call its compute_chunk_sizes()")
+        # Bad options are refused here, and not later on a worker.
+        self._solve_now((0,), [np.empty(0)] * len(arrays), None)
+        if start is not None:
+            arrays = [*arrays, np.broadcast_to(start, (*leading, start.shape[-1]))]
+        outer, labels, operands = range(len(leading)), itertools.count(len(leading)), []
+        chunks = next(array.chunks[: len(leading)] for array in arrays if is_lazy(array))
+        for array in arrays:
+            inner = tuple(next(labels) for _ in array.shape[len(leading) :])
+            whole_instances = (*chunks, *[-1] * len(inner))
+            blocks = array.rechunk(whole_instances) if is_lazy(array) else da.from_array(array, whole_instances)
+            operands += [blocks, (*outer, *inner)]
+        meta = np.empty((0,) * len(leading), self._record())
+        records = da.blockwise(self._solve_chunk, tuple(outer), *operands, meta=meta, concatenate=True, token="boxmin")
+        return {name: records[name] for name in meta.dtype.names or ()}
+
+    def _record(self) -> np.dtype[np.void]:
+        """The results of one instance."""
+        size = sum(math.prod(shape) for _, shape in self.layout())
+        fields: list[Any] = [("status", STATUSES.dtype), ("objective", float), ("iterations", np.int64)]
+        fields += [("singular", bool), ("on_bound", bool), ("x", float, (size,)), ("standard_errors", float, (size,))]
+        return np.dtype(fields + [("covariance", float, (size, size))] * bool(self.covariance), align=True)
+
+    def _solve_now(self, leading: Shape, arrays: list[Array], start: Array) -> dict[str, Any]:
+        named = zip(arrays, self.varying, strict=True)
+        values = [floats(array, f"the batch of `{name}`").reshape(-1) for array, (name, _) in named]
+        start = None if start is None else floats(start, "the start").reshape(-1)
+        found = self.model._batch(self.data, self.varying).solve(values, start, self.covariance, self.options)
+        found["status"], found["iterations"] = STATUSES[found["status"]], found["iterations"].view(np.int64)
+        record = self._record()
+        return found | {name: found[name].reshape(leading + record[name].shape) for name in record.names or ()}
+
+    def _solve_chunk(self, *blocks: Any) -> Any:
+        count = len(self.varying)
+        leading = blocks[0].shape[: blocks[0].ndim - len(self.varying[0][1])]
+        found = self._solve_now(leading, list(blocks[:count]), blocks[count] if blocks[count:] else None)
+        records = np.empty(leading, self._record())
+        for name in records.dtype.names or ():
+            records[name] = found[name]
+        return records

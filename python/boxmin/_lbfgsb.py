@@ -1,0 +1,309 @@
+"""The arguments of SciPy's L-BFGS-B in, its results out, by way of boxmin's `lbfgs`."""
+
+import inspect
+import math
+import multiprocessing
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _core
+from ._arrays import Floats, floats
+from ._objective import EPSILON, RELATIVE_STEPS, Differences, Function, Map, Objective, scalar
+
+# SciPy's statuses and messages, which callers compare.
+SMALL_GRADIENT = 0, "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL"
+SMALL_REDUCTION = 0, "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH"
+ITERATION_LIMIT = 1, "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT"
+EVALUATION_LIMIT = 1, "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT"
+NO_STEP = 2, "ABNORMAL: "
+NOT_FINITE = 2, "ABNORMAL: THE FUNCTION OR ITS GRADIENT IS NOT FINITE AT THE START"
+NEGATIVE_FTOL = 2, "ERROR: FACTR < 0"
+NO_HISTORY = 2, "ERROR: M <= 0"
+HALTED = 99, "`callback` raised `StopIteration`."
+ALL_FIXED = 0, "All independent variables were fixed by bounds."
+
+#: The work of an iteration grows with the square of the history.
+MAX_HISTORY = 1000
+
+
+def lbfgsb(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    jac: Callable[..., Any] | str | bool | None = None,
+    bounds: Any = None,
+    *,
+    hess: Any = None,
+    hessp: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxcor: int = 10,
+    ftol: float | None = None,
+    gtol: float | None = None,
+    eps: ArrayLike | None = 1e-8,
+    maxfun: float = 15000,
+    maxiter: float = 15000,
+    maxls: int = 20,
+    finite_diff_rel_step: ArrayLike | None = None,
+    workers: Map | int | None = None,
+    **unknown: Any,
+) -> Any:
+    """The method to pass as ``scipy.optimize.minimize(..., method=boxmin.lbfgsb)``.
+
+    Arguments, options and the `OptimizeResult` are those of ``method="L-BFGS-B"``. It succeeds when
+    ``max |P(x - g) - x| <= gtol``, where ``P`` projects onto the box, or when an iteration ends with
+    ``(f_old - f) / max(|f_old|, |f|, 1) <= ftol``. Both default to `tol`, or else to 1e-5 and 2.2e-9.
+
+    The result's ``fun`` is always the value at its ``x``, and is finite if it reports success. The function is called
+    only inside the box, and may return NaN where it is undefined.
+    """
+    from ._scipy import OptimizeResult, inverse_hessian
+
+    _warn_of_unused(hess, hessp, constraints, unknown)
+    start = np.atleast_1d(floats(x0, "x0"))
+    if start.ndim != 1:
+        raise ValueError("'x0' must only have one dimension.")
+    if not maxls > 0:
+        raise ValueError("maxls must be positive.")
+    lower, upper = _box(bounds, start.size)
+    start = np.minimum(np.maximum(start, lower), upper)
+    fun, jac = _unwrapped(fun, jac)
+    function = Function(fun, args if isinstance(args, tuple) else (args,))
+
+    fixed_count = np.count_nonzero(lower == upper)
+    if fixed_count == start.size:
+        found = fun(start.copy(), *function.args)
+        value = scalar(found[0] if jac is True else found)
+        ending = ALL_FIXED if math.isfinite(value) else NOT_FINITE
+        return OptimizeResult(_verdict(ending), fun=value, x=start, nit=0, nfev=1, njev=0, nhev=0)
+
+    with ExitStack() as resources:
+        if jac is True or callable(jac):
+            objective = Objective(function, jac)
+        else:
+            mapper = _mapper(workers, resources)
+            objective = Objective(function, Differences(jac or None, eps, finite_diff_rel_step, (lower, upper), mapper))
+        ftol = ftol if ftol is not None else tol if tol is not None else 1e7 * EPSILON
+        gtol = gtol if gtol is not None else tol if tol is not None else 1e-5
+        judge = _Judge(objective, _observer(callback), ftol, gtol, maxiter, maxfun)
+        judge.ending = NO_HISTORY if maxcor <= 0 else NEGATIVE_FTOL if ftol < 0 else None
+        history, trials = int(min(max(maxcor, 1), MAX_HISTORY)), math.ceil(min(maxls, 2**31))
+        x, value, gradient, pairs = _core.descend(
+            objective, judge.proceed, start, (lower, upper), history, trials, callback is not None
+        )
+
+    lacks_slopes = fixed_count and isinstance(objective.jac, Differences)
+    return OptimizeResult(
+        _verdict(judge.ending or (NOT_FINITE if judge.value is None else NO_STEP)),
+        fun=value,
+        x=x,
+        nit=judge.iterations,
+        jac=gradient,
+        nfev=objective.value_count,
+        njev=objective.gradient_count,
+        hess_inv=None if lacks_slopes else inverse_hessian(pairs, x.size),
+    )
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    method: Any = None,
+    jac: Callable[..., Any] | str | bool | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Any:
+    """`scipy.optimize.minimize` for the one method L-BFGS-B. See `lbfgsb`.
+
+    >>> result = minimize(lambda x: (x[0] - 3) ** 2 + x[1] ** 2, [0, 1], bounds=[(0, 2), (None, None)])
+    >>> print(result.success, result.x[0])
+    True 2.0
+    """
+    if method not in (None, lbfgsb) and str(method).upper() != "L-BFGS-B":
+        raise ValueError(f"boxmin.minimize has only the method L-BFGS-B, not {method!r}")
+    if method is None and constraints:
+        # SciPy would choose a method that obeys them, so a warning is not enough.
+        raise ValueError("boxmin.minimize takes only bounds; for constraints, write a model for boxmin.solve")
+    options = {"tol": tol, **(options or {})}
+    return lbfgsb(
+        fun, x0, args, jac, bounds, hess=hess, hessp=hessp, constraints=constraints, callback=callback, **options
+    )
+
+
+def fmin_l_bfgs_b(
+    func: Callable[..., Any],
+    x0: ArrayLike,
+    fprime: Callable[..., Any] | None = None,
+    args: Any = (),
+    approx_grad: bool = False,
+    bounds: Any = None,
+    m: int = 10,
+    factr: float = 1e7,
+    pgtol: float = 1e-5,
+    epsilon: ArrayLike = 1e-8,
+    iprint: int | None = None,
+    maxfun: float = 15000,
+    maxiter: float = 15000,
+    disp: int | None = None,
+    callback: Callable[..., Any] | None = None,
+    maxls: int = 20,
+) -> tuple[Floats, float, dict[str, Any]]:
+    """`scipy.optimize.fmin_l_bfgs_b`. See `lbfgsb`, whose `ftol` is `factr` times machine epsilon.
+
+    Returns the point, the value there, and a dictionary of ``grad``, ``task``, ``funcalls``, ``nit`` and ``warnflag``.
+    """
+    start = floats(x0, "x0").ravel()
+    if bounds is not None and not hasattr(bounds, "lb") and len(bounds) != start.size:
+        raise ValueError("length of x0 != length of bounds")
+    jac = None if approx_grad else True if fprime is None else fprime
+    options: dict[str, Any] = {name: value for name, value in (("iprint", iprint), ("disp", disp)) if value is not None}
+    options.update(maxcor=m, ftol=factr * EPSILON, gtol=pgtol, eps=epsilon, maxfun=maxfun, maxiter=maxiter, maxls=maxls)
+    result = lbfgsb(func, start, tuple(args), jac, bounds, callback=callback, **options)
+    flag, task = (2, "STOP: CALLBACK REQUESTED HALT") if result.status == HALTED[0] else (result.status, result.message)
+    gradient = result.get("jac", np.full(start.size, np.nan))
+    details = {"grad": gradient, "task": task, "funcalls": result.nfev, "nit": result.nit, "warnflag": flag}
+    return result.x, result.fun, details
+
+
+@dataclass
+class _Judge:
+    """SciPy's stopping tests, in its order."""
+
+    objective: Objective
+    observe: Callable[[Floats, float], object] | None
+    ftol: float
+    gtol: float
+    maxiter: float
+    maxfun: float
+    iterations: int = 0
+    value: float | None = None
+    ending: tuple[int, str] | None = None
+
+    def proceed(self, value: float, optimality: float, x: Floats) -> bool:
+        """Sees the start and then each iterate, and says whether to go on."""
+        previous, self.value = self.value, value
+        if previous is not None:
+            self.iterations += 1
+            self.ending = self._interruption(x, value)
+        if self.ending is None:
+            if optimality <= self.gtol:
+                self.ending = SMALL_GRADIENT
+            elif previous is not None and previous - value <= self.ftol * max(abs(previous), abs(value), 1):
+                self.ending = SMALL_REDUCTION
+        return self.ending is None
+
+    def _interruption(self, x: Floats, value: float) -> tuple[int, str] | None:
+        if self.observe is not None:
+            try:
+                self.observe(x, value)
+            except StopIteration:
+                return HALTED
+        if self.iterations >= self.maxiter:
+            return ITERATION_LIMIT
+        return EVALUATION_LIMIT if self.objective.value_count > self.maxfun else None
+
+
+def _verdict(ending: tuple[int, str]) -> dict[str, Any]:
+    status, message = ending
+    return {"message": message, "success": status == 0, "status": status}
+
+
+def _box(bounds: Any, size: int) -> tuple[Floats, Floats]:
+    """The two sides, from None, a `Bounds` or pairs."""
+    if bounds is None:
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    if hasattr(bounds, "lb"):
+        sides = bounds.lb, bounds.ub
+    elif isinstance(bounds, np.ndarray) and bounds.shape[1:] == (2,):
+        sides = bounds[:, 0], bounds[:, 1]
+    else:
+        try:
+            pairs = list(bounds)
+            sides = [low for low, _ in pairs], [high for _, high in pairs]
+        except (TypeError, ValueError):
+            raise ValueError("bounds must be a Bounds, or a (low, high) pair for each variable") from None
+    lower, upper = _side(sides[0], -np.inf, size), _side(sides[1], np.inf, size)
+    if not (lower <= upper).all():
+        crossed = "An upper bound is less than the corresponding lower bound."
+        raise ValueError(crossed if (lower > upper).any() else "A bound is NaN. Use None or an infinity for no bound.")
+    return lower, upper
+
+
+def _side(given: Any, absent: float, size: int) -> Floats:
+    if not isinstance(given, np.ndarray) or given.dtype == object:
+        given = [absent if bound is None else bound for bound in (given if np.iterable(given) else [given])]
+    try:
+        side = np.asarray(given, np.float64)
+    except ValueError:
+        # Some bounds may be arrays of one number.
+        side = np.array([np.asarray(bound).item() for bound in given], np.float64)
+    if side.size not in (1, size):
+        raise ValueError("The number of bounds is not compatible with the length of `x0`.")
+    return side.ravel() if side.size == size else np.full(size, side.item())
+
+
+def _unwrapped(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """For ``jac=True``, SciPy splits the function in two with a cache, which copies and compares every point."""
+    if type(fun).__name__ == "MemoizeJac" and hasattr(fun, "fun") and jac == getattr(fun, "derivative", False):
+        return fun.fun, True
+    if isinstance(jac, str) and jac not in RELATIVE_STEPS:
+        raise ValueError(f"jac must be a function, True, or one of {', '.join(RELATIVE_STEPS)}, but is {jac!r}")
+    return fun, jac if callable(jac) or isinstance(jac, str) else bool(jac)
+
+
+def _observer(callback: Callable[..., Any] | None) -> Callable[[Floats, float], object] | None:
+    """Either form of callback, as a function of the point and its value."""
+    if callback is None:
+        return None
+    from ._scipy import OptimizeResult
+
+    try:
+        names = set(inspect.signature(callback).parameters)
+    except ValueError:
+        names = set()  # A built-in such as `list.append` may have no signature.
+    except NameError:
+        # An annotation names something that only a type checker has imported.
+        code = callback.__code__
+        names = set(code.co_varnames[inspect.ismethod(callback) : code.co_argcount + code.co_kwonlyargcount])
+    if names == {"intermediate_result"}:
+        return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
+    return lambda x, _: callback(x)
+
+
+def _mapper(workers: Map | int | None, resources: ExitStack) -> Map:
+    if callable(workers):
+        return workers
+    if workers is None or workers == 1:
+        return map
+    return resources.enter_context(multiprocessing.Pool(None if workers == -1 else workers)).map
+
+
+def _warn_of_unused(hess: Any, hessp: Any, constraints: Any, unknown: dict[str, Any]) -> None:
+    from ._scipy import OptimizeWarning
+
+    def warn(message: str, category: type[Warning]) -> None:
+        warnings.warn(message, category, stacklevel=5)
+
+    if hess is not None:
+        warn("Method L-BFGS-B does not use Hessian information (hess).", RuntimeWarning)
+    if hessp is not None:
+        warn("Method L-BFGS-B does not use Hessian-vector product information (hessp).", RuntimeWarning)
+    if constraints:
+        warn("Method L-BFGS-B cannot handle constraints.", RuntimeWarning)
+    if "disp" in unknown or "iprint" in unknown:
+        warn("The `disp` and `iprint` options of the L-BFGS-B solver are deprecated.", DeprecationWarning)
+    if names := [name for name in unknown if name not in ("disp", "iprint")]:
+        warn(f"Unknown solver options: {', '.join(names)}", OptimizeWarning)

@@ -1,0 +1,90 @@
+"""Curves, their uncertainties and their gaps in; independent points with weights out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Array, Floats, Shape, broadcast, floats_or_lazy, is_lazy
+from ._objective import EPSILON, RELATIVE_STEPS
+
+
+class Points:
+    """`y` and `weight` have the points of a curve along their last axis. `weight` may lack the leading ones."""
+
+    def __init__(self, ydata: Array, curve_shape: Shape, sigma: Any, xdata: Any, omits_nan: bool) -> None:
+        self._curve_shape, self._whiten = curve_shape, None
+        leading, count = ydata.shape[: ydata.ndim - len(curve_shape)], int(np.prod(curve_shape))
+        y = ydata.reshape((*leading, count))
+        kept = np.ones(count, bool)
+        if omits_nan and isinstance(xdata, np.ndarray) and xdata.shape[-len(curve_shape) :] == curve_shape:
+            kept &= ~np.isnan(xdata).reshape(-1, count).any(axis=0)
+        if omits_nan and not leading:
+            kept &= ~np.isnan(np.asarray(y))
+        if not kept.any():
+            raise ValueError("every point is NaN")
+        self._kept = slice(None) if kept.all() else np.flatnonzero(kept)
+        self.y: Array = y[..., self._kept]
+
+        sigma = floats_or_lazy(1.0 if sigma is None else sigma, "sigma")
+        if sigma.shape == (count, count) and sigma.shape not in (ydata.shape, curve_shape):
+            if omits_nan and leading:
+                raise ValueError("nan_policy='omit' cannot be used on many curves if sigma is a covariance matrix")
+            self._whiten = _whitening(np.asarray(sigma)[self._kept][:, self._kept])
+            self.y, self.weight = self.y @ self._whiten.T, np.ones(len(self._whiten))
+            return
+
+        broadcast(sigma, ydata.shape, "`sigma`")
+        own = sigma.shape[: -len(curve_shape)]
+        sigma = np.broadcast_to(sigma, own + curve_shape).reshape((*own, count))[..., self._kept]
+        if not own and not is_lazy(sigma) and not (np.abs(sigma) > 0).all():
+            raise ValueError("`sigma` must not be 0 or NaN")
+        with np.errstate(divide="ignore", over="ignore"):
+            self.weight = (1 / sigma) ** 2
+        if omits_nan and leading:
+            gaps = np.isnan(self.y)
+            self.y, self.weight = np.where(gaps, 0.0, self.y), np.where(gaps, 0.0, self.weight)
+
+    def select(self, values: Any) -> Any:
+        """What the function returns, traced or plain, made to match `y`."""
+        values = np.broadcast_to(values, self._curve_shape).ravel()[self._kept]
+        return values if self._whiten is None else self._whiten @ values
+
+    def residuals(self, values: Any, curve: Shape) -> Any:
+        """The weighted residuals of one curve, without its gaps."""
+        weight = np.broadcast_to(self.weight, self.y.shape)[curve]
+        return (np.sqrt(weight) * (self.select(values) - self.y[curve]))[weight != 0]
+
+    def covariance(
+        self, function: Callable[..., Any], curve: Shape, x: Floats, box: tuple[Floats, Floats], is_absolute: bool
+    ) -> tuple[Floats, bool]:
+        """One curve's covariance, by differences in the box, and whether it is singular. For fits too large for lm."""
+
+        def residuals(index: Any, value: float) -> Any:
+            return self.residuals(function(*x[:index], value, *x[index + 1 :]), curve)
+
+        step = RELATIVE_STEPS["3-point"] * np.maximum(np.abs(x), np.minimum(np.abs(x).mean(), 1) or 1)
+        left, right = np.maximum(x - step, box[0]), np.minimum(x + step, box[1])
+        free, here, matrix = np.flatnonzero(left < right), residuals(0, x[0]), np.zeros((x.size, x.size))
+        slopes = np.array([(residuals(i, right[i]) - residuals(i, left[i])) / (right[i] - left[i]) for i in free])
+        if not free.size:
+            return matrix, False
+        norms, spare = np.linalg.norm(slopes, axis=1, keepdims=True), here.size - free.size
+        is_singular = spare < 0 or not (np.isfinite(norms) & (norms > 0)).all()
+        if not is_singular:
+            directions, sizes, _ = np.linalg.svd(slopes / norms, full_matrices=False)
+            is_singular = sizes[-1] < np.sqrt(EPSILON)
+        if is_singular or not (is_absolute or spare):
+            matrix[np.ix_(free, free)] = np.inf
+        else:
+            root = directions / sizes / norms
+            matrix[np.ix_(free, free)] = root @ root.T * (1 if is_absolute else here @ here / spare)
+        return matrix, is_singular
+
+
+def _whitening(covariance: Floats) -> Any:
+    """The inverse of the Cholesky factor, which makes correlated points independent."""
+    try:
+        return np.tril(np.linalg.inv(np.linalg.cholesky(covariance)))
+    except np.linalg.LinAlgError:
+        raise ValueError("`sigma` must be positive definite.") from None

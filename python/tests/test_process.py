@@ -1,0 +1,77 @@
+"""What concerns the whole process: the GIL, Ctrl-C, imports, warnings, the command and the examples."""
+
+import json
+import os
+import re
+import runpy
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from signal import SIGINT, raise_signal
+
+import numpy as np
+import pytest
+
+import boxmin
+
+ROOT = Path(__file__).parents[2]
+#: From 0, each solve takes millions of iterations.
+ENDLESS = """param n; param c; var x {1..n};
+    minimize f: (x[1] - c)^2 + sum {i in 2..n} ((1 - x[i-1])^2 + 1e4 * (x[i] - x[i-1]^2)^2);"""
+
+
+def python(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, env={**os.environ, **environment})
+
+
+@pytest.mark.parametrize(
+    ("data", "batch"),
+    [({"n": 8000, "c": 1}, None), ({"n": 100_000, "c": 1}, None), ({"n": 8000}, {"c": np.ones(10_000)})],
+)
+def test_another_thread_runs_during_a_solve_and_its_ctrl_c_ends_it(data, batch):
+    model = boxmin.Model(ENDLESS, data)
+    boxmin.solve(model, batch=batch, time_limit=0)
+    timer = threading.Timer(0.3, raise_signal, [SIGINT])
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        boxmin.solve(model, batch=batch, method="lbfgs", max_iter=10**15, tol=0, starts=100_000)
+
+
+def test_numpy_alone_is_enough():
+    run = python(
+        "-c",
+        """import sys
+sys.modules.update(scipy=None, dask=None)
+import boxmin
+print(boxmin.minimize(lambda x: (x[0] - 3) ** 2, [0], bounds=[(0, 2)]).x)
+print(boxmin.curve_fit(lambda x, a: a * x, [1, 2, 3], [2, 4, 6])[0].round(6))""",
+    )
+    assert run.stdout.split() == ["[2.]", "[2.]"], run.stderr
+
+
+def test_what_the_library_logs_is_a_warning():
+    with pytest.warns(RuntimeWarning, match="the precision f32 is for a GPU"):
+        boxmin.solve("var x; minimize f: (x - 1)^2;", device="cpu", precision="f32")
+
+
+def test_the_command_runs_from_the_package(models):
+    run = python("-m", "boxmin", "solve", models / "torsion.mod", "--set", "N=10", "--json")
+    assert (run.returncode, json.loads(run.stdout)["status"]) == (0, "converged")
+    assert python("-m", "boxmin", "solve", "missing.mod").returncode == 2
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples_run(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert "converge" in capsys.readouterr().out.lower()
+
+
+@pytest.mark.parametrize("page", [path for path in (ROOT / "README.md", ROOT / "docs/python.md") if path.exists()])
+def test_the_manuals_code_runs(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    blocks, names = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), {}
+    for block in blocks:
+        exec(block, names)
+    assert not blocks or "boxmin" in names

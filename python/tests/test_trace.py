@@ -1,0 +1,159 @@
+"""Traced functions against NumPy itself, and the errors for those that cannot be traced."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.special
+from numpy.testing import assert_allclose
+
+import boxmin
+from boxmin._trace import Text, trace
+from boxmin._trace.traced import FORMULAS
+
+X = np.linspace(0.05, 0.95, 24)
+KERNEL = np.array([0.1, 0.4, 0.3, 0.2])
+MATRIX = np.cos(np.outer(X, np.arange(12)))
+
+
+def assert_same_as_numpy(function):
+    """Traces at one point, and compares at another, by a random combination of the entries."""
+    result, text = trace(function, np.array([0.7, 0.2])), Text()
+    value = text.entry(result.node)
+    with np.errstate(all="ignore"):
+        expected = np.ravel(function(*np.array([0.6, 0.45])))
+    weights = np.random.default_rng(0).uniform(1, 2, expected.size)
+    source = f"""var p {{j in 0..1}} := 0.6 - 0.15 * j; fix {{j in 0..1}} p[j]; param w {{0..{expected.size - 1}}};
+        {"".join(text.declarations)} minimize f: sum {{i0 in 0..{expected.size - 1}}} w[i0] * {value};"""
+    data = text.data | {"w": weights}
+    assert_allclose(boxmin.solve(source, data).objective, weights @ expected, rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_each_ufunc_has_numpys_value(name):
+    ufunc = getattr(np, name, None) or getattr(scipy.special, name)
+    signed = name in ("cbrt", "sign", "heaviside", "expit", "remainder", "fmod", "floor_divide", "trunc", "fabs")
+
+    def function(a, b):
+        operands = 7 * (a - X) if signed else a * X + (name == "arccosh"), b * X[::-1]
+        if name.startswith(("logical", "bitwise", "invert")):
+            operands = a < X, b > X[::-1]
+        return ufunc(*operands[: ufunc.nin]) + a
+
+    assert_same_as_numpy(function)
+
+
+def accumulate(a, b):
+    y = np.zeros_like(X)
+    for k in range(1500):
+        y += a * X / (k + b)
+    return y
+
+
+def assign(a, b):
+    y = a * X
+    same = y
+    y[X > 0.5] = b
+    y[:3] *= b
+    y += 1
+    return same
+
+
+def recur(a, b):
+    y = [a]
+    for x in X[1:]:
+        y.append(b * y[-1] + x)
+    return y
+
+
+def share(a, b):
+    y = a * X
+    for _ in range(60):
+        y = np.sin(y) * b + np.cos(y)
+    return y
+
+
+FUNCTIONS = {
+    "constant": lambda a, b: a * b,
+    "negative literals": lambda a, b: (-2.0) ** 3 * a - -X * (-1) - (-b) ** 2,
+    "where, undefined on one side": lambda a, b: np.where(X > 0.5, a * np.log(X - 0.5), np.sqrt(b + 0.2 - X)),
+    "where, by a parameter": lambda a, b: np.where((a < X) | ~(b < X), a * X, b),
+    "masks as numbers": lambda a, b: ((a < X) + (b < X)) * X,
+    "select": lambda a, b: np.select([b > X, a > X], [a * X, X], b),
+    "clip": lambda a, b: np.clip(X, b, a) + (a * X).clip(max=0.3) + np.minimum(a, np.inf),
+    "sinc": lambda a, b: np.sinc(a * (X - X[3])),
+    "polyval": lambda a, b: np.polyval([a, 2, b], X) + np.polyval([a, 1, b], X - b),
+    "polynomial": lambda a, b: np.polynomial.polynomial.polyval(X, (a, b, 3)),
+    "sum of a list": lambda a, b: np.sum([k * np.exp(-X / k) for k in (a, b)], axis=0),
+    "built-in sum": lambda a, b: sum(k * np.exp(-X / k) for k in (a, b)),
+    "array of parameters": lambda a, b: np.exp(-np.outer(X, np.array([a, b]))) @ np.array([b, 2.0]),
+    "normalised": lambda a, b: (g := np.exp(-((X - a) ** 2) / b)) / g.sum() + g / g.max() - g.min() + g.mean(),
+    "product": lambda a, b: (1 + a * MATRIX).prod(axis=1),
+    "nested sums": lambda a, b: np.sum(np.exp(a * MATRIX - np.sum(b * MATRIX, axis=0, keepdims=True) / 9), axis=-1),
+    "matrix": lambda a, b: MATRIX @ np.exp(-a * np.arange(12)) + np.dot(b * X, np.outer(X, X)),
+    "matrices": lambda a, b: (a * MATRIX).T @ (b + MATRIX),
+    "convolve": lambda a, b: np.concatenate(
+        [np.convolve(KERNEL, np.exp(-a * X), m) for m in ("full", "same", "valid")]
+    ),
+    "long convolve": lambda a, b: np.convolve(np.exp(-a * X), np.exp(-b * X))[: len(X)],
+    "cumsum and diff": lambda a, b: np.cumsum(np.exp(a * X))[2:] + np.diff(np.sin(b * X), 2),
+    "image": lambda a, b: np.exp(-a * X[:, None] - b * X[None, :5]).T.ravel(),
+    "stack": lambda a, b: np.vstack([a * X, np.roll(b * X, 3), X])[::-1].reshape(-1, 4),
+    "like": lambda a, b: np.full_like(a * X, b) + np.ones_like(b * X),
+    "loop over points": lambda a, b: np.array([a * x if x < 0.5 else np.exp(b * x) for x in X]),
+    "asarray": lambda a, b: np.tanh(np.asarray(a * X) + b),
+    "accumulate": accumulate,
+    "assign": assign,
+    "recur": recur,
+    "share": share,
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_construct_has_numpys_value(name):
+    assert_same_as_numpy(FUNCTIONS[name])
+
+
+def test_a_loop_over_the_points_is_rolled_up():
+    text = Text()
+    text.entry(trace(lambda a: [np.exp(a * x) for x in np.linspace(0, 1, 500)], np.ones(1)).node)
+    assert len(text.declarations) < 6
+
+
+def write_through_an_alias(x, a):
+    y = np.zeros_like(x)
+    np.exp(a * x, out=y)
+    return y
+
+
+def write_into_a_plain_array(x, a):
+    y = np.zeros_like(x)
+    y[x > 0.5] = a
+    return y
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x, a: x * math.exp(a), r"in math\.exp, "),
+        (lambda x, a: x * float(a), r"plain number(?s:.*)float\(a\)"),
+        (lambda x, a: x * a if a > 0 else x, r"truth test \(`if`"),
+        (lambda x, a: x * max(a, 0), "in max, a truth test"),
+        (lambda x, a: scipy.special.gamma(a * x), "the ufunc gamma"),
+        (lambda x, a: np.interp(x * a, x, x), r"numpy\.interp"),
+        (lambda x, a: np.fft.fft(x * a).real, r"numpy\.fft\.fft"),
+        (lambda x, a: (a * x).std() * x, r"\.std"),
+        (lambda x, a: np.abs(np.exp(1j * a * x)), "complex"),
+        (lambda x, a: x * x[int(a)], "integer or an index"),
+        (write_into_a_plain_array, "assignment into an array"),
+        (write_through_an_alias, "other values when traced"),
+    ],
+)
+def test_what_cannot_be_traced_is_named(function, message):
+    with pytest.raises(TypeError, match=f"cannot be traced.*{message}"):
+        boxmin.curve_fit(function, X, X)
+
+
+def test_the_functions_own_mistakes_pass_through():
+    with pytest.raises(IndexError):
+        boxmin.curve_fit(lambda x, a: a * x[99], X, X)
