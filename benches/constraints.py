@@ -37,20 +37,14 @@ LP_COUNTS = {
 
 def iterations(run: Run) -> str:
     status = run.summary["status"]
-    return str(run.summary["iterations"]) + (
-        "" if status == "converged" else f" ({status})"
-    )
+    return str(run.summary["iterations"]) + ("" if status == "converged" else f" ({status})")
 
 
 def wsm_table(boxmin: Command) -> None:
-    print_header(
-        "Example", "Start", "The paper's end", "Its iterations", "Ours", "Our objective"
-    )
+    print_header("Example", "Start", "The paper's end", "Its iterations", "Ours", "Our objective")
     for example, (first, second), count, end in WSM_EXAMPLES:
         model = str(PAPERS / f"zhong_zhou_{example}.mod")
-        run = boxmin.solve(
-            model, "--method=wsm", f"--set=start1={first}", f"--set=start2={second}"
-        )
+        run = boxmin.solve(model, "--method=wsm", f"--set=start1={first}", f"--set=start2={second}")
         found = round(run.summary["objective"], 4)
         print_row(
             f"5.{example}",
@@ -74,12 +68,7 @@ def lp_table(boxmin: Command) -> None:
         "Greatest relative error",
     )
     for n, counts in [*LP_COUNTS.items(), (100_000, ("", ""))]:
-        runs = [
-            boxmin.solve(
-                str(PAPERS / "friedlander_martinez.mod"), f"--set=n={n}", *choice
-            )
-            for choice in choices
-        ]
+        runs = [boxmin.solve(str(PAPERS / "friedlander_martinez.mod"), f"--set=n={n}", *choice) for choice in choices]
         maximum = 10 * n / 3 + 40 / 9 * (1 - (-0.5) ** n)
         error = max(abs(run.summary["objective"] / maximum - 1) for run in runs)
         print_row(f"{n:,}", *counts, *map(iterations, runs), f"{error:.0e}")
@@ -92,9 +81,7 @@ def references(folder: Path) -> list[dict[str, str]]:
 
 def print_collection(title: str, results: list[tuple[Run, bool]]) -> None:
     """Each result is a run, and whether its objective matches the reference."""
-    matches = [
-        matches for run, matches in results if run.summary["status"] == "converged"
-    ]
+    matches = [matches for run, matches in results if run.summary["status"] == "converged"]
     median = statistics.median(run.summary["iterations"] for run, _ in results)
     seconds = [run.cpu_seconds for run, _ in results]
     within = sum(time <= 1 for time in seconds)
@@ -131,20 +118,12 @@ def collections_table(boxmin: Command, data: Path) -> None:
     ]:
         results = []
         for row in references(data / folder):
-            run = boxmin.solve(
-                str(data / folder / f"{row['name']}.{extension}"), *limits
-            )
-            results.append(
-                (run, abs(run.summary["objective"] / float(row["optimum"]) - 1) <= 1e-6)
-            )
+            run = boxmin.solve(str(data / folder / f"{row['name']}.{extension}"), *limits)
+            results.append((run, abs(run.summary["objective"] / float(row["optimum"]) - 1) <= 1e-6))
         print_collection(title, results)
 
     # The model batch has integer variables, and is refused.
-    rows = [
-        row
-        for row in references(data / "cute")
-        if row["kind"] == "constrained" and row["name"] != "batch"
-    ]
+    rows = [row for row in references(data / "cute") if row["kind"] == "constrained" and row["name"] != "batch"]
     for is_small, method in [(True, "auto"), (True, "wsm"), (False, "auto")]:
         results = []
         for row in rows:
@@ -152,19 +131,13 @@ def collections_table(boxmin: Command, data: Path) -> None:
                 model = str(data / "cute" / f"{row['name']}.mod")
                 run = boxmin.solve(model, "--tol=1e-6", f"--method={method}", *limits)
                 results.append((run, reaches_best(run, row)))
-        print_collection(
-            f"CUTE, n {'<=' if is_small else '>'} 100, `{method}`", results
-        )
+        print_collection(f"CUTE, n {'<=' if is_small else '>'} 100, `{method}`", results)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "tables", nargs="*", default=TABLES, help=f"any of {', '.join(TABLES)}"
-    )
-    parser.add_argument(
-        "--boxmin", help="the command to run, in place of a fresh release build"
-    )
+    parser.add_argument("tables", nargs="*", default=TABLES, help=f"any of {', '.join(TABLES)}")
+    parser.add_argument("--boxmin", help="the command to run, in place of a fresh release build")
     parser.add_argument(
         "--data",
         default=os.environ.get("BOXMIN_DATA"),

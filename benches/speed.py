@@ -119,7 +119,13 @@ class Benchmark:
                 arguments = [str(MODELS / f"{name}.mod"), "--set", f"N={size}"]
                 seconds, run = self.iteration(arguments, "--device", "cpu", repeats=2)
                 first, count = first or seconds, run.summary["variables"]
-                print_row(name, f"{count:,}", f"{1e3 * seconds:.3g}", f"{seconds / first:.1f}", f"{run.peak_bytes / count:.0f}")
+                print_row(
+                    name,
+                    f"{count:,}",
+                    f"{1e3 * seconds:.3g}",
+                    f"{seconds / first:.1f}",
+                    f"{run.peak_bytes / count:.0f}",
+                )
 
     def batches(self) -> None:
         script = [sys.executable, str(Path(__file__).with_name("batch.py")), "--boxmin", self.boxmin.path]
