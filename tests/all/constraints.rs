@@ -235,6 +235,18 @@ fn the_linear_and_quadratic_collections_are_solved() {
 }
 
 #[test]
+fn netlib_programs_with_their_sense_reversed_are_unbounded() {
+    let Some(data) = data() else { return };
+    let (folder, mut options) = (Folder::new(), on(Device::Cpu));
+    options.max_iter = 100;
+    for name in ["adlittle", "blend", "bore3d", "brandy", "scagr7", "stocfor1", "vtpbase"] {
+        let text = std::fs::read_to_string(data.join(format!("netlib/{name}.mps"))).unwrap();
+        let model = Model::open(folder.file("reversed.mps", text.replacen("ROWS", "OBJSENSE MAX\nROWS", 1))).unwrap();
+        assert_eq!(solve(&model, &options).status, Status::Unbounded, "{name}");
+    }
+}
+
+#[test]
 fn the_small_constrained_models_of_cute_are_solved() {
     let Some(data) = data() else { return };
     let mut options = on(Device::Cpu);

@@ -10,7 +10,8 @@ const LOCAL_REACH: f64 = 10.0;
 /// A ray is followed in steps of this factor, so many times.
 const STRIDE: f64 = 1e3;
 const STRIDE_COUNT: i32 = 5;
-/// The share of a ray, or of a constraint's terms along it, that is taken for rounding.
+/// The shares of a ray's length, and of a constraint's terms along it, that are taken for rounding.
+const STILL: f64 = 1e-12;
 const NEGLIGIBLE: f64 = 1e-9;
 
 /// `y` combines the constraints into one. This is the share of its violation at `x` that its linearisation can lose
@@ -29,13 +30,11 @@ pub fn curable_share(functions: &mut Functions, x: &[f64], rows: &[f64], y: &[f6
     (0..x.len()).map(gain).sum::<f64>() / violation
 }
 
-/// Whether the objective falls without slowing along the ray from `x` that continues the step from `previous`, while
-/// the constraints hold but for rounding.
-pub fn is_endless_ray(functions: &mut Functions, previous: &[f64], x: &[f64]) -> bool {
-    let mut ray = moved(x, -1.0, previous);
+/// Whether the objective falls without slowing along the `ray` from `x`, while the constraints hold but for rounding.
+pub fn is_endless_ray(functions: &mut Functions, x: &[f64], mut ray: Vec<f64>) -> bool {
     let length = largest(&ray);
     for (j, entry) in ray.iter_mut().enumerate() {
-        let is_open = functions.bounds.ahead(j, *entry).is_infinite() && entry.abs() > NEGLIGIBLE * length;
+        let is_open = functions.bounds.ahead(j, *entry).is_infinite() && entry.abs() > STILL * length;
         *entry = if is_open { *entry / length } else { 0.0 };
     }
     let sides = functions.sides.lower.iter().chain(functions.sides.upper.iter()).filter(|side| side.is_finite());

@@ -167,7 +167,15 @@ impl<'a> Plan<'a> {
             if has_newton { Attempt::Nonlinear(Opening::FEASIBILITY) } else { Attempt::Boxed { budget: u64::MAX } };
         log::debug!("iteration {}: seeking a feasible point", run.monitor.iterations);
         run.seeks_feasibility = true;
-        let flow = self.attempt(run, attempt, x)?;
+        let mut flow = Ok(());
+        // Least squares are what shows infeasibility, but linear constraints are satisfied sooner as a linear program.
+        let is_linear_program = has_newton && run.functions.is_quadratic() && run.dead_end.is_none();
+        for attempt in is_linear_program.then_some(Attempt::Convex { width: 1.0 }).into_iter().chain([attempt]) {
+            flow = self.attempt(run, attempt, x)?;
+            if run.is_at_goal() || matches!(flow, Err(Stop::Budget(_))) {
+                break;
+            }
+        }
         run.seeks_feasibility = false;
 
         Ok(if matches!(flow, Err(Stop::Budget(_))) { flow } else { Ok(()) })

@@ -1,6 +1,6 @@
 //! What all methods share: each iterate is judged, counted, shown to the callback, and kept if it is the best.
 
-use super::algebra::largest;
+use super::algebra::{largest, moved};
 use super::evidence::{curable_share, holds_but_for_rounding, is_endless_ray};
 use super::functions::Functions;
 use super::judge::{Checked, Judge};
@@ -131,7 +131,7 @@ impl<'a, 'm> Run<'a, 'm> {
         }
         let has_left =
             growth > GROWTH.1 && self.start_objective - objective > 1e10 * self.start_objective.abs().max(1.0);
-        is_endless_ray(&mut self.functions, &previous.x, x)
+        is_endless_ray(&mut self.functions, x, moved(x, -1.0, &previous.x))
             || (has_left && holds_but_for_rounding(&mut self.functions, x))
     }
 }

@@ -3,8 +3,10 @@
 
 use super::barrier::{Direction, Interior, Wall, uniform_stiffness};
 use super::polish::polish;
+use super::ray::straightened;
 use crate::solve::constrained::algebra::{largest, moved};
-use crate::solve::constrained::run::{Flow, Run};
+use crate::solve::constrained::evidence::is_endless_ray;
+use crate::solve::constrained::run::{Flow, Run, Stop};
 use crate::solve::constrained::scaled::Scaled;
 
 /// The least and the first level of the [`Proximal`] terms.
@@ -21,6 +23,8 @@ const MAX_ENCORES: usize = 2;
 /// After so many steps in a row shorter than this, the point is widened a hundredfold, at most so many times.
 const CRAWL: (usize, f64) = (3, 0.15);
 const MAX_WIDENINGS: usize = 4;
+/// Once the point has grown by this factor, each step is checked for a ray.
+const FAR: f64 = 1e3;
 
 /// The softness is `level / balance`, and the weight of the proximal term in `v` is `level * balance`.
 ///
@@ -45,6 +49,7 @@ struct Residuals {
 pub fn solve(run: &mut Run, scaled: &mut Scaled, width: f64) -> Flow {
     let Some(mut point) = start(run, scaled) else { return Ok(()) };
     widen(&mut point, width);
+    let far = FAR * largest(&point.v).max(1.0);
     let mut proximal = Proximal { level: LEVELS.1, balance: 1.0 };
     let (mut earlier, mut polish_below, mut least_error) = (point.clone(), POLISH_FROM, f64::INFINITY);
     let (mut idle, mut encores, mut crawls, mut widenings) = (0, 0, 0, 0);
@@ -69,6 +74,12 @@ pub fn solve(run: &mut Run, scaled: &mut Scaled, width: f64) -> Flow {
         let next = point.moved(&direction, [primal, dual, dual]);
         earlier = std::mem::replace(&mut point, next);
         scaled.report(run, &point.v, &point.y)?;
+        if largest(&point.v) > far
+            && let Some(ray) = straightened(scaled, &direction.v)
+            && is_endless_ray(&mut run.functions, &run.best.x, scaled.scaling.model_x(&ray))
+        {
+            return Err(Stop::RunsOff);
+        }
 
         crawls = if primal.max(dual) < CRAWL.1 && residuals.relative > 1e-3 { crawls + 1 } else { 0 };
         if crawls == CRAWL.0 && widenings < MAX_WIDENINGS {

@@ -8,5 +8,6 @@ pub mod boxed;
 pub mod convex;
 pub mod nonlinear;
 mod polish;
+mod ray;
 mod search;
 mod subproblem;
