@@ -38,7 +38,12 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
 
     let written = out.zip(solution.names.as_deref()).map(|((format, draft), names)| {
         let Solution { x, lower, upper, multipliers, .. } = &solution;
-        write_point(draft, format, &Point { x, lower, upper, multipliers }, names, solution.summary())
+        let (mut summary, rates) = (solution.summary(), &solution.constraint_multipliers);
+        if format == PointFormat::Json && !rates.is_empty() {
+            summary["constraint_names"] = (0..rates.len()).map(|i| names.constraint_label(i)).collect();
+            summary["constraint_multipliers"] = rates.as_slice().into();
+        }
+        write_point(draft, format, &Point { x, lower, upper, multipliers }, names, summary)
     });
     if json {
         say(solution.summary())
