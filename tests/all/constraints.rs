@@ -133,6 +133,18 @@ fn multipliers_are_rates_of_change_in_the_models_sense() {
 }
 
 #[test]
+fn a_json_point_names_the_constraints_multipliers_and_is_a_start() {
+    let folder = Folder::new();
+    let model = folder.file("area.mod", "var x >= 0; var y >= 0; maximize a: x * y; s.t. fence: 2 * x + y <= 100;");
+    let point = folder.path("point.json");
+    assert_eq!(boxmin(&["solve", &model, "--out", &point]).code, 0);
+    let written: serde_json::Value = serde_json::from_slice(&std::fs::read(&point).unwrap()).unwrap();
+    assert_eq!(written["constraint_names"][0], "fence");
+    assert_near(&[written["constraint_multipliers"][0].as_f64().unwrap()], &[25.0], 1e-6);
+    assert_near(&[boxmin(&["solve", &model, "--start", &point, "--json"]).number("objective")], &[1250.0], 1e-6);
+}
+
+#[test]
 fn awkward_problems_converge_at_the_right_value() {
     let cases = [
         ("var x; var y; minimize f: 1e-12 * (x + y); s.t. c: 1e10 * (x^2 + y^2) <= 2e10;", -2e-12),
@@ -146,6 +158,10 @@ fn awkward_problems_converge_at_the_right_value() {
         ("var x; var y; minimize f: x^2 + y^2; s.t. c: x + y = 2; s.t. again: 2 * x + 2 * y = 4;", 2.0),
         ("var x := 1; var y; minimize f: 0; s.t. c: x^2 + y^2 = 4; s.t. d: y = x^3;", 0.0),
         ("var x >= 2; var y <= 9; minimize f: (x - 1)^2 + (y - x)^2;", 1.0),
+        // The start is a saddle, and then the solution.
+        ("var x >= 0; var y >= 0; maximize f: x * y; s.t. c: 2 * x + y <= 100;", 1250.0),
+        ("var x; var y; minimize f: x * y; s.t. c: x^2 + y^2 <= 2;", -1.0),
+        ("var x; var y; minimize f: x^4 + y^2; s.t. c: x^2 + y^2 <= 2;", 0.0),
         (HS71, 17.014_017_289),
     ];
     for (text, optimum) in cases {

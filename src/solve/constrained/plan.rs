@@ -79,6 +79,9 @@ impl<'a> Plan<'a> {
     /// Leaves the point to return in `run.best`.
     pub fn carry_out(&mut self, run: &mut Run) -> Result<Status> {
         run.monitor.note_method(if self.options.method == Method::Wsm { Method::Wsm } else { Method::Penalty });
+        if run.best.passes() && self.leave_stationary_start(run)? == Err(Stop::RunsOff) {
+            return Ok(Status::Unbounded);
+        }
         let mut last_end = self.start.clone();
         for (attempt, origin) in std::mem::take(&mut self.attempts) {
             if run.best.passes() {
@@ -95,7 +98,7 @@ impl<'a> Plan<'a> {
             log::debug!("iteration {}: trying {attempt:?} from {origin:?}", run.monitor.iterations);
             let mut flow = self.attempt(run, attempt, &x)?;
             last_end = run.latest.x.clone();
-            if !(run.has_feasible || run.best.passes()) && !matches!(flow, Err(Stop::Budget(_))) {
+            if !(run.has_feasible || run.best.passes() || matches!(flow, Err(Stop::Budget(_)))) {
                 let x = if flow == Err(Stop::RunsOff) { x } else { run.best.x.clone() };
                 flow = self.find_feasible(run, &x)?.and(flow);
             }
@@ -118,6 +121,23 @@ impl<'a> Plan<'a> {
             }
             _ => run.monitor.exhausted().unwrap_or(Status::Stalled),
         })
+    }
+
+    /// A start that passes may be a saddle, as 0 is for `x * y`. It stands unless a solve from nearby does better.
+    fn leave_stationary_start(&mut self, run: &mut Run) -> Result<Flow> {
+        let is_convex = self.attempts.iter().any(|(attempt, _)| matches!(attempt, Attempt::Convex { .. }));
+        if is_convex || run.functions.objective_degree <= 1 {
+            return Ok(Ok(()));
+        }
+        let (start, x) = (run.best.clone(), scattered(&run.functions.bounds, &self.start, 1e-2, 0));
+        let flow = match run.visit(&x, &start.y) {
+            Ok(()) => self.attempt(run, self.attempts[0].0, &x)?,
+            stop => stop,
+        };
+        if run.best.objective >= start.objective - 1e-6 * start.objective.abs() {
+            run.best = start;
+        }
+        Ok(flow)
     }
 
     fn attempt(&mut self, run: &mut Run, attempt: Attempt, x: &[f64]) -> Result<Flow> {

@@ -109,13 +109,13 @@ impl Penalized {
         run: &mut Run,
         devices: &mut Devices,
         options: &Options,
-        x: &mut Vec<f64>,
+        x: &mut [f64],
         offset: f64,
     ) -> Result<Status> {
         let cpu = CpuBackend::new(cpu::Objective::Routine(&self.routine), &self.bounds.lower, &self.bounds.upper)?;
         let mut cpu = cpu.with_workers(Workers::new(options.threads));
         let walk = Walk::new(&mut cpu as &mut dyn Backend, run.monitor.deadline)?;
-        let mut referee = Referee { cpu, walk, start: Arc::new(x.clone()) };
+        let mut referee = Referee { cpu, walk, start: Arc::new(x.to_vec()) };
         if !(referee.go_to(x)? || (referee.walk.value.is_finite() && referee.leave_singularity()?)) {
             return Ok(Status::Stalled);
         }
