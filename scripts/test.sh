@@ -27,5 +27,5 @@ export VIRTUAL_ENV=$venv PATH=$venv/bin:$PATH
 
 # numpy turns on features of crates that wgpu and faer use. With it here too, those are built once and not twice.
 cargo test --locked --features numpy
-maturin develop --locked --profile dev
+maturin develop --locked --profile dev --quiet
 pytest -q

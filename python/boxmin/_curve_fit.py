@@ -80,7 +80,7 @@ def curve_fit(
     ([[2.0, 1.5], [3.0, 1.5]], (2, 2, 2))
     """
     if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', but is {nan_policy!r}")
+        raise ValueError(f"`nan_policy={nan_policy!r}` is not supported by this function. Use 'raise' or 'omit'.")
     if isinstance(xdata, list | tuple) or (hasattr(xdata, "__array__") and not hasattr(xdata, "columns")):
         xdata = floats(xdata, "xdata")
     y = floats_or_lazy(ydata, "ydata")
@@ -93,6 +93,8 @@ def curve_fit(
         return f(xdata.copy() if isinstance(xdata, np.ndarray) else xdata, *parameters)
 
     traced = trace(function, _trial_point(per_parameter["p0"]))
+    if y.size == 1 and y.ndim <= traced.ndim:
+        y = np.broadcast_to(y, traced.shape)  # So that f may return residuals, with 0 as the data.
     curve_shape = _curve_shape(traced.shape, y.shape)
     leading = y.shape[: y.ndim - len(curve_shape)]
     if check_finite or (check_finite is None and nan_policy is None):

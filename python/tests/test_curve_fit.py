@@ -80,6 +80,10 @@ def test_a_constant_function_fits_the_mean():
     assert_allclose(boxmin.curve_fit(lambda x, level: level, X, Y)[0], [Y.mean()])
 
 
+def test_a_function_may_return_residuals_against_zero():
+    assert_agrees(boxmin.curve_fit(lambda x, a, b, c: decay(x, a, b, c) - Y, X, 0), decay, X, Y)
+
+
 def test_an_image_of_curves_keeps_its_axes_and_broadcasts():
     y = noisy(decay(X, *TRUTH), 2, 3)
     p0, sigma = np.array([[[1, 1, 0.1]], [[2, 0.5, 0.2]]]), np.outer([1, 2, 3], SIGMA)

@@ -16,8 +16,8 @@ import pytest
 import boxmin
 
 ROOT = Path(__file__).parents[2]
-#: From 0, each solve takes millions of iterations.
-ENDLESS = """param n; param c; var x {1..n};
+#: From many starts, this takes hours.
+ENDLESS = """param n; param c default 1; var x {1..n};
     minimize f: (x[1] - c)^2 + sum {i in 2..n} ((1 - x[i-1])^2 + 1e4 * (x[i] - x[i-1]^2)^2);"""
 
 
@@ -26,17 +26,13 @@ def python(*arguments, **environment):
     return subprocess.run(command, capture_output=True, text=True, env={**os.environ, **environment})
 
 
-@pytest.mark.parametrize(
-    ("data", "batch"),
-    [({"n": 8000, "c": 1}, None), ({"n": 100_000, "c": 1}, None), ({"n": 8000}, {"c": np.ones(10_000)})],
-)
-def test_another_thread_runs_during_a_solve_and_its_ctrl_c_ends_it(data, batch):
-    model = boxmin.Model(ENDLESS, data)
-    boxmin.solve(model, batch=batch, time_limit=0)
+@pytest.mark.parametrize(("size", "instances"), [(8000, None), (100_000, None), (8000, 20), (30, 5000)])
+def test_another_thread_runs_during_a_solve_and_its_ctrl_c_ends_it(size, instances):
+    model, batch = boxmin.Model(ENDLESS, {"n": size}), instances and {"c": np.ones(instances)}
     timer = threading.Timer(0.3, raise_signal, [SIGINT])
     with pytest.raises(KeyboardInterrupt):
         timer.start()
-        boxmin.solve(model, batch=batch, method="lbfgs", max_iter=10**15, tol=0, starts=100_000)
+        boxmin.solve(model, batch=batch, max_iter=10**15, tol=0, starts=100_000)
 
 
 def test_numpy_alone_is_enough():
