@@ -131,9 +131,8 @@ impl<'f> CpuBackend<'f> {
             *trial = arch.dispatch(Measure { from, to, reach, recording, tiles: tiles.clone(), products });
         });
         for (number, products) in record.into_iter().flat_map(|record| record.products).enumerate() {
-            let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] = std::array::from_fn(|kind| {
-                self.chunks.iter().map(|chunk| self.history.total(&chunk.products[number][kind])).sum()
-            });
+            let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] =
+                std::array::from_fn(|kind| self.chunks.iter().map(|chunk| chunk.products[number][kind][0]).sum());
             *products = Products { slot: products.slot, s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient };
         }
         let mut whole = Trial { value, ..Trial::default() };

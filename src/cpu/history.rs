@@ -79,6 +79,12 @@ impl History {
         Ok(Self { pairs, slots })
     }
 
+    /// The memory that [`Self::new`] takes.
+    pub fn byte_len(len: usize, slots: usize) -> u64 {
+        let pair = if len < COMPACT_FROM { size_of::<Fine>() } else { size_of::<Compact>() };
+        (slots * pair) as u64 * len.div_ceil(TILE) as u64
+    }
+
     /// The stored `s` and `y` of variable `i`.
     #[cfg(feature = "python")]
     pub fn entry(&self, slot: usize, i: usize) -> [f32; 2] {
@@ -87,14 +93,6 @@ impl History {
             Pairs::Fine(pairs) => pairs[at][side][lane],
             Pairs::Compact(pairs) => f32::from(pairs[at].multiples[side][lane]) * pairs[at].units[side],
         })
-    }
-
-    /// The sum of the lanes of one of the [`ProductSums`].
-    pub fn total(&self, lanes: &[f64; MAX_WIDTH]) -> f64 {
-        match self.pairs {
-            Pairs::Fine(_) => lanes.iter().sum(),
-            Pairs::Compact(_) => bytemuck::cast_slice::<_, f32>(lanes).iter().copied().map(f64::from).sum(),
-        }
     }
 
     pub fn combiner<'a>(&'a self, weights: &'a [Weights]) -> Combiner<'a> {
@@ -176,6 +174,16 @@ impl Combiner<'_> {
 }
 
 impl Recorder<'_> {
+    /// Adds up the lanes of each sum, into its first.
+    pub fn merge_lanes(&self, totals: &mut [ProductSums]) {
+        for lanes in totals[..self.wanted.len()].as_flattened_mut() {
+            lanes[0] = match self.compact.len {
+                0 => lanes.iter().sum(),
+                _ => bytemuck::cast_slice::<_, f32>(lanes).iter().copied().map(f64::from).sum(),
+            };
+        }
+    }
+
     /// Stores a tile, and adds its products to `totals` unless it `is_idle`, with no `y` and no free gradient.
     ///
     /// # Safety

@@ -20,6 +20,7 @@ mod tests;
 mod workers;
 
 pub use device::{CpuBackend, Function, Objective};
+pub use history::History;
 pub use jacobian::{Jacobian, Rows};
 pub use lanes::{Lanes, MAX_WIDTH, Mask};
 pub use routine::{Argument, CpuRoutine, evaluate};

@@ -198,6 +198,9 @@ impl WithSimd for Measure<'_> {
                 unsafe { recorder.record(simd, tile, &entries, !is_active.any(), self.products) };
             }
         }
+        if let Some(Recording { recorder, .. }) = self.recording {
+            recorder.merge_lanes(self.products);
+        }
         let mut trial = Trial { slope_before: before.sum(), slope_after: after.sum(), ..Trial::default() };
         trial.measures.optimality = optimality.greatest();
         trial.measures.residual = residual.greatest();

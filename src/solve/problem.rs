@@ -193,7 +193,8 @@ impl<'a> Problem<'a> {
         let stored = self.compiled().map_or(0, |Compiled { program, .. }| {
             program.objective_stages().iter().flat_map(Stage::arrays_written).map(|to| program.graph.len(to)).sum()
         });
-        crate::memory::require(8 * ((5 + pairs) as u64 * self.start.len() as u64 + 2 * stored as u64))
+        let len = self.start.len();
+        crate::memory::require(8 * (5 * len as u64 + 2 * stored as u64) + cpu::History::byte_len(len, pairs))
     }
 
     /// Refuses an empty box and a start that is not a point.

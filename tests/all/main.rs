@@ -4,6 +4,7 @@ mod batch;
 mod collections;
 mod command;
 mod constraints;
+mod docs;
 mod methods;
 mod solve;
 mod support;
