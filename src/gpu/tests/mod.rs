@@ -6,7 +6,6 @@ mod own;
 mod portability;
 mod stages;
 mod steps;
-#[cfg(feature = "translation-tests")]
 mod translate;
 
 use std::sync::{Arc, LazyLock};

@@ -45,7 +45,6 @@ fn naga_validates_every_shader_with_no_device() {
 }
 
 #[test]
-#[cfg(feature = "translation-tests")]
 fn naga_translates_every_f32_shader_to_msl_and_hlsl() {
     for shader in [false, true].into_iter().flat_map(|subgroups| every_shader(Float::F32, subgroups)) {
         let (module, info) = validated(&shader, Capabilities::SUBGROUP);
