@@ -35,12 +35,13 @@ impl Rule {
     /// An entry's *sensitivity* is its change for each unit of relative change in the variables: about the size of
     /// the terms that have to cancel in it. `largest` is the greatest of them.
     pub fn allowance(&self, len: usize, sensitivity: f64, largest: f64, stalled: bool) -> f64 {
-        let own = OWN_SHARE * sensitivity;
         if stalled {
-            return own.min(STALLED_SHARE * largest).max(16.0 * f64::EPSILON * largest);
+            return (OWN_SHARE * sensitivity).min(STALLED_SHARE * largest).max(16.0 * f64::EPSILON * largest);
         }
         // Digits cost little in a small problem, and the rounding of a large one hides them sooner.
         let share = (1e-13 * len as f64).clamp(1e-12, 1e-7);
+        // In a narrow valley the one slope that leads on is tiny beside the others, and shows only against its own terms.
+        let own = (1e-14 * (len as f64).powi(2)).clamp(1e-12, OWN_SHARE) * sensitivity;
         own.min(share * largest).min(REDUCTION * self.start_residual)
     }
 

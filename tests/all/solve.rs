@@ -300,3 +300,16 @@ fn a_wgsl_objective_agrees_with_the_same_model() {
     }
     assert_eq!(problem.solve(&on(Device::Cpu)).unwrap_err().kind(), ErrorKind::Device);
 }
+
+#[test]
+fn the_floor_of_a_narrow_valley_is_not_its_end() {
+    let text = "param t {i in 1..150} := 7.4 + i / 31;
+        param y {i in 1..150} := -2520 * (46.7 + t[i])^(-1 / 0.932) + 0.002 * sin(i^2);
+        var a := -2000; var b := 50; var c := 0.8;
+        minimize f: sum {i in 1..150} (a * (b + t[i])^(-1 / c) - y[i])^2;";
+    let model = Model::parse(text).unwrap();
+    let [by_lm, by_lbfgs] =
+        [on(Device::Cpu), lbfgs(Device::Cpu, Precision::Auto)].map(|options| solve(&model, &options));
+    assert_eq!([by_lm.status, by_lbfgs.status], [Status::Converged; 2]);
+    assert!((by_lbfgs.objective / by_lm.objective - 1.0).abs() < 1e-6, "{by_lbfgs:?} {by_lm:?}");
+}
