@@ -7,50 +7,23 @@ SciPy fits a sample of the instances, from the same starts and within the same b
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from command import ROOT, Command, Run
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 Array = NDArray[np.float64]
 
-ROOT = Path(__file__).resolve().parent.parent
 MODELS = ROOT / "examples" / "models"
 SAMPLE = 500
 SIDE = 7
 ROWS, COLUMNS = np.indices((SIDE, SIDE), dtype=float).reshape(2, -1)
-
-
-@dataclass
-class Run:
-    """One run of the command, from its start to its exit."""
-
-    instances: int
-    converged: int
-    seconds: float
-    cpu_seconds: float
-    mebibytes: float
-
-
-def run_boxmin(command: list[str]) -> Run:
-    began = time.perf_counter()
-    with subprocess.Popen([*command, "--json"], stdout=subprocess.PIPE) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        _, _, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
-    summary = json.loads(output)
-    mebibytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Run(summary["instances"], summary["converged"], seconds, usage.ru_utime + usage.ru_stime, mebibytes)
 
 
 def fit_decay(times: Array, counts: Array) -> float:
@@ -90,7 +63,7 @@ def simulate_decays(count: int) -> tuple[Array, Array]:
 
 
 def save_spots(path: Path, count: int) -> None:
-    """Saves photon counts, a piece at a time: a child process starts with its parent's peak of memory."""
+    """Saves photon counts, a piece at a time."""
     random = np.random.default_rng(0)
     with path.open("wb") as file:
         header = {"descr": "<u2", "fortran_order": False, "shape": (count, SIDE, SIDE)}
@@ -102,16 +75,17 @@ def save_spots(path: Path, count: int) -> None:
             file.write(random.poisson(mean).astype("<u2").tobytes())
 
 
-def compare(name: str, command: list[str], sample: Array, fit: Callable[[Array], float], out: Path) -> None:
+def compare(name: str, solve: Callable[[], Run], sample: Array, fit: Callable[[Array], float], out: Path) -> None:
     began, cpu_began = time.perf_counter(), time.process_time()
     theirs = np.array([fit(instance) for instance in sample])
     scipy_rate = len(sample) / (time.perf_counter() - began)
     scipy_cpu_rate = len(sample) / (time.process_time() - cpu_began)
-    run = min((run_boxmin([*command, "--out", str(out)]) for _ in range(3)), key=lambda run: run.seconds)
+    run = min((solve() for _ in range(3)), key=lambda run: run.seconds)
     ours = np.loadtxt(out, delimiter=",", skiprows=1, usecols=2, max_rows=len(sample))
-    rate, cpu_rate = run.instances / run.seconds, run.instances / run.cpu_seconds
+    count = run.summary["instances"]
+    rate, cpu_rate = count / run.seconds, count / run.cpu_seconds
     print(
-        f"| {name} | {run.converged:,} of {run.instances:,} | {scipy_rate:,.0f} | {rate:,.0f} "
+        f"| {name} | {run.summary['converged']:,} of {count:,} | {scipy_rate:,.0f} | {rate:,.0f} "
         f"| {rate / scipy_rate:.0f} | {cpu_rate / scipy_cpu_rate:.0f} "
         f"| {np.sum(ours < theirs * (1 - 1e-6))}, {np.sum(ours > theirs * (1 + 1e-6))} of {len(sample)} |"
     )
@@ -119,12 +93,12 @@ def compare(name: str, command: list[str], sample: Array, fit: Callable[[Array],
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--boxmin", default=str(ROOT / "target" / "release" / "boxmin"))
+    parser.add_argument("--boxmin")
     parser.add_argument("--flim", type=Path)
     parser.add_argument("--spots", type=int, default=1_000_000)
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
-    solve = [arguments.boxmin, "solve", "--device", arguments.device]
+    boxmin = Command(arguments.boxmin)
 
     if arguments.flim:
         times, decays = np.load(arguments.flim / "time_ns.npy"), np.load(arguments.flim / "signals.npy").astype(float)
@@ -137,20 +111,21 @@ def main() -> None:
         np.save(y, decays)
         save_spots(z, max(arguments.spots // 10, 1))
         spots = np.load(z)[:SAMPLE].reshape(-1, SIDE * SIDE).astype(float)
-        decay_command = [*solve, str(MODELS / "decay.mod"), "--data", f"t={t}", "--batch", f"y={y}"]
-        spot_command = [*solve, str(MODELS / "spot.mod"), "--batch", f"z={z}"]
+        solve = partial(boxmin.solve, "--device", arguments.device, "--out", str(out))
+        solve_decays = partial(solve, str(MODELS / "decay.mod"), "--data", f"t={t}", "--batch", f"y={y}")
+        solve_spots = partial(solve, str(MODELS / "spot.mod"), "--batch", f"z={z}")
 
         print("| Fits | Converged | SciPy fits/s | boxmin fits/s | Ratio | Ratio by CPU time | Lower, higher |")
         print("| --- | --- | --- | --- | --- | --- | --- |")
-        compare("decays", decay_command, decays[:SAMPLE], lambda counts: fit_decay(times, counts), out)
-        compare("spots", spot_command, spots, fit_spot, out)
+        compare("decays", solve_decays, decays[:SAMPLE], lambda counts: fit_decay(times, counts), out)
+        compare("spots", solve_spots, spots, fit_spot, out)
 
         print("\n| Spots | Seconds | CPU microseconds a spot | Peak MiB |\n| --- | --- | --- | --- |")
         for share in (100, 10, 1):
             save_spots(z, max(arguments.spots // share, 1))
-            run = run_boxmin([*spot_command, "--out", str(out)])
-            each = 1e6 * run.cpu_seconds / run.instances
-            print(f"| {run.instances:,} | {run.seconds:.2f} | {each:.1f} | {run.mebibytes:.0f} |")
+            run = solve_spots()
+            each = 1e6 * run.cpu_seconds / run.summary['instances']
+            print(f"| {run.summary['instances']:,} | {run.seconds:.2f} | {each:.1f} | {run.peak_bytes / 2**20:.0f} |")
 
 
 if __name__ == "__main__":

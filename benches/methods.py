@@ -7,18 +7,17 @@ FOLDER holds cute/, with the models and their reference.tsv. The figure needs ma
 
 import argparse
 import csv
-import json
 import math
 import os
 import re
-import subprocess
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+from command import ROOT, Command
+
 PAGE = ROOT / "docs" / "method-comparison.md"
 FIGURE = ROOT / "docs" / "method-profile.svg"
 METHODS = ["auto", "lbfgs", "pas-lbfgs", "qnas", "newton", "face"]
@@ -66,17 +65,13 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Bench:
-    boxmin: str
+    boxmin: Command
     cute: Path
     time_limit: float
 
     def solve(self, model: Path, method: str, *options: str) -> Outcome:
-        command = [self.boxmin, "solve", str(model), "--json", "--device", "cpu", "--threads", "1"]
-        command += ["--method", method, "--tol", str(TOLERANCE), "--time-limit", str(self.time_limit), *options]
-        run = subprocess.run(command, capture_output=True, text=True, check=False)
-        if run.returncode not in (0, 1):
-            sys.exit(f"{' '.join(command)}\n{run.stderr}")
-        result = json.loads(run.stdout)
+        limits = ["--device", "cpu", "--threads", "1", "--tol", str(TOLERANCE), "--time-limit", str(self.time_limit)]
+        result = self.boxmin.solve(str(model), "--method", method, *limits, *options).summary
         if result["status"] == "converged" and result["optimality"] > TOLERANCE:
             sys.exit(f"{model.name}: {method} claims convergence at {result['optimality']}")
         counts = result["iterations"], result["evaluations"]
@@ -181,18 +176,16 @@ def main() -> None:
     parts = {"cute": cute, "secants": secants, "rules": rules}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)} (default: all)")
-    parser.add_argument("--boxmin", default=str(ROOT / "target" / "release" / "boxmin"), help="the command to measure")
+    parser.add_argument("--boxmin", help="the command to measure; by default a release build is made")
     parser.add_argument("--time-limit", type=float, default=FULL_SECONDS, help="seconds for each solve (default: 10)")
     arguments = parser.parse_args()
     folder = Path(os.environ.get("BOXMIN_DATA", "")) / "cute"
     if not (folder / "reference.tsv").is_file():
         parser.error("BOXMIN_DATA must name a folder that holds cute/reference.tsv")
-    if not Path(arguments.boxmin).is_file():
-        parser.error(f"{arguments.boxmin} does not exist; `cargo build --release` makes it")
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {min(unknown)}")
     for name in arguments.parts or parts:
-        table = parts[name](Bench(arguments.boxmin, folder, arguments.time_limit))
+        table = parts[name](Bench(Command(arguments.boxmin), folder, arguments.time_limit))
         print(table)
         marked = f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
         PAGE.write_text(re.sub(marked, table, PAGE.read_text(encoding="utf-8"), count=1), encoding="utf-8")

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from command import ROOT
 from numpy.typing import NDArray
 from PIL import Image
 from scipy import io, ndimage, sparse
 
 Array = NDArray[np.float64]
 
-ROOT = Path(__file__).resolve().parent.parent
 MODELS = ROOT / "examples" / "models"
 DATA = Path(os.environ["BOXMIN_DATA"]) if os.environ.get("BOXMIN_DATA") else None
 

@@ -3,10 +3,8 @@
 //! Most per-coordinate work is a [`Routine`], written once. The exception is [`Backend::try_step`], where nearly all
 //! the time of a large solve goes: each back end fuses it by hand.
 
-use std::sync::Arc;
-
 use crate::error::Result;
-use crate::program::{ArrayId, Routine};
+use crate::program::Routine;
 
 /// A vector on the device, with one entry per variable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -146,9 +144,6 @@ pub trait Backend: Send {
     }
 
     fn load(&mut self, routine: &Routine) -> Result<Loaded>;
-
-    /// Replaces the values of an input array, in the objective and in every loaded routine that has that input.
-    fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) -> Result<()>;
 
     /// Runs a routine. `scalars` may be shorter than the routine's array. A call with no results need not wait.
     fn run(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64], results: &mut [f64]) -> Result<()>;

@@ -12,7 +12,7 @@ use super::step::{Advance, Bound, Heading, Measure, Recording, Site};
 use super::workers::{Shared, Workers};
 use crate::backend::{Backend, Direction, Loaded, Point, Products, Record, Step, Trial, Vector};
 use crate::error::Result;
-use crate::program::{ArrayId, Routine};
+use crate::program::Routine;
 
 /// The least number of tiles that repays a thread.
 const CHUNK_TILES: usize = 64;
@@ -232,12 +232,6 @@ impl Backend for CpuBackend<'_> {
     fn load(&mut self, routine: &Routine) -> Result<Loaded> {
         self.routines.push(CpuRoutine::new(routine)?);
         Ok(Loaded(self.routines.len() - 1))
-    }
-
-    fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) -> Result<()> {
-        let objective = if let Evaluator::Routine(routine) = &mut self.evaluator { Some(routine) } else { None };
-        self.routines.iter_mut().chain(objective).for_each(|routine| routine.set_input(array, values));
-        Ok(())
     }
 
     fn run(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64], results: &mut [f64]) -> Result<()> {

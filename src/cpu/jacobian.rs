@@ -174,11 +174,6 @@ impl Jacobian {
         }
     }
 
-    /// The output's values at the latest update.
-    pub fn output(&self) -> &[f64] {
-        &self.output
-    }
-
     /// The derivatives at the latest update. The pattern never changes, and holds before the first. `starts` does
     /// not begin at 0.
     pub fn rows(&self) -> Rows<'_> {

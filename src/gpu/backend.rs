@@ -1,7 +1,5 @@
 //! A GPU as a [`Backend`].
 
-use std::sync::Arc;
-
 use wgpu::Buffer;
 
 use super::bounds::Interval;
@@ -17,7 +15,7 @@ use super::step::{self, Stepper};
 use super::stream::{Span, Stream};
 use crate::backend::{Backend, Direction, Loaded, Point, Step, Trial, Vector};
 use crate::error::{Error, Result};
-use crate::program::{ArrayId, Routine};
+use crate::program::Routine;
 
 #[derive(Clone, Copy)]
 pub enum Objective<'a> {
@@ -188,11 +186,6 @@ impl Backend for GpuBackend {
         let needed = self.bytes_with(self.stepper.slots);
         self.routines.push(GpuRoutine::new(plan, &mut self.stream).map_err(|error| needing(error, needed))?);
         Ok(Loaded(self.routines.len() - 1))
-    }
-
-    fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) -> Result<()> {
-        let mut routines = self.routines.iter().chain([&self.objective]);
-        routines.try_for_each(|routine| routine.set_input(&mut self.stream, array, values))
     }
 
     fn run(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64], results: &mut [f64]) -> Result<()> {

@@ -1,6 +1,5 @@
 //! A plan on a device: vectors and scalars in, commands on a stream out, and results from the bytes read back.
 
-use rustc_hash::FxHashMap;
 use wgpu::Buffer;
 
 use super::device::Pipeline;
@@ -10,7 +9,7 @@ use super::plan::{Command, Plan};
 use super::reduce::{self, PARTS};
 use super::stream::{Span, Stream};
 use crate::error::Result;
-use crate::program::{ArrayId, Source, Total};
+use crate::program::Total;
 
 /// How many entries are uploaded at a time, which bounds the copies that the host holds.
 const UPLOAD_LEN: usize = 1 << 21;
@@ -19,7 +18,6 @@ pub struct GpuRoutine {
     float: Float,
     pages: Vec<Buffer>,
     commands: Vec<Command<Pipeline>>,
-    inputs: FxHashMap<ArrayId, Vec<Segment>>,
     scalars: Vec<Segment>,
     host_totals: Vec<Total>,
     host_page: Page,
@@ -33,7 +31,6 @@ impl GpuRoutine {
             float: layout.target.float,
             pages: layout.pages.iter().map(|&byte_len| stream.gpu.storage(byte_len)).collect::<Result<_>>()?,
             commands: Vec::new(),
-            inputs: FxHashMap::default(),
             scalars: layout.segments.get(&Store::Array(scalars)).cloned().unwrap_or_default(),
             host_totals,
             host_page,
@@ -49,9 +46,6 @@ impl GpuRoutine {
                 Store::Array(array) => {
                     let Some(values) = graph.values(array) else { continue };
                     new.write(stream, &segments, values)?;
-                    if graph.array_source(array) == Source::Input {
-                        new.inputs.insert(array, segments);
-                    }
                 }
             }
         }
@@ -67,13 +61,6 @@ impl GpuRoutine {
         new.commands = commands.into_iter().map(compile).collect::<Result<_>>()?;
         stream.readback(new.parts().len)?;
         Ok(new)
-    }
-
-    /// Does nothing unless the routine has that input.
-    pub fn set_input(&self, stream: &mut Stream, array: ArrayId, values: &[f64]) -> Result<()> {
-        let Some(segments) = self.inputs.get(&array) else { return Ok(()) };
-        self.float.check(values)?;
-        self.write(stream, segments, values)
     }
 
     fn write(&self, stream: &mut Stream, segments: &[Segment], values: &[f64]) -> Result<()> {

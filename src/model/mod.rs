@@ -19,7 +19,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use self::builder::{Array, Builder, Expression, Operand, Relation};
-pub(crate) use self::compiled::{Compiled, Input};
+pub(crate) use self::compiled::Compiled;
 use self::lower::Binding;
 pub(crate) use self::names::Names;
 use self::syntax::{Kind, Section, Syntax};

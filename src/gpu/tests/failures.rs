@@ -1,7 +1,5 @@
 //! A device that is lost or too small gives an error, never a panic or a wrong number.
 
-use std::sync::Arc;
-
 use super::{SMALL, chain, shared, workbench};
 use crate::backend::{Backend, Direction, Step};
 use crate::gpu::{Float, Gpu, GpuBackend, Objective, bytes_needed};
@@ -61,8 +59,6 @@ fn numbers_that_f32_cannot_hold_are_refused() {
     let mut backend = new(&objective, -1e300, 1e300).unwrap();
     let x = backend.vector().unwrap();
     assert_refused(backend.write_point(x, &[1e100]), "1e100");
-    let input = objective.graph.loads(&[objective.stages[0].totals[0].value]).next().unwrap().array;
-    assert_refused(backend.set_input(input, &Arc::new(vec![1e50, 0.0])), "1e50");
     let kernel = Kernel::new(1);
     kernel.sum(kernel.vectors::<1>()[0] * 1e60);
     assert_refused(backend.load(&kernel.finish()), "1e60");

@@ -1,8 +1,6 @@
 //! Every kind of fold and access against the pointwise reference. The data are small whole numbers, so any order of
 //! summing gives the same bits in either precision, and one missed point shows.
 
-use std::sync::Arc;
-
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 
@@ -223,17 +221,4 @@ fn a_stage_may_have_thousands_of_nodes_and_a_routine_hundreds_of_stages() {
 #[test]
 fn a_stage_may_have_hundreds_of_totals() {
     many_totals(300, 290).check(&shared(), Float::F32);
-}
-
-#[test]
-fn an_input_is_replaced_in_every_routine_that_has_it() {
-    let (mut case, []) = Case::new(1);
-    let input = case.graph().known_array(vec![1.0; 10_000], Source::Input);
-    let value = case.graph().load(input, Affine::axis(0));
-    case.push(&[10_000], &[], &[Total::sum(value, case.routine.results, 0)]);
-    let backend: &mut dyn Backend = &mut workbench(&SMALL, Float::F32, 1);
-    let routines = [(); 2].map(|()| backend.load(&case.routine).unwrap());
-    assert_eq!(backend.call(routines[0], &[], &[]).unwrap(), [10_000.0]);
-    backend.set_input(input, &Arc::new((0..10_000).map(|i| f64::from(i / 1000)).collect())).unwrap();
-    assert_eq!(routines.map(|routine| backend.call(routine, &[], &[]).unwrap()), [[45_000.0]; 2]);
 }
