@@ -124,7 +124,7 @@ def main() -> None:
         for share in (100, 10, 1):
             save_spots(z, max(arguments.spots // share, 1))
             run = solve_spots()
-            each = 1e6 * run.cpu_seconds / run.summary['instances']
+            each = 1e6 * run.cpu_seconds / run.summary["instances"]
             print(f"| {run.summary['instances']:,} | {run.seconds:.2f} | {each:.1f} | {run.peak_bytes / 2**20:.0f} |")
 
 

@@ -1,6 +1,6 @@
 """Solves torsion.mod and draws the README's picture: the stress potential, with the yielded zones in orange.
 
-    python examples/draw_torsion.py PICTURE.png
+python examples/draw_torsion.py PICTURE.png
 """
 
 import sys

@@ -27,6 +27,31 @@ impl Graph {
         }
     }
 
+    /// `function` of `base`, for one whose derivatives are infinite at 0, such as a root.
+    ///
+    /// Where a factor of `base` is data and is 0, as in `(dose / k)^n` at no dose, the value does not vary with `base`.
+    /// The chain rule would make that infinity times 0, so it gets a branch of its own.
+    pub fn steep_at_zero(&mut self, base: NodeId, function: impl Fn(&mut Self, NodeId) -> NodeId) -> NodeId {
+        const MAX_FACTORS: usize = 32;
+        let (mut value, mut pending) = (function(self, base), vec![base]);
+        for _ in 0..if self.source(base) == Source::Variable { MAX_FACTORS } else { 0 } {
+            let Some(factor) = pending.pop() else { break };
+            match self.node(factor) {
+                _ if self.source(factor) != Source::Variable => {
+                    let zero = self.constant(0.0);
+                    let at_zero = function(self, zero);
+                    value = self.select(factor, value, at_zero);
+                }
+                Node::Binary(Binary::Multiply, a, b) => pending.extend([a, b]),
+                Node::Binary(Binary::Divide, a, _) | Node::Unary(Unary::Negate | Unary::Square | Unary::Abs, a) => {
+                    pending.push(a)
+                }
+                _ => {}
+            }
+        }
+        value
+    }
+
     /// The operands of `id` that depend on the variables, each with its position.
     pub(super) fn varying_operands(&self, id: NodeId) -> Vec<(usize, NodeId)> {
         self.node(id).operands().enumerate().filter(|&(_, operand)| self.source(operand) == Source::Variable).collect()

@@ -55,3 +55,16 @@ fn stored_solutions_of_format_1_open() {
         assert!((run.number("objective") - 0.25).abs() <= tolerance, "{run:?}");
     }
 }
+
+#[test]
+fn stored_batches_of_format_1_open() {
+    let stored = |name: &str| own(&format!("tests/stored/format-1/batch/{name}"));
+    let (model, data) = (stored("model.mod"), format!("y={}", stored("y.txt")));
+    let converged_without_a_step = |more: &[&str]| {
+        boxmin(&[&["solve", &model, "--batch", &data, "--max-iter", "0", "--json"], more].concat()).number("converged")
+    };
+    assert_eq!(converged_without_a_step(&[]), 1.0);
+    for name in ["fits.npy", "fits.csv", "fits.json"] {
+        assert_eq!(converged_without_a_step(&["--start", &stored(name)]), 2.0, "{name}");
+    }
+}

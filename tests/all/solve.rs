@@ -313,3 +313,17 @@ fn the_floor_of_a_narrow_valley_is_not_its_end() {
     assert_eq!([by_lm.status, by_lbfgs.status], [Status::Converged; 2]);
     assert!((by_lbfgs.objective / by_lm.objective - 1.0).abs() < 1e-6, "{by_lbfgs:?} {by_lm:?}");
 }
+
+#[test]
+fn a_root_of_data_that_is_zero_has_no_slope() {
+    let text = "param dose {i in 0..19} := i / 2;
+        param y {i in 0..19} := 1 / (1 + (dose[i] / 3)^0.7) + sqrt(2 * dose[i]);
+        var k >= 0.1, := 1; var n >= 0.1, := 0.5; var rate >= 0.1, := 1;
+        minimize f: sum {i in 0..19} (1 / (1 + (dose[i] / k)^n) + sqrt(rate * dose[i]) - y[i])^2;";
+    for (method, device) in [(Method::Auto, Device::Cpu), (Method::Newton, Device::Cpu), (Method::Lbfgs, Device::Gpu)] {
+        let mut options = on(device);
+        options.method = method;
+        let solution = solve(&Model::parse(text).unwrap(), &options);
+        assert!(solution.x.iter().zip([3.0, 0.7, 2.0]).all(|(a, b)| (a - b).abs() < 1e-7), "{solution:?}");
+    }
+}
