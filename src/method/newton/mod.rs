@@ -27,6 +27,8 @@ use crate::program::{Unary, Value};
 /// A variable is held if this share of a scaled gradient step would take it to its bound.
 const REACH: f64 = 1e-2;
 const MAX_DAMPING: f64 = 1e12;
+/// After so many full steps that each only halve the optimality, the first part of `E` is cut to a hundredth.
+const HALVINGS: u32 = 4;
 
 /// The vectors of the Newton equations.
 #[derive(Clone, Copy)]
@@ -47,6 +49,7 @@ pub struct Newton<'a> {
     /// The damping of the latest step, and what the next good step divides it by.
     last_damping: f64,
     relief: f64,
+    halvings: u32,
     classify: Pass,
     complete: Pass,
 }
@@ -59,9 +62,12 @@ fn metric<'k>(scale: Value<'k>, typical: Value<'k>) -> Value<'k> {
 impl<'a> Newton<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         let classify = Pass::new(backend, |kernel, site| {
-            let ([scale, extra], [damping, typical]) = (kernel.vectors(), kernel.scalars());
+            let ([scale, extra], [damping, typical, caution]) = (kernel.vectors(), kernel.scalars());
             let barrier = site.gradient.equals(0.0).select(0.0, site.gradient.abs() / site.room(-site.gradient));
-            kernel.set(extra, site.is_held(REACH / scale).select(-1.0, barrier + damping * metric(scale, typical)));
+            kernel.set(
+                extra,
+                site.is_held(REACH / scale).select(-1.0, caution * barrier + damping * metric(scale, typical)),
+            );
         })?;
         let complete = Pass::new(backend, |kernel, site| {
             let ([scale, extra, direction], [typical]) = (kernel.vectors(), kernel.scalars());
@@ -73,7 +79,17 @@ impl<'a> Newton<'a> {
         let [scale, extra, direction] = vectors(backend)?;
         let (solver, system) = (Solver::new(backend, setting)?, System { scale, extra, direction, typical: 1.0 });
         let watchdog = Watchdog::default();
-        Ok(Self { solver, system, watchdog, damping: 0.0, last_damping: 1e-3, relief: 4.0, classify, complete })
+        Ok(Self {
+            solver,
+            system,
+            watchdog,
+            damping: 0.0,
+            last_damping: 1e-3,
+            relief: 4.0,
+            halvings: 0,
+            classify,
+            complete,
+        })
     }
 
     /// The counted work so far.
@@ -100,8 +116,9 @@ impl<'a> Newton<'a> {
     fn aim(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
         let System { scale, extra, typical, .. } = self.system;
         self.damping = self.damping.max(4.0 * backend.epsilon());
+        let caution = if self.halvings < HALVINGS { 1.0 } else { 0.01 };
         while self.damping <= MAX_DAMPING && !walk.is_out_of_time() {
-            let [] = self.classify.run(backend, walk.here, &[scale, extra], &[self.damping, typical])?;
+            let [] = self.classify.run(backend, walk.here, &[scale, extra], &[self.damping, typical, caution])?;
             if self.solver.solve(backend, walk, self.system)? {
                 self.last_damping = self.damping;
                 return Ok(true);
@@ -119,7 +136,17 @@ impl<'a> Newton<'a> {
         let mut search = Search::new(backend, walk, Direction::Stored(direction), 0.0);
         search.slack = self.watchdog.slack(walk);
         let found = search.run_twice(backend, walk)?;
-        Ok(found.inspect(|trial| self.adapt(search.length, trial.value <= walk.value + search.noise, descent / size)))
+        Ok(found.inspect(|trial| {
+            self.adapt(search.length, trial.value <= walk.value + search.noise, descent / size);
+            self.count_halvings(search.length, trial.measures.optimality / walk.measures.optimality);
+        }))
+    }
+
+    /// Where the least value lies just on a bound, with a multiplier of 0, `E` equals the curvature however near the
+    /// variable comes, and each step goes half way.
+    fn count_halvings(&mut self, length: f64, ratio: f64) {
+        let is_halving = ratio < 0.55 && (ratio > 0.45 || self.halvings >= HALVINGS);
+        self.halvings = if length >= 1.0 && is_halving { self.halvings + 1 } else { 0 };
     }
 
     /// `curvature` is that of the equations along the step, in units of the metric. Adding as much to the damping
