@@ -1,6 +1,6 @@
 """Solves torsion.mod and draws the README's picture: the stress potential, with the yielded zones in orange.
 
-python examples/draw_torsion.py PICTURE.png
+python scripts/draw_torsion.py PICTURE.png
 """
 
 import sys
@@ -27,4 +27,7 @@ def draw(potential: np.ndarray, path: str) -> None:
 
 
 if __name__ == "__main__":
-    draw(boxmin.solve(Path(__file__).parent / "models" / "torsion.mod", data={"N": SIZE})["v"], sys.argv[1])
+    draw(
+        boxmin.solve(Path(__file__).parent.parent / "examples" / "models" / "torsion.mod", data={"N": SIZE})["v"],
+        sys.argv[1],
+    )
