@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::arguments::Input;
-use crate::files::{read_data, read_point};
+use super::arguments::{Input, Solve};
+use crate::files::{extension, read_data, read_point};
 use crate::{Error, Model, Problem, Result};
 
 pub fn model(input: &Input) -> Result<Model> {
@@ -14,6 +14,9 @@ pub fn model(input: &Input) -> Result<Model> {
     }
     let mut model = Model::open(&input.model)?;
     for path in &input.dat {
+        if ["csv", "tsv", "npy", "mtx", "png"].contains(&extension(path).as_str()) {
+            return Err(Error::options(format!("{0} is an array; bind it with --data NAME={0}", path.display())));
+        }
         model.read_dat(path)?;
     }
     for (name, value) in &input.set {
@@ -38,6 +41,24 @@ pub fn problem(input: &Input) -> Result<Problem<'static>> {
         problem.set_start(start)?;
     }
     Ok(problem)
+}
+
+/// Refuses an output that would replace the model, its data or another output. Replacing the start is what is wanted.
+pub fn protect_inputs(arguments: &Solve) -> Result<()> {
+    let place = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    let Solve { input, batch, out, log, plot, .. } = arguments;
+    let arrays = input.data.iter().chain(batch).map(|(_, source)| file_and_column(source).0);
+    let inputs = arrays.chain(input.dat.iter().chain([&input.model]).map(AsRef::as_ref));
+    let mut taken: Vec<_> = inputs.map(|path| ("an input", place(path))).collect();
+    for (option, path) in [("--log", log), ("--plot", plot), ("--out", out)] {
+        let Some(path) = path else { continue };
+        let own = place(path);
+        if let Some((other, _)) = taken.iter().find(|(_, taken)| own.is_some() && *taken == own) {
+            return Err(Error::options(format!("{other} and {option} name the same file, {}", path.display())));
+        }
+        taken.push((option, own));
+    }
+    Ok(())
 }
 
 /// `FILE` or `FILE:COLUMN`. Either part may hold colons, so the file is the longest prefix that exists.

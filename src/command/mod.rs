@@ -31,8 +31,10 @@ pub fn run_command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     };
     show_warnings();
     let outcome = match &arguments.command {
-        Command::Solve(solve) if !solve.batch.is_empty() => batch::run(solve, arguments.json),
-        Command::Solve(solve) => solve::run(solve, arguments.json),
+        Command::Solve(solve) => load::protect_inputs(solve).and_then(|()| match solve.batch.is_empty() {
+            true => solve::run(solve, arguments.json),
+            false => batch::run(solve, arguments.json),
+        }),
         Command::Check(input) => inspect::check(input, arguments.json),
         Command::Devices => Ok(inspect::devices(arguments.json)),
     };

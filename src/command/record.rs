@@ -17,11 +17,7 @@ pub struct Record {
 impl Record {
     /// Fails now if a file could not be written later.
     pub fn create(arguments: &Solve) -> Result<Self> {
-        let [log, plot, out] = [&arguments.log, &arguments.plot, &arguments.out].map(Option::as_deref);
-        let [log_place, out_place] = [log, out].map(|path| std::path::absolute(path?).ok());
-        if log_place.is_some() && log_place == out_place {
-            return Err(Error::options("--log and --out name the same file"));
-        }
+        let [log, plot] = [&arguments.log, &arguments.plot].map(Option::as_deref);
         let log = log.map(|path| draft(path, "--log", "csv")).transpose()?;
         let plot = plot.map(|path| draft(path, "--plot", "svg")).transpose()?;
         let header = "iteration,evaluations,seconds,method,objective,optimality,infeasibility\n";

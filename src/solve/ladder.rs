@@ -225,7 +225,9 @@ fn tightened(measured: f64, verdict: Verdict) -> f64 {
 
 impl Ending {
     pub fn message(&self, rule: &Rule) -> String {
-        self.describe(if rule.tol.is_some() { "the projected gradient" } else { "the free gradient" })
+        let is_flat_start = self.status == Status::Converged && rule.start.residual == 0.0;
+        let hint = if is_flat_start { "; that is the start, so try another if it may be a saddle" } else { "" };
+        self.describe(if rule.tol.is_some() { "the projected gradient" } else { "the deciding slope" }) + hint
     }
 
     /// The ending in words, given what the verdict measures.

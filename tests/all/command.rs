@@ -69,6 +69,18 @@ fn a_column_is_picked_by_name() {
 }
 
 #[test]
+fn a_line_that_may_hold_data_is_not_skipped_silently() {
+    let folder = Folder::new();
+    for (text, column, warning) in
+        [("id,y\n#1,5\nc,7\n", ":y", "a.csv:2: rows like"), ("about 5\n7\n", "", "a.csv:1: this line")]
+    {
+        let data = format!("y={}{column}", folder.file("a.csv", text));
+        let run = boxmin(&["check", &folder.file("fit.mod", FIT), "--data", &data, "--json"]);
+        assert!(run.number("objective") == 49.0 && run.stderr.contains(warning), "{run:?}");
+    }
+}
+
+#[test]
 fn mistakes_are_refused_in_the_users_own_names() {
     let folder = Folder::new();
     let (model, data) = (folder.file("fit.mod", FIT), format!("y={}", folder.file("y.txt", "1 2 3")));
@@ -79,6 +91,9 @@ fn mistakes_are_refused_in_the_users_own_names() {
     with(&["--set", "y=1"]).refuses(&["y", "twice"]);
     with(&["--tol", "-1"]).refuses(&["tol"]);
     with(&["--time-limit", "nan"]).refuses(&["seconds"]);
+    let table = folder.file("y.csv", "1\n2\n");
+    boxmin(&["solve", &model, "--data", &format!("y={table}"), "--out", &table]).refuses(&["an input", "y.csv"]);
+    boxmin(&["solve", &model, &table]).refuses(&["--data"]);
     with(&["--method", "bfgs"]).refuses(&["lbfgs"]);
     with(&["--out", "x.xlsx"]).refuses(&["x.xlsx", ".npy"]);
     with(&["--out", &folder.path("x.png")]).refuses(&["two-dimensional"]);

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use boxmin::{Device, ErrorKind, Method, Model, Options, Precision, Problem, Status};
+use boxmin::{Batch, Device, ErrorKind, Instances, Method, Model, Options, Precision, Problem, Status};
 
 use crate::support::{example, on, own, solve, table};
 
@@ -325,5 +325,30 @@ fn a_root_of_data_that_is_zero_has_no_slope() {
         options.method = method;
         let solution = solve(&Model::parse(text).unwrap(), &options);
         assert!(solution.x.iter().zip([3.0, 0.7, 2.0]).all(|(a, b)| (a - b).abs() < 1e-7), "{solution:?}");
+    }
+}
+
+#[test]
+fn a_polynomial_far_from_the_origin_fits_as_well_as_a_centred_one() {
+    let y: Vec<_> = (0..25).map(|i| (f64::from(i) / 5.0).sin()).collect();
+    for (origin, degree) in [(1.7e9, 1), (45_000.0, 2), (2000.0, 3), (2000.0, 4)] {
+        let model = |origin: f64| {
+            let terms: Vec<_> =
+                (0..=degree).rev().map(|power| format!("c[{power}] * ({origin} + i)^{power}")).collect();
+            let fit = format!("minimize f: sum {{i in 0..24}} ({} - y[i])^2;", terms.join(" + "));
+            let mut model = Model::parse(&format!("param y {{0..24}}; var c {{0..{degree}}} := 1; {fit}")).unwrap();
+            model.set("y", y.clone()).unwrap();
+            model
+        };
+        let least = solve(&model(-12.0), &Options::default()).objective;
+        let single = solve(&model(origin), &Options::default());
+        let batch = Batch::new(&model(origin), &[("y", &[25])]).unwrap();
+        let batch = batch.solve(&Instances::new(&[&y]), &Options::default()).unwrap();
+        for (status, objective) in [(single.status, single.objective), (batch.status[0], batch.objective[0])] {
+            assert!(
+                status == Status::Converged && objective < least * (1.0 + 1e-4),
+                "{degree}: {status} {objective} {least}"
+            );
+        }
     }
 }

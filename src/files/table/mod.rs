@@ -97,10 +97,13 @@ impl<'a> Table<'a> {
         let column = self.only_column(&header, name)?;
         let key_column = key.map(|key| self.only_column(&header, key)).transpose()?;
         let width = header.span().end;
-        let (mut numbers, mut started) = (Numbers::new(self.separator), false);
+        let (mut numbers, mut started, mut hidden) = (Numbers::new(self.separator), false, None);
         let mut records = Records::new(self.text, header.offset, self.separator);
         records.next();
         while let Some(record) = records.next() {
+            if record.is_comment && record.span().end == width && record.cell(column).and_then(parse_cell).is_some() {
+                hidden.get_or_insert(record.offset);
+            }
             // A row of units may follow the headings.
             if record.is_comment || (!started && is_words(record)) {
                 continue;
@@ -116,6 +119,10 @@ impl<'a> Table<'a> {
             let value = self.number(&mut numbers, record, column, record.cell(column).unwrap_or_default())?;
             let key = key_column.and_then(|column| record.cell(column)).unwrap_or_default();
             visit(key, value).map_err(|cause| self.fault(record.offset, cause))?;
+        }
+        if let Some(offset) = hidden {
+            let cause = "rows like this one are left out as comments; quote the first cell if they are data";
+            log::warn!("{}", self.fault(offset, cause));
         }
         if !started {
             return Err(self.fault(header.offset, format!("there are no numbers under {}", quoted(name))));

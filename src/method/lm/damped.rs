@@ -33,6 +33,7 @@ pub const STEP_SHARE: f64 = 1e-7;
 pub const GAIN_SHARE: f64 = 1e-12;
 pub const ROUNDING_SHARE: f64 = 1e-13;
 const STALLED_SHARE: f64 = 1e-11;
+const UNRESOLVED: f64 = 1e-10;
 
 /// The objective, its gradient and the lower triangle of `H`, end to end, take so many entries.
 pub const fn expansion_len(variable_count: usize) -> usize {
@@ -62,7 +63,7 @@ pub struct Damped<S: Simd> {
     is_corrected: Mask<S>,
     idle_trials: Lanes<S>,
     least_decrement: Lanes<S>,
-    held: Vec<Mask<S>>,
+    pub held: Vec<Mask<S>>,
     factor: Factor<S>,
     matrix: Vec<Lanes<S>>,
     scratch: [Vec<Lanes<S>>; 3],
@@ -267,7 +268,22 @@ impl<S: Simd> Damped<S> {
         if stalled.any() {
             converged = converged | (stalled & (gains_little | self.gradient_is_rounding()));
         }
+        // Along a direction that `H` cannot resolve, a short step and a small slope prove nothing.
+        if (converged & !gains_little).any() {
+            converged = converged & (gains_little | !self.has_pivot_below(UNRESOLVED));
+        }
         Verdicts { converged, stalled }
+    }
+
+    /// Whether, as [`Self::judge`] last found, a free variable has less than `share` of its curvature to itself.
+    #[inline(always)]
+    pub fn has_pivot_below(&self, share: f64) -> Mask<S> {
+        let (matrix, mut found) = (&self.here[1 + self.x.len()..], self.steps.below(0.0));
+        for (i, &held) in self.held.iter().enumerate() {
+            let diagonal = triangle(i) + i;
+            found = found | (!held & self.factor.entries[diagonal].abs().below(matrix[diagonal].abs() * share));
+        }
+        found
     }
 
     /// Whether each free slope is a tiny share of the terms that cancel in it.

@@ -3,6 +3,7 @@
 //! [`squares`] finds the residuals, the device sums `J'J` over them, and the host takes the [`damped`] steps. Batches
 //! use the same parts, with one instance in each lane.
 
+mod basis;
 mod covariance;
 pub mod damped;
 mod factor;
@@ -14,11 +15,11 @@ pub use self::covariance::{Covariance, Misfit, scaled};
 use self::damped::{Damped, FIRST_DAMPING};
 pub use self::factor::{WEAK, triangle};
 pub use self::squares::{Along, Square, Squares, as_squares};
-use super::{Method, Setting, Stepper, Walk};
+use super::{Method, Setting, Stepper, Walk, made};
 use crate::backend::{Backend, Loaded, Point, Vector};
 use crate::cpu::{Argument, CpuRoutine, Lanes, Workers};
 use crate::error::{Error, Result};
-use crate::program::{Program, Routine, Source, Stage, Total};
+use crate::program::{Affine, Program, Routine, Source, Stage, Total};
 
 /// The work for each residual grows with the square of the number of variables.
 pub const MAX_VARIABLES: usize = 40;
@@ -31,17 +32,26 @@ pub fn suits(program: &Program) -> bool {
 pub fn stepper<'a>(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Box<dyn Stepper + 'a>> {
     let program =
         setting.program.ok_or_else(|| Error::options("the method lm needs a model, to find its residuals"))?;
-    let curvature = backend.load(&curvature(program)?)?;
+    let curvature = backend.load(&curvature(program, false)?)?;
     let mut bounds = [vec![0.0; backend.len()], vec![0.0; backend.len()]];
     backend.read(Vector::LOWER, &mut bounds[0])?;
     backend.read(Vector::UPPER, &mut bounds[1])?;
     let damped = Damped::new(Scalar, backend.len(), true, backend.epsilon());
-    Ok(Box::new(Lm { damped, curvature, bounds, x: Vec::new(), is_settled: false, is_stalled: false }))
+    Ok(Box::new(Lm {
+        program,
+        in_basis: None,
+        damped,
+        curvature,
+        bounds,
+        x: Vec::new(),
+        is_settled: false,
+        is_stalled: false,
+    }))
 }
 
 /// The covariance of a fit at `x`, and its misfit. `None` if the method does not suit the objective.
 pub fn covariance(program: &Program, x: &[f64], bounds: [&[f64]; 2]) -> Result<Option<(Covariance, Misfit)>> {
-    let Ok(routine) = curvature(program) else { return Ok(None) };
+    let Ok(routine) = curvature(program, false) else { return Ok(None) };
     let (len, mut covariance) = (triangle(x.len()), Covariance::new(x.len()));
     let mut sums = vec![0.0; len + 2];
     CpuRoutine::new(&routine)?.run([Argument::Read(x)], &[], &mut sums, (Arch::new(), Workers::ONE));
@@ -51,7 +61,8 @@ pub fn covariance(program: &Program, x: &[f64], bounds: [&[f64]; 2]) -> Result<O
 }
 
 /// The routine of the vector `x` whose results are the lower triangle of `2 J'J`, then the two parts of the misfit.
-fn curvature(program: &Program) -> Result<Routine> {
+/// `in_basis`, it is the one that [`basis::step`] takes.
+fn curvature(program: &Program, in_basis: bool) -> Result<Routine> {
     let (mut graph, len) = (program.graph.clone(), program.variable_count());
     let terms = as_squares(&mut graph, &program.terms).ok_or_else(|| {
         Error::options("the method lm needs an objective that is a sum of squares, with no negative weight")
@@ -66,19 +77,31 @@ fn curvature(program: &Program) -> Result<Routine> {
     for stage in program.objective_stages() {
         stages.extend(directions.iter_mut().map(|along| along.stage(&mut graph, &stage)));
     }
-    let [scalars, results] = [0, triangle(len) + 2].map(|len| graph.array(len, Source::Variable));
+    let [scalar_count, slope_count] = if in_basis { [triangle(len), len] } else { [0, 0] };
+    let [scalars, results] =
+        [scalar_count, triangle(len) + 2 + slope_count].map(|len| graph.array(len, Source::Variable));
     let (zero, one) = (graph.constant(0.0), graph.constant(1.0));
     let terms = program.terms.iter().zip(terms).filter(|(_, parts)| !parts.squares.is_empty());
     for (number, (term, Squares { squares, .. })) in terms.enumerate() {
         let residuals: Vec<_> = squares.iter().map(|square| square.residual).collect();
-        let columns: Vec<_> = directions.iter_mut().map(|along| along.slopes(&mut graph, &residuals)).collect();
-        let mut sums = vec![zero; triangle(len) + 2];
+        let mut columns: Vec<_> = directions.iter_mut().map(|along| along.slopes(&mut graph, &residuals)).collect();
+        for (k, row) in (0..slope_count).rev().flat_map(|k| (0..squares.len()).map(move |row| (k, row))) {
+            columns[k][row] = (0..=k).fold(zero, |sum, i| {
+                let weight = graph.load(scalars, Affine::constant(triangle(k) + i));
+                let part = graph.multiply(weight, columns[i][row]);
+                // The slope in a held variable may be infinite.
+                let part = graph.only_if(weight, part);
+                graph.add(sum, part)
+            });
+        }
+        let mut sums = vec![zero; graph.len(results)];
         for (row, &Square { weight, residual }) in squares.iter().enumerate() {
             let doubled = graph.scale(2.0, weight);
             let pairs = (0..len).flat_map(|i| (0..=i).map(move |j| (i, j)));
             let factors = pairs.map(|(i, j)| [doubled, columns[i][row], columns[j][row]]);
             let misfit = [[weight, residual, residual], [graph.only_if(weight, one), one, one]];
-            for (sum, [weight, a, b]) in sums.iter_mut().zip(factors.chain(misfit)) {
+            let slopes = columns[..slope_count].iter().map(|column| [doubled, column[row], residual]);
+            for (sum, [weight, a, b]) in sums.iter_mut().zip(factors.chain(misfit).chain(slopes)) {
                 let weighted = graph.multiply(weight, a);
                 let product = graph.multiply(weighted, b);
                 *sum = graph.add(*sum, product);
@@ -92,7 +115,10 @@ fn curvature(program: &Program) -> Result<Routine> {
     Ok(Routine { graph, stages, vectors: vec![program.variables], scalars, results })
 }
 
-struct Lm {
+struct Lm<'a> {
+    program: &'a Program,
+    /// Made when a fit first turns out to need it.
+    in_basis: Option<CpuRoutine>,
     damped: Damped<Scalar>,
     curvature: Loaded,
     /// As the device sees them.
@@ -103,7 +129,34 @@ struct Lm {
     is_stalled: bool,
 }
 
-impl Lm {
+impl Lm<'_> {
+    /// Where the damped steps have ended with a direction that `J'J` cannot resolve, looks along it. True if it moved.
+    fn look_deeper(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+        const LEAST_GAIN: f64 = 1e-9;
+        if self.is_inaccurate() || backend.epsilon() > f64::EPSILON || !self.damped.has_pivot_below(1e-8).any() {
+            return Ok(false);
+        }
+        let routine = made(&mut self.in_basis, || CpuRoutine::new(&curvature(self.program, true)?))?;
+        let held: Vec<_> = self.damped.held.iter().map(|held| held.any()).collect();
+        let Some((step, gain)) = basis::step(routine, &self.x, &held) else { return Ok(false) };
+        let lengths = (0..16).map(|tries| 0.25_f64.powi(tries));
+        let least = LEAST_GAIN * walk.value.abs();
+        for length in lengths.take_while(|length| (length * gain).is_normal() && length * gain > least) {
+            let [lower, upper] = &self.bounds;
+            let x: Vec<_> =
+                (0..step.len()).map(|i| (self.x[i] + length * step[i]).max(lower[i]).min(upper[i])).collect();
+            backend.write(walk.spare.x, &x)?;
+            walk.evaluations += 1;
+            let trial = backend.evaluate(walk.spare, 0.0)?;
+            if trial.is_finite() && walk.value - trial.value > least.max(0.1 * length * gain) {
+                walk.accept(&trial);
+                (self.is_settled, self.is_stalled) = (false, false);
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Shows the method a point that has been evaluated. True if it moves there.
     fn consider(&mut self, backend: &mut dyn Backend, point: Point, value: f64) -> Result<bool> {
         let len = backend.len();
@@ -125,7 +178,7 @@ impl Lm {
     }
 }
 
-impl Stepper for Lm {
+impl Stepper for Lm<'_> {
     fn method(&self) -> Method {
         Method::Lm
     }
@@ -152,9 +205,10 @@ impl Stepper for Lm {
             let trial = backend.evaluate(walk.spare, 0.0)?;
             if self.consider(backend, walk.spare, if trial.is_finite() { trial.value } else { f64::NAN })? {
                 walk.accept(&trial);
+                self.look_deeper(backend, walk)?;
                 return Ok(true);
             }
         }
-        Ok(false)
+        self.look_deeper(backend, walk)
     }
 }

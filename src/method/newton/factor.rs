@@ -7,7 +7,7 @@ use faer::{Conj, MatMut, Par, Side};
 
 use super::System;
 use crate::backend::Backend;
-use crate::cpu::Jacobian;
+use crate::cpu::{Jacobian, Rows};
 use crate::error::Result;
 use crate::method::hessian::Hessian;
 use crate::method::{Walk, work};
@@ -46,6 +46,9 @@ impl Factor {
             }
             None => None,
         };
+        if sparse.as_ref().is_some_and(|sparse| is_tangled(sparse.rows())) {
+            return Ok(None);
+        }
         let sparse_work = sparse.as_ref().map(|sparse| sparse.work() as f64 * work::SCATTERED + 2.0 * product_work);
         let Some(update_work) = sparse_work.or(dense_work) else { return Ok(None) };
 
@@ -147,6 +150,28 @@ impl Factor {
         backend.write(system.direction, &direction)?;
         Ok(direction.iter().all(|entry| entry.is_finite()))
     }
+}
+
+/// Whether the factor will be far too full, as that of a large random matrix is. Ordering such a matrix to find that
+/// out takes longer than a whole solve.
+///
+/// A level of a breadth-first search separates the graph, and a separator fills in completely. Dense rows, which an
+/// ordering puts last, and thin graphs such as trees have wide levels without that harm.
+fn is_tangled(rows: Rows) -> bool {
+    let degree = |row: usize| rows.starts[row + 1] - rows.starts[row];
+    let mut is_seen: Vec<_> = (0..rows.count()).map(|row| degree(row).pow(2) > 100 * rows.count()).collect();
+    for first in 0..rows.count() {
+        let mut level = Vec::from_iter((!std::mem::replace(&mut is_seen[first], true)).then_some(first));
+        while !level.is_empty() {
+            let is_wide = level.len().pow(2) > 4 * MAX_ENTRIES;
+            if is_wide && level.iter().map(|&row| degree(row)).sum::<usize>() > 8 * level.len() {
+                return true;
+            }
+            let neighbours = level.iter().flat_map(|&row| rows.row(row).map(|(column, _)| column));
+            level = neighbours.filter(|&next| !std::mem::replace(&mut is_seen[next], true)).collect();
+        }
+    }
+    false
 }
 
 /// Positive `m` with `|H_ij| <= sqrt(m_i m_j)`. For a positive definite matrix that is the diagonal.
