@@ -201,6 +201,10 @@ impl Stepper for Auto<'_> {
         self.newton.as_mut().map_or(Ok(false), |newton| newton.settle(backend, walk))
     }
 
+    fn is_inaccurate(&self) -> bool {
+        self.fit.as_ref().is_some_and(|(lm, _)| lm.is_inaccurate())
+    }
+
     fn patience(&self, useful_steps: u64) -> u64 {
         match (&self.lbfgs, &self.newton) {
             (Some(lbfgs), _) => lbfgs.patience(useful_steps),

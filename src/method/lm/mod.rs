@@ -40,6 +40,7 @@ pub fn stepper<'a>(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Bo
     Ok(Box::new(Lm {
         program,
         in_basis: None,
+        steps: 0,
         damped,
         curvature,
         bounds,
@@ -119,6 +120,7 @@ struct Lm<'a> {
     program: &'a Program,
     /// Made when a fit first turns out to need it.
     in_basis: Option<CpuRoutine>,
+    steps: u64,
     damped: Damped<Scalar>,
     curvature: Loaded,
     /// As the device sees them.
@@ -130,10 +132,13 @@ struct Lm<'a> {
 }
 
 impl Lm<'_> {
-    /// Where the damped steps have ended with a direction that `J'J` cannot resolve, looks along it. True if it moved.
+    /// Looks along a direction that `J'J` cannot resolve, where damped steps crawl or have ended. True if it moved.
     fn look_deeper(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
         const LEAST_GAIN: f64 = 1e-9;
-        if self.is_inaccurate() || backend.epsilon() > f64::EPSILON || !self.damped.has_pivot_below(1e-8).any() {
+        self.steps += 1;
+        let is_crawling = self.steps.is_multiple_of(50) && self.damped.has_pivot_below(WEAK * f64::EPSILON).any();
+        let has_ended = !self.is_inaccurate() && self.damped.has_pivot_below(1e-8).any();
+        if !(is_crawling || has_ended) || backend.epsilon() > f64::EPSILON {
             return Ok(false);
         }
         let routine = made(&mut self.in_basis, || CpuRoutine::new(&curvature(self.program, true)?))?;
