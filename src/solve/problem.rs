@@ -234,9 +234,9 @@ impl<'a> Problem<'a> {
     }
 
     fn solve_box(&mut self, options: &Options, callback: &mut Callback) -> Result<Solution> {
-        let Self { objective, lower, upper, own_start, start, .. } = self;
         let mut forward = |progress: &Progress| callback(progress);
-        let mut monitor = Monitor::new(options, 1.0, &mut forward);
+        let mut monitor = Monitor::new(options, sense(self.compiled()), &mut forward);
+        let Self { objective, lower, upper, own_start, start, .. } = self;
         let (routine, mut shader);
         let mut compiled = None;
         let (on_cpu, on_gpu, ends_on_cpu) = match objective {
@@ -258,7 +258,6 @@ impl<'a> Problem<'a> {
                 (cpu::Objective::Function(&mut shader), Some((gpu, objective)), false)
             }
         };
-        monitor.sense = sense(compiled);
         let mut cpu = CpuBackend::new(on_cpu, lower, upper)?.with_workers(Workers::new(options.threads));
         let walk = Walk::new(&mut cpu, monitor.deadline)?;
         let mut referee = Referee { cpu, walk, start: own_start.clone() };

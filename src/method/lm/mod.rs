@@ -73,10 +73,11 @@ fn curvature(program: &Program, in_basis: bool) -> Result<Routine> {
             "the method lm takes at most {MAX_VARIABLES} variables, but there are {len}"
         )));
     }
-    let mut stages = program.objective_stages();
+    let forward = program.objective_stages();
+    let mut stages = forward.clone();
     let mut directions: Vec<_> = (0..len).map(|i| Along::new(&mut graph, program.variables, i)).collect();
-    for stage in program.objective_stages() {
-        stages.extend(directions.iter_mut().map(|along| along.stage(&mut graph, &stage)));
+    for stage in &forward {
+        stages.extend(directions.iter_mut().map(|along| along.stage(&mut graph, stage)));
     }
     let [scalar_count, slope_count] = if in_basis { [triangle(len), len] } else { [0, 0] };
     let [scalars, results] =
