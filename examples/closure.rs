@@ -4,7 +4,8 @@ use boxmin::{Options, Problem};
 
 fn main() -> boxmin::Result<()> {
     let mut problem = Problem::from_fn(vec![-1.2, 1.0], |x, gradient| {
-        let (miss, bend) = (1.0 - x[0], x[1] - x[0] * x[0]);
+        let miss = 1.0 - x[0];
+        let bend = x[1] - x[0] * x[0];
         gradient[0] = -2.0 * miss - 400.0 * x[0] * bend;
         gradient[1] = 200.0 * bend;
         miss * miss + 100.0 * bend * bend

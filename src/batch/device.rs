@@ -50,7 +50,8 @@ impl OnDevice {
     /// `None` if an instance is too large for one invocation.
     pub fn new(gpu: &Gpu, small: &Small, options: &Options) -> Result<Option<Self>> {
         let float = if options.precision == Precision::F64 { Float::F64 } else { Float::F32 };
-        let (target, mut stream) = (gpu.target(float)?, Stream::new(gpu));
+        let target = gpu.target(float)?;
+        let mut stream = Stream::new(gpu);
         let Some(kernel) = shader::kernel(small, target, options)? else { return Ok(None) };
         let fitting = target.page_len().min(MAX_BUFFER_LEN) / kernel.state_len.max(small.record_len);
         let readable = stream.largest_read() / float.byte_len() / (POINT + small.variable_count);
@@ -63,7 +64,8 @@ impl OnDevice {
         if std::env::var_os("BOXMIN_TIME_KERNELS").is_some() {
             stream.time_kernels()?;
         }
-        let (pipeline, state_len) = (gpu.compile(&kernel.shader)?, kernel.state_len);
+        let pipeline = gpu.compile(&kernel.shader)?;
+        let state_len = kernel.state_len;
         let max_queue_len = (DISPATCH_COST / kernel.cost).max(WORKGROUP);
         Ok(Some(Self {
             stream,
@@ -105,7 +107,8 @@ impl OnDevice {
         }
         self.buffers = None;
         self.stream.forget_bindings();
-        let (gpu, capacity) = (&self.stream.gpu, count.next_multiple_of(TILE));
+        let gpu = &self.stream.gpu;
+        let capacity = count.next_multiple_of(TILE);
         let buffers = Buffers {
             capacity,
             launch: gpu.uniform(2 * size_of::<u32>())?,
@@ -117,7 +120,8 @@ impl OnDevice {
     }
 
     fn upload(&mut self, buffers: &Buffers, parcels: &[Parcel], tickets: &[Ticket], workers: Workers) -> Result<()> {
-        let (float, len) = (self.float, parcels[0].small.variable_count);
+        let float = self.float;
+        let len = parcels[0].small.variable_count;
         let tiles = workers.map(tickets.chunks(TILE), |tickets| {
             let mut tile = vec![0.0; TILE * parcels[0].small.record_len];
             for (column, &(parcel, attempt)) in tickets.iter().enumerate() {
@@ -153,7 +157,8 @@ impl OnDevice {
             let bindings = [launch, &buffers.queue, &self.constants, records, states].map(Span::whole);
             self.stream.dispatch(&self.pipeline, bindings.into(), queue.len().div_ceil(WORKGROUP))?;
             // The queue stays in rising order, so the statuses of its attempts are one short range.
-            let (first, last) = (queue[0] as usize, queue[queue.len() - 1] as usize);
+            let first = queue[0] as usize;
+            let last = queue[queue.len() - 1] as usize;
             let statuses = self.read(buffers, STATUS * buffers.capacity + first, last + 1 - first)?;
             for slot in queue.into_iter().rev().filter(|&slot| statuses[slot as usize - first] <= RUNNING as f64) {
                 unfinished.push_front(slot);
@@ -169,9 +174,11 @@ impl OnDevice {
 
     fn download(&mut self, job: &Job, buffers: &Buffers, parcels: &mut [Parcel], tickets: &[Ticket]) -> Result<()> {
         let len = parcels[0].small.variable_count;
-        let (fields, mut x) = (self.read(buffers, 0, (POINT + len) * buffers.capacity)?, Vec::new());
+        let fields = self.read(buffers, 0, (POINT + len) * buffers.capacity)?;
+        let mut x = Vec::new();
         for (slot, &(parcel, attempt)) in tickets.iter().enumerate() {
-            let (parcel, field) = (&mut parcels[parcel], |number: usize| fields[number * buffers.capacity + slot]);
+            let parcel = &mut parcels[parcel];
+            let field = |number: usize| fields[number * buffers.capacity + slot];
             x.clear();
             x.extend(
                 intervals(self.float, parcel, attempt).zip(POINT..).map(|(interval, i)| interval.to_host(field(i))),

@@ -38,7 +38,8 @@ impl Pass {
 /// The pass whose outputs are an expansion and then the two parts of a misfit, and whether the objective is a sum of
 /// squares. `None` if it would be too long.
 pub fn expand(mut graph: Graph, variables: ArrayId, terms: &[Term]) -> Option<(Pass, bool)> {
-    let (len, squares) = (graph.len(variables), as_squares(&mut graph, terms));
+    let len = graph.len(variables);
+    let squares = as_squares(&mut graph, terms);
     let values: Vec<_> = terms.iter().map(|term| term.value).collect();
     if graph.tape(&values).len() * if squares.is_some() { len } else { len * len } > MAX_WORK {
         return None;
@@ -65,15 +66,18 @@ struct Builder {
 
 impl Builder {
     fn gauss_newton(&mut self, terms: &[Term], squares: &[Squares], directions: &mut [Along]) {
-        let (graph, len) = (&mut self.pass.graph, self.len);
+        let graph = &mut self.pass.graph;
+        let len = self.len;
         let residuals: Vec<_> = squares.iter().flat_map(|term| &term.squares).map(|square| square.residual).collect();
         let columns: Vec<_> = directions.iter_mut().map(|along| along.slopes(graph, &residuals)).collect();
-        let (one, mut numbers) = (graph.constant(1.0), 0..);
+        let one = graph.constant(1.0);
+        let mut numbers = 0..;
         for (term, Squares { squares, rest }) in terms.iter().zip(squares) {
             self.begin_loop(term);
             self.add(0, [one, *rest, one]);
             for (&Square { weight, residual }, number) in squares.iter().zip(&mut numbers) {
-                let (doubled, counted) = (self.pass.graph.scale(2.0, weight), self.pass.graph.only_if(weight, one));
+                let doubled = self.pass.graph.scale(2.0, weight);
+                let counted = self.pass.graph.only_if(weight, one);
                 self.add(0, [weight, residual, residual]);
                 self.add(expansion_len(len), [weight, residual, residual]);
                 self.add(expansion_len(len) + 1, [one, counted, one]);

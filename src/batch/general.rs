@@ -56,7 +56,8 @@ pub fn attempt(job: &Job, problem: &mut Problem, starts: u32, options: &Options)
 
 pub fn push(problem: &Problem, solution: &Solution, results: &mut BatchSolution) -> Result<()> {
     let &Solution { status, ref x, objective, iterations, .. } = solution;
-    let (bounds, program) = (problem.bounds(), problem.compiled().map(|compiled| &compiled.program));
+    let bounds = problem.bounds();
+    let program = problem.compiled().map(|compiled| &compiled.program);
     // `J'J` knows nothing of general constraints.
     let program = program.filter(|program| program.constraint_count() == 0);
     let fit = program.map(|program| lm::covariance(program, x, bounds)).transpose()?.flatten();

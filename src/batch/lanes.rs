@@ -89,7 +89,8 @@ impl WithSimd for Solver<'_, '_> {
     fn with_simd<S: Simd>(self, simd: S) -> Finishes {
         let Self { job, parcel } = self;
         let mut group = Group::new(simd, parcel);
-        let (mut waiting, mut stop) = (0..parcel.attempts.len(), None);
+        let mut waiting = 0..parcel.attempts.len();
+        let mut stop = None;
         for turn in 0_u64.. {
             if turn % POLL_INTERVAL == 0 {
                 stop = job.watch.stop();
@@ -118,10 +119,12 @@ impl WithSimd for Solver<'_, '_> {
 impl<'a, S: Simd> Group<'a, S> {
     #[inline(always)]
     fn new(simd: S, parcel: &'a Parcel) -> Self {
-        let (small, count) = (parcel.small, parcel.instances.len());
+        let small = parcel.small;
+        let count = parcel.instances.len();
         let variable_count = small.variable_count;
-        let (best, cut_short, rows) =
-            (vec![None; count], vec![None; count], vec![0.0; count * Finishes::row_len(variable_count)]);
+        let best = vec![None; count];
+        let cut_short = vec![None; count];
+        let rows = vec![0.0; count * Finishes::row_len(variable_count)];
         Self {
             simd,
             parcel,
@@ -140,7 +143,8 @@ impl<'a, S: Simd> Group<'a, S> {
 
     #[inline(always)]
     fn seat(&mut self, lane: usize, number: usize, precision: Precision) {
-        let (attempt, start) = (&self.parcel.attempts[number], self.parcel.point(number));
+        let attempt = &self.parcel.attempts[number];
+        let start = self.parcel.point(number);
         // Idle lanes copy the first attempt, since any other numbers might send a function down its slow path.
         let lanes = if self.finishes.evaluations == 0 && lane == 0 { self.damped.is_new } else { self.only(lane) };
         let cells = &mut self.machine.arguments()[start.len()..];
@@ -184,10 +188,12 @@ impl<'a, S: Simd> Group<'a, S> {
         let converged = verdicts.converged.select(1.0, 0.0).to_array();
         let stalled = verdicts.stalled.select(1.0, 0.0).to_array();
         let is_new = self.damped.is_new.select(1.0, 0.0).to_array();
-        let (sizes, steps) = (size.to_array(), self.damped.steps.to_array());
+        let sizes = size.to_array();
+        let steps = self.damped.steps.to_array();
         for lane in 0..Lanes::<S>::WIDTH {
             let Some(seat) = self.seats[lane] else { continue };
-            let (attempt, steps) = (&self.parcel.attempts[seat.attempt], steps[lane] as u64);
+            let attempt = &self.parcel.attempts[seat.attempt];
+            let steps = steps[lane] as u64;
             let status = match () {
                 () if is_new[lane] != 0.0 => {
                     let goes_on = !seat.was_nudged && self.nudge(lane);
@@ -215,7 +221,8 @@ impl<'a, S: Simd> Group<'a, S> {
     /// needs near 0. False if the objective itself is not finite.
     #[inline(always)]
     fn nudge(&mut self, lane: usize) -> bool {
-        let (lanes, len) = (self.only(lane), self.damped.x.len());
+        let lanes = self.only(lane);
+        let len = self.damped.x.len();
         let Damped { found, trial, lower, upper, .. } = &mut self.damped;
         for i in 0..len {
             let is_finite = (found[1 + i] + found[1 + len + triangle(i) + i]).abs().below(f64::INFINITY);
@@ -228,7 +235,8 @@ impl<'a, S: Simd> Group<'a, S> {
 
     #[inline(always)]
     fn note(&mut self, lane: usize, attempt: usize, status: Status, steps: u64) {
-        let (attempt, finishes) = (&self.parcel.attempts[attempt], &mut self.finishes);
+        let attempt = &self.parcel.attempts[attempt];
+        let finishes = &mut self.finishes;
         if matches!(status, Status::Interrupted | Status::TimeLimit) {
             finishes.cut_short[attempt.instance] = Some(status);
         }

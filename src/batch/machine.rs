@@ -85,8 +85,9 @@ impl<'a, S: Simd> Machine<'a, S> {
 #[inline(always)]
 unsafe fn execute<S: Simd>(instruction: &Instruction, memory: *mut Lanes<S>, first: usize, len: usize) {
     let &Instruction { operation, operands: [a, b, c], to } = instruction;
-    let (mut a, mut b, mut c) =
-        (Column::new(memory, a, first), Column::new(memory, b, first), Column::new(memory, c, first));
+    let mut a = Column::new(memory, a, first);
+    let mut b = Column::new(memory, b, first);
+    let mut c = Column::new(memory, c, first);
     unsafe {
         let to = memory.add(to);
         match operation {

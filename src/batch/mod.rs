@@ -89,7 +89,8 @@ impl Batch {
     /// # Errors
     /// If the model is wrong or lacks data, or if one of these parameters decides a size or a subscript.
     pub fn new(model: &Model, varying: &[(&str, &[usize])]) -> Result<Self> {
-        let (mut model, mut names) = (model.clone(), Vec::new());
+        let mut model = model.clone();
+        let mut names = Vec::new();
         for &(name, shape) in varying {
             if names.contains(&name) {
                 return Err(Error::data(format!("{} is given a value twice", quoted(name))));
@@ -110,7 +111,8 @@ impl Batch {
         if let Some(input) = (compiled.inputs.iter().zip(varying))
             .find(|(input, (_, shape))| compiled.program.graph.len(input.array) != shape.iter().product::<usize>())
         {
-            let (name, len) = (quoted(&input.0.name), compiled.program.graph.len(input.0.array));
+            let name = quoted(&input.0.name);
+            let len = compiled.program.graph.len(input.0.array);
             return Err(Error::data(format!(
                 "an instance of {name} must list its {len} values in the order of its set"
             )));
@@ -162,7 +164,8 @@ impl Batch {
 
     /// The number of instances, if all the slices agree on it.
     fn count(&self, Instances { data, start, .. }: &Instances) -> Result<usize> {
-        let (inputs, len) = (&self.compiled.inputs, self.variable_count());
+        let inputs = &self.compiled.inputs;
+        let len = self.variable_count();
         if data.len() != inputs.len() {
             return Err(Error::data(format!("{} parameters vary, but {} have data", inputs.len(), data.len())));
         }
@@ -170,7 +173,8 @@ impl Batch {
         let count = self.data_lens().next().map_or(by_start, |len| data[0].len() / len);
         for ((input, values), len) in inputs.iter().zip(*data).zip(self.data_lens()) {
             if values.len() != count * len {
-                let (name, found) = (quoted(&input.name), values.len());
+                let name = quoted(&input.name);
+                let found = values.len();
                 return Err(Error::data(format!("{name} has {found} values, not {len} for each of {count} instances")));
             }
         }

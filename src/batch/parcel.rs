@@ -46,7 +46,8 @@ impl Small {
         }
         let Unrolled { setup, given, entries, graph, variables, record, terms } = unroll(compiled)?;
         let (pass, is_squares) = expand(graph, variables, &terms)?;
-        let (record_len, given_len) = (entries.len(), setup.len(given));
+        let record_len = entries.len();
+        let given_len = setup.len(given);
         Some(Self {
             method: if is_squares { Method::Lm } else { Method::Newton },
             variable_count,
@@ -89,7 +90,8 @@ pub struct Parcel<'a> {
 
 impl<'a> Parcel<'a> {
     pub fn new(job: &Job, small: &'a Small, instances: Range<usize>) -> Self {
-        let (attempts, points) = (Vec::new(), Vec::new());
+        let attempts = Vec::new();
+        let points = Vec::new();
         let mut parcel =
             Self { small, instances: instances.clone(), records: Vec::new(), attempts, points, evaluations: 0 };
         if job.watch.stop().is_none() {
@@ -104,7 +106,8 @@ impl<'a> Parcel<'a> {
     }
 
     pub fn bounds(&self, instance: usize) -> [&[f64]; 2] {
-        let (record, len) = (self.record(instance), self.small.variable_count);
+        let record = self.record(instance);
+        let len = self.small.variable_count;
         [&record[..len], &record[len..2 * len]]
     }
 
@@ -116,7 +119,8 @@ impl<'a> Parcel<'a> {
     fn plan(&mut self, job: &Job, own: usize, instance: usize) {
         let len = self.small.variable_count;
         let (bounds, rest) = self.records[own * self.small.record_len..].split_at_mut(2 * len);
-        let ((lower, upper), start) = (bounds.split_at(len), &mut rest[..len]);
+        let (lower, upper) = bounds.split_at(len);
+        let start = &mut rest[..len];
         for (start, &given) in start.iter_mut().zip(job.start(instance)).filter(|(_, given)| !given.is_nan()) {
             *start = given;
         }
@@ -138,7 +142,8 @@ impl<'a> Parcel<'a> {
             return Ok(results);
         }
         let finishes = Arch::new().dispatch(Solver { job, parcel: &self });
-        let (len, sense) = (self.small.variable_count, if job.batch.compiled.maximize { -1.0 } else { 1.0 });
+        let len = self.small.variable_count;
+        let sense = if job.batch.compiled.maximize { -1.0 } else { 1.0 };
         let mut covariance = Covariance::new(len);
         results.evaluations = self.evaluations + finishes.evaluations;
         for (own, instance) in self.instances.clone().enumerate() {
@@ -208,8 +213,8 @@ impl WithSimd for Setup<'_, '_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Vec<f64> {
         let Self { job, small, instances } = self;
-        let (mut machine, mut records) =
-            (Machine::new(simd, &small.setup), vec![0.0; instances.len() * small.record_len]);
+        let mut machine = Machine::new(simd, &small.setup);
+        let mut records = vec![0.0; instances.len() * small.record_len];
         let groups = pieces(instances, Lanes::<S>::WIDTH).zip(records.chunks_mut(Lanes::<S>::WIDTH * small.record_len));
         for (group, records) in groups {
             let mut cells = machine.arguments().iter_mut();

@@ -78,8 +78,10 @@ impl<'a> Run<'a> {
         let takes_method = |small: &&Small| {
             options.method == Method::Auto || (options.method, small.method) == (Method::Lm, Method::Lm)
         };
-        let (mut small, mut device) = (batch.small.as_ref().filter(takes_method), None);
-        let (solves, mut options) = (count.saturating_mul(starts as usize), options.clone());
+        let mut small = batch.small.as_ref().filter(takes_method);
+        let mut device = None;
+        let solves = count.saturating_mul(starts as usize);
+        let mut options = options.clone();
         let size = small.map_or(batch.variable_count(), |small| solves.saturating_mul(small.cost()) / VARIABLE_COST);
         match (choose_gpu(&options, size)?, small) {
             (None, _) => (options.device, options.precision) = (Device::Cpu, Precision::F64),
@@ -104,7 +106,9 @@ impl<'a> Run<'a> {
     }
 
     pub fn solve(&mut self, instances: &Instances, callback: &mut Callback) -> Result<BatchSolution> {
-        let (began, count, options) = (Instant::now(), self.batch.count(instances)?, self.options.clone());
+        let began = Instant::now();
+        let count = self.batch.count(instances)?;
+        let options = self.options.clone();
         let mut forward = |finished| callback(finished);
         let watch = Watch::new(self.deadline, &mut forward);
         let job = Job { batch: self.batch, instances, options: &options, watch: &watch };
@@ -179,7 +183,9 @@ impl<'a> Run<'a> {
             return Err(error);
         }
         log::warn!("{error}; the rest of the batch is solved on the CPU");
-        (self.device, self.options.device, self.options.precision) = (None, Device::Cpu, Precision::F64);
+        self.device = None;
+        self.options.device = Device::Cpu;
+        self.options.precision = Precision::F64;
         Ok(())
     }
 
@@ -224,7 +230,8 @@ mod tests {
     /// The square roots of 1 to 1000, in chunks on one device, which is lost before the chunk with the number `lost`.
     fn roots(gpu: &Gpu, lost: usize) -> Vec<Result<BatchSolution>> {
         let model = Model::parse("param y; var x >= 0, := 1; minimize f: (x^2 - y)^2;").unwrap();
-        let (batch, options) = (Batch::new(&model, &[("y", &[])]).unwrap(), Options::default());
+        let batch = Batch::new(&model, &[("y", &[])]).unwrap();
+        let options = Options::default();
         let mut run = Run::new(&batch, &options, 1, 1).unwrap();
         run.device = OnDevice::new(gpu, batch.small.as_ref().unwrap(), &options).unwrap();
         run.options.device = Device::Gpu;

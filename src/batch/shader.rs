@@ -52,7 +52,9 @@ pub struct Kernel {
 
 /// `None` if an evaluation is too long for one invocation.
 pub fn kernel(small: &Small, target: Target, options: &Options) -> Result<Option<Kernel>> {
-    let (len, pass, float) = (small.variable_count, &small.pass, target.float);
+    let len = small.variable_count;
+    let pass = &small.pass;
+    let float = target.float;
     // Three factorisations, and some twenty loops over a matrix.
     let step_iterations = len.pow(3) / 2 + 20 * len * len + 40 * len;
     let row_count: usize = pass.loops.iter().map(|rows| rows.row_count + 1).sum();
@@ -154,7 +156,8 @@ struct Printer<'a> {
 
 impl Printer<'_> {
     fn evaluation(&mut self) {
-        let (pass, mut sum_count) = (&self.small.pass, 0);
+        let pass = &self.small.pass;
+        let mut sum_count = 0;
         for rows in &pass.loops {
             let nodes = pass.graph.tape(rows.products.as_flattened());
             let (shared, by_row): (Vec<_>, Vec<_>) = nodes.into_iter().partition(|&id| pass.graph.axes(id) == 0);
@@ -192,7 +195,8 @@ impl Printer<'_> {
                 Node::Binary(operation, a, b) => writer.binary(operation, numbers[&a], numbers[&b]),
                 Node::Select(a, b, c) => writer.select(numbers[&a], numbers[&b], numbers[&c]),
                 Node::Load(access) => {
-                    let (first, row) = (access.at.offset as usize, if access.at.axes() == 0 { "" } else { " + row" });
+                    let first = access.at.offset as usize;
+                    let row = if access.at.axes() == 0 { "" } else { " + row" };
                     match graph.values(access.array) {
                         Some(values) => {
                             let offset = *offsets.entry(access.array).or_insert_with(|| {

@@ -88,13 +88,15 @@ impl BatchSolution {
     /// If there is no such instance.
     pub fn unscaled_covariance(&self, instance: usize) -> Vec<f64> {
         assert!(instance < self.status.len(), "there is no instance {instance} among {}", self.status.len());
-        let (len, stored) = (self.variable_count, &self.unscaled[instance * self.triangle_len()..]);
+        let len = self.variable_count;
+        let stored = &self.unscaled[instance * self.triangle_len()..];
         let entry = |i: usize, j: usize| stored.get(triangle(i.max(j)) + i.min(j)).copied().unwrap_or(f64::NAN);
         (0..len * len).map(|position| entry(position / len, position % len)).collect()
     }
 
     pub(super) fn new(names: &Arc<Names>, capacity: usize) -> Self {
-        let (variable_count, entry_count) = (names.len(), capacity * names.len());
+        let variable_count = names.len();
+        let entry_count = capacity * names.len();
         Self {
             status: Vec::with_capacity(capacity),
             x: Vec::with_capacity(entry_count),
@@ -144,7 +146,8 @@ impl BatchSolution {
 
     /// An instance that was not evaluated. `start` may be empty.
     pub(super) fn push_unsolved(&mut self, status: Status, start: &[f64]) {
-        let (x, objective) = (if status == Status::Invalid { &[] } else { start }, f64::NAN);
+        let x = if status == Status::Invalid { &[] } else { start };
+        let objective = f64::NAN;
         self.push(Outcome {
             status,
             x,

@@ -64,7 +64,8 @@ pub fn solve_from_starts(
             rank(sense * solution.objective, solution.status, number),
         )
     };
-    let (mut best, mut kept) = (problem.solve_with(options, &mut callback), 0);
+    let mut best = problem.solve_with(options, &mut callback);
+    let mut kept = 0;
     if starts == 1 || best.as_ref().is_err_and(|error| error.kind() != ErrorKind::Data) {
         return best;
     }
@@ -83,7 +84,8 @@ pub fn solve_from_starts(
             other => other?,
         };
         let Ok(best) = &mut best else {
-            (best, kept) = (Ok(other), number);
+            best = Ok(other);
+            kept = number;
             continue;
         };
         if key(&other, number) < key(best, kept) {
@@ -123,7 +125,8 @@ mod tests {
         assert_eq!(seeded(0, sides).collect::<Vec<_>>(), [4.0, 10.0, 0.0, 5.0]);
         let points: Vec<Vec<_>> = (1..200).map(|number| seeded(number, sides).collect()).collect();
         for (i, [least, most]) in [[2.0, 4.0], [0.0, 30.0], [-2.0, 2.0], [5.0, 5.0]].into_iter().enumerate() {
-            let (values, margin) = (points.iter().map(|point| point[i]), 0.05 * (most - least));
+            let values = points.iter().map(|point| point[i]);
+            let margin = 0.05 * (most - least);
             assert!((least..=least + margin).contains(&values.clone().fold(f64::MAX, f64::min)));
             assert!((most - margin..=most).contains(&values.fold(f64::MIN, f64::max)));
         }

@@ -66,7 +66,9 @@ impl Tape {
         }
         let sums = builder.image.len() - sum_count..builder.image.len();
 
-        let (mut sections, mut next_sum, mut spare) = (Vec::new(), sums.start, Vec::new());
+        let mut sections = Vec::new();
+        let mut next_sum = sums.start;
+        let mut spare = Vec::new();
         for rows in loops {
             let nodes = graph.tape(rows.products.as_flattened());
             sections.push(builder.once(nodes.iter().copied().filter(|&id| graph.axes(id) == 0)));
@@ -125,7 +127,8 @@ impl Builder<'_> {
         let mut instructions = Vec::new();
         for id in nodes {
             if !self.places.contains_key(&id) && !self.place_leaf(id) {
-                let (node, to) = (self.graph.node(id), self.allocate(1));
+                let node = self.graph.node(id);
+                let to = self.allocate(1);
                 instructions.push(self.instruction(operation_of(node), &node.operands().collect::<Vec<_>>(), to));
                 self.places.insert(id, Operand { start: to, ..Operand::default() });
             }

@@ -30,7 +30,8 @@ pub struct Unrolled {
 
 /// `None` if the instance is not small.
 pub fn unroll(compiled: &Compiled) -> Option<Unrolled> {
-    let (program, mut graph) = (&compiled.program, compiled.program.graph.clone());
+    let program = &compiled.program;
+    let mut graph = compiled.program.graph.clone();
     let mut stages = graph.stages.clone();
     let mut summands = Vec::new();
     for term in &program.terms {
@@ -44,8 +45,10 @@ pub fn unroll(compiled: &Compiled) -> Option<Unrolled> {
         return None;
     }
 
-    let (mut symbols, mut arrays) = (Symbols::default(), FxHashMap::default());
-    let (given, mut positions) = (symbols.setup.array(given_len, Source::Input), 0..);
+    let mut symbols = Symbols::default();
+    let mut arrays = FxHashMap::default();
+    let given = symbols.setup.array(given_len, Source::Input);
+    let mut positions = 0..;
     for input in &compiled.inputs {
         let load = |position| Symbol::Known(symbols.setup.load(given, Affine::constant(position)));
         arrays.insert(input.array, positions.by_ref().take(graph.len(input.array)).map(load).collect());
@@ -62,7 +65,8 @@ pub fn unroll(compiled: &Compiled) -> Option<Unrolled> {
         }
     }
 
-    let (mut groups, mut numbers) = (Vec::<Vec<_>>::new(), FxHashMap::default());
+    let mut groups = Vec::<Vec<_>>::new();
+    let mut numbers = FxHashMap::default();
     for &summand in summands.iter().flat_map(|array| &arrays[array]) {
         let number = *numbers.entry(symbols.shape(summand)).or_insert(groups.len());
         groups.resize(groups.len().max(number + 1), Vec::new());
@@ -156,7 +160,8 @@ impl Symbols {
         if let Some(node) = formula.node(|position| formula.operand(position).known()) {
             return Symbol::Known(self.setup.build(node));
         }
-        let (outline, next) = (formula.map(|operand| self.shape(operand)), Shape::Computed(self.shapes.len()));
+        let outline = formula.map(|operand| self.shape(operand));
+        let next = Shape::Computed(self.shapes.len());
         self.formulas.push((formula, *self.shapes.entry(outline).or_insert(next)));
         Symbol::Computed(self.formulas.len() - 1)
     }

@@ -37,12 +37,14 @@ impl<'a> Watch<'a> {
 
     /// Calls back if that is due, and returns the status of what is unfinished if the batch has to stop.
     pub fn stop(&self) -> Option<Status> {
-        let (now, finished) = (Instant::now(), self.finished.load(Ordering::Relaxed));
+        let now = Instant::now();
+        let finished = self.finished.load(Ordering::Relaxed);
         if self.stop.get().is_none()
             && let Ok(mut caller) = self.caller.try_lock()
             && (now >= caller.due || finished > 2 * caller.reported)
         {
-            (caller.due, caller.reported) = (now + CALL_INTERVAL, finished.max(caller.reported));
+            caller.due = now + CALL_INTERVAL;
+            caller.reported = finished.max(caller.reported);
             let Caller { callback, reported, .. } = &mut *caller;
             if callback(*reported).is_break() {
                 self.stop.get_or_init(|| Status::Interrupted);

@@ -26,7 +26,9 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let mut options = arguments.options();
     options.validate()?;
     let (batch, mut sources) = open(arguments)?;
-    let (count, len, labels) = (sources[0].count(), batch.variable_count(), &**batch.names());
+    let count = sources[0].count();
+    let len = batch.variable_count();
+    let labels = &**batch.names();
     let mut starts = arguments.input.start.as_deref().map(|path| Starts::open(path, labels, count)).transpose()?;
     // A path that cannot be written must not cost a solve.
     let mut out = arguments.out.as_deref().map(|path| FitsFile::create(path, labels)).transpose()?;
@@ -34,11 +36,14 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let mut run = Run::new(&batch, &options, count, arguments.starts)?;
 
     catch_interrupts();
-    let (bar, workers, mut tally) = (progress_bar(count), Workers::new(options.threads), Tally::default());
+    let bar = progress_bar(count);
+    let workers = Workers::new(options.threads);
+    let mut tally = Tally::default();
     tally.seconds.setup = began.elapsed().as_secs_f64();
     let data_len: usize = sources.iter().map(|rows| rows.instance_shape().iter().product::<usize>()).sum();
     let chunk_len = (CHUNK_LEN / (data_len + len * (3 + len.min(MAX_VARIABLES)))).max(workers.count());
-    let (mut data, mut start) = (vec![Vec::new(); sources.len()], Vec::new());
+    let mut data = vec![Vec::new(); sources.len()];
+    let mut start = Vec::new();
     for chunk in pieces(0..count, chunk_len) {
         let reading = Instant::now();
         starts.iter_mut().try_for_each(|starts| starts.read(chunk.clone(), &mut start))?;
@@ -73,7 +78,8 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
 
 /// The compiled model, and the rows of each varying parameter.
 fn open(arguments: &Solve) -> Result<(Batch, Vec<Rows>)> {
-    let (input, mut sources) = (&arguments.input, Vec::<Rows>::new());
+    let input = &arguments.input;
+    let mut sources = Vec::<Rows>::new();
     let model = load::model(input)?;
     for (name, source) in &arguments.batch {
         if input.set.iter().chain(&input.data).any(|(other, _)| other == name) {
@@ -84,7 +90,8 @@ fn open(arguments: &Solve) -> Result<(Batch, Vec<Rows>)> {
             (path, None) => Rows::open(path)?,
         };
         if let Some(first) = sources.first().map(Rows::count).filter(|&first| first != rows.count()) {
-            let (other, count) = (&arguments.batch[0].0, rows.count());
+            let other = &arguments.batch[0].0;
+            let count = rows.count();
             return Err(Error::data(format!("{source}: {name} has {count} instances, but {other} has {first}")));
         }
         sources.push(rows);

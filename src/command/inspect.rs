@@ -23,7 +23,9 @@ pub fn check(input: &Input, json: bool) -> Result<u8> {
 }
 
 pub fn devices(json: bool) -> u8 {
-    let (threads, simd, adapters) = (Workers::new(None).count(), instruction_set(), crate::adapters());
+    let threads = Workers::new(None).count();
+    let simd = instruction_set();
+    let adapters = crate::adapters();
     if json {
         say(json!({"cpu": {"threads": threads, "simd": simd, "has_f64": true}, "adapters": adapters}));
         return CONVERGED;

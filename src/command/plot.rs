@@ -48,7 +48,8 @@ impl Plot {
             panels.push(self.panel("infeasibility", methods, |sample| sample.infeasibility));
         }
         let top = |number: usize| MARGIN + number as f64 * (HEIGHT + MARGIN);
-        let (width, height) = (WIDTH + 2.0 * MARGIN, top(panels.len()));
+        let width = WIDTH + 2.0 * MARGIN;
+        let height = top(panels.len());
         let mut lines = vec![
             format!(
                 r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}">"#

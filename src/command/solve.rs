@@ -38,7 +38,8 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
 
     let written = out.zip(solution.names.as_deref()).map(|((format, draft), names)| {
         let Solution { x, lower, upper, multipliers, .. } = &solution;
-        let (mut summary, rates) = (solution.summary(), &solution.constraint_multipliers);
+        let mut summary = solution.summary();
+        let rates = &solution.constraint_multipliers;
         if format == PointFormat::Json && !rates.is_empty() {
             summary["constraint_names"] = (0..rates.len()).map(|i| names.constraint_label(i)).collect();
             summary["constraint_multipliers"] = rates.as_slice().into();

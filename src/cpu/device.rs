@@ -110,7 +110,9 @@ impl<'f> CpuBackend<'f> {
                 Heading::Combination { reach, gradient, pairs: self.history.combiner(pairs) }
             }
         };
-        let (from, arch, length) = (site(&self.vectors, &self.lower, &self.upper, step.from), self.arch, step.length);
+        let from = site(&self.vectors, &self.lower, &self.upper, step.from);
+        let arch = self.arch;
+        let length = step.length;
         self.workers.for_each(&mut self.chunks, |_, chunk| {
             // SAFETY: chunks do not overlap.
             let to = unsafe { tiles.part(chunk.tiles.start, chunk.tiles.len()) };
@@ -126,7 +128,8 @@ impl<'f> CpuBackend<'f> {
             y_scale,
         });
         let [from, to] = [from, to].map(|point| site(&self.vectors, &self.lower, &self.upper, point));
-        let (arch, recording) = (self.arch, recording.as_ref());
+        let arch = self.arch;
+        let recording = recording.as_ref();
         self.workers.for_each(&mut self.chunks, |_, Chunk { tiles, trial, products }| {
             *trial = arch.dispatch(Measure { from, to, reach, recording, tiles: tiles.clone(), products });
         });
@@ -179,7 +182,8 @@ impl<'f> CpuBackend<'f> {
 
     /// Whether variable `i` is held at reach 0.
     pub fn is_held(&self, point: Point, i: usize) -> bool {
-        let (x, g) = (self.vectors[point.x.0][i], self.vectors[point.gradient.0][i]);
+        let x = self.vectors[point.x.0][i];
+        let g = self.vectors[point.gradient.0][i];
         is_held(x, g, self.lower.values[i], self.upper.values[i])
     }
 

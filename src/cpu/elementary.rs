@@ -19,7 +19,9 @@ const FRAC_PI_2_REST: [f64; 2] = [6.123_233_995_736_766e-17, -1.497_384_904_859_
 /// `sign^k / (first + step k)!` for k from 0.
 const fn inverse_factorials<const N: usize>(first: usize, step: usize, sign: f64) -> [f64; N] {
     let mut terms = [0.0; N];
-    let (mut k, mut factor, mut factorial) = (0, 1, 1.0);
+    let mut k = 0;
+    let mut factor = 1;
+    let mut factorial = 1.0;
     while k < N {
         while factor <= first + step * k {
             factorial *= factor as f64;
@@ -144,7 +146,8 @@ impl<S: Simd> Lanes<S> {
     #[inline(always)]
     fn series<const N: usize>(self, terms: &[f64; N]) -> Self {
         let square = self * self;
-        let (mut even, mut odd) = (self.constant(terms[N - 2]), self.constant(terms[N - 1]));
+        let mut even = self.constant(terms[N - 2]);
+        let mut odd = self.constant(terms[N - 1]);
         for pair in (0..N / 2 - 1).rev() {
             even = even.mul_add(square, terms[2 * pair]);
             odd = odd.mul_add(square, terms[2 * pair + 1]);

@@ -88,7 +88,8 @@ impl History {
     /// The stored `s` and `y` of variable `i`.
     #[cfg(feature = "python")]
     pub fn entry(&self, slot: usize, i: usize) -> [f32; 2] {
-        let (at, lane) = (i / TILE * self.slots + slot, i % TILE);
+        let at = i / TILE * self.slots + slot;
+        let lane = i % TILE;
         [0, 1].map(|side| match &self.pairs {
             Pairs::Fine(pairs) => pairs[at][side][lane],
             Pairs::Compact(pairs) => f32::from(pairs[at].multiples[side][lane]) * pairs[at].units[side],
@@ -155,7 +156,8 @@ impl Combiner<'_> {
 
     #[inline(always)]
     fn sum_compact<S: Simd>(&self, simd: S, pairs: &[Compact], to: &mut Tile) {
-        let (mut tile, shrink) = ([0.0; TILE], 1.0 / self.scale);
+        let mut tile = [0.0; TILE];
+        let shrink = 1.0 / self.scale;
         let sums = S::as_mut_simd_f32s(&mut tile).0;
         for weights in self.weights {
             let pair = &pairs[weights.slot];
@@ -197,7 +199,8 @@ impl Recorder<'_> {
         is_idle: bool,
         totals: &mut [ProductSums],
     ) {
-        let (first, wanted) = (tile * self.slots, if is_idle { &[] } else { self.wanted });
+        let first = tile * self.slots;
+        let wanted = if is_idle { &[] } else { self.wanted };
         if self.compact.len == 0 {
             let pairs = unsafe { self.fine.part(first, self.slots) };
             pairs[self.slot] = new.pair;
@@ -229,8 +232,10 @@ fn add_fine_products<S: Simd>(simd: S, [s, y]: &Fine, new: &Entries, totals: &mu
     let mut sums = [Lanes::splat(simd, 0.0); 4];
     for member in 0..TILE / Lanes::<S>::WIDTH {
         let at = member * Lanes::<S>::WIDTH;
-        let (s, y) = (Lanes::widen(simd, &s[at..]), Lanes::widen(simd, &y[at..]));
-        let (new_y, gradient) = (Lanes::widen(simd, &new.pair[1][at..]), Lanes::load(simd, &new.free_gradient[at..]));
+        let s = Lanes::widen(simd, &s[at..]);
+        let y = Lanes::widen(simd, &y[at..]);
+        let new_y = Lanes::widen(simd, &new.pair[1][at..]);
+        let gradient = Lanes::load(simd, &new.free_gradient[at..]);
         sums = [
             s.mul_add(new_y, sums[0]),
             y.mul_add(new_y, sums[1]),

@@ -71,9 +71,12 @@ impl Jacobian {
         output: ArrayId,
         budget: usize,
     ) -> Result<Option<Self>> {
-        let (mut graph, budget) = (graph.clone(), budget.min(u32::MAX as usize / 2));
+        let mut graph = graph.clone();
+        let budget = budget.min(u32::MAX as usize / 2);
         let stages = graph.prune(stages, &mut [output].into_iter().collect());
-        let (one, mut links, mut weight_count) = (graph.constant(1.0), Vec::new(), 0);
+        let one = graph.constant(1.0);
+        let mut links = Vec::new();
+        let mut weight_count = 0;
         let mut partials = Vec::new();
         for stage in &stages {
             let outputs = stage.outputs.iter().map(|output| (output.array, output.at));
@@ -104,7 +107,8 @@ impl Jacobian {
         let (first_nodes, node_count) = number_nodes(&graph, &stages, input, output);
         let (targets, sources) = connect(&graph, &links, &first_nodes, node_count);
         let (edge_starts, edges) = sort_by_target(&targets, node_count + 1);
-        let (input_len, output_len) = (graph.len(input), graph.len(output));
+        let input_len = graph.len(input);
+        let output_len = graph.len(output);
         let mut jacobian = Self {
             routine: CpuRoutine::new(&Routine::on_vectors(graph, all_stages, vec![input, output, weights]))?,
             output: vec![0.0; output_len],
@@ -159,7 +163,8 @@ impl Jacobian {
         self.routine.run(vectors, &[], &mut [], (Arch::new(), Workers::ONE));
         for node in self.dense_row.len()..self.starts.len() - 1 {
             for &edge in &self.edges[self.edge_starts[node] as usize..self.edge_starts[node + 1] as usize] {
-                let (weight, source) = (self.weights[edge as usize], self.sources[edge as usize] as usize);
+                let weight = self.weights[edge as usize];
+                let source = self.sources[edge as usize] as usize;
                 // The weight of a branch that is not taken is 0, whatever lies behind it.
                 if weight != 0.0 {
                     let entries = self.starts[source]..self.starts[source + 1];
@@ -192,7 +197,8 @@ fn number_nodes(
     let last_writes: FxHashMap<_, _> = stages.iter().flat_map(Stage::arrays_written).zip(0_usize..).collect();
     let mut between: Vec<_> = last_writes.keys().copied().filter(|&array| array != output).collect();
     between.sort_unstable_by_key(|array| last_writes[array]);
-    let (mut first_nodes, mut count) = (FxHashMap::default(), 0);
+    let mut first_nodes = FxHashMap::default();
+    let mut count = 0;
     for array in [input].into_iter().chain(between).chain([output]) {
         first_nodes.insert(array, count);
         count += graph.len(array);
@@ -207,11 +213,13 @@ fn connect(
     first_nodes: &FxHashMap<ArrayId, usize>,
     nowhere: usize,
 ) -> (Vec<u32>, Vec<u32>) {
-    let (mut targets, mut sources) = (Vec::new(), Vec::new());
+    let mut targets = Vec::new();
+    let mut sources = Vec::new();
     for &Link { stage, from, to: (array, at) } in links {
         let table = from.table.map(|table| graph.entries(table));
         let runs = if let Fold::Runs(starts) = stage.fold { Some(graph.entries(starts)) } else { None };
-        let (first_source, first_target) = (first_nodes.get(&from.array), first_nodes[&array]);
+        let first_source = first_nodes.get(&from.array);
+        let first_target = first_nodes[&array];
         let mut row = [0; MAX_AXES];
         for_each_point(&stage.extents, |point| {
             match runs {

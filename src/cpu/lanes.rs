@@ -133,7 +133,8 @@ impl<S: Simd> Lanes<S> {
 
     #[inline(always)]
     pub fn narrow(self, to: &mut [f32]) {
-        let (to, values) = (&mut to[..Self::WIDTH], self.to_array());
+        let to = &mut to[..Self::WIDTH];
+        let values = self.to_array();
         for lane in 0..Self::WIDTH {
             to[lane] = values[lane] as f32;
         }
@@ -160,7 +161,8 @@ impl<S: Simd> Lanes<S> {
 
     #[inline(always)]
     pub fn zip(self, other: Self, function: impl Fn(f64, f64) -> f64) -> Self {
-        let (first, second) = (self.to_array(), other.to_array());
+        let first = self.to_array();
+        let second = other.to_array();
         Self::from_fn(self.simd, |lane| function(first[lane], second[lane]))
     }
 
@@ -237,8 +239,8 @@ impl<S: Simd> Mask<S> {
     #[inline(always)]
     pub fn select(self, then: impl Broadcast<S>, otherwise: impl Broadcast<S>) -> Lanes<S> {
         let simd = self.simd;
-        let (then, otherwise) =
-            (Lanes { simd, values: then.broadcast(simd) }, Lanes { simd, values: otherwise.broadcast(simd) });
+        let then = Lanes { simd, values: then.broadcast(simd) };
+        let otherwise = Lanes { simd, values: otherwise.broadcast(simd) };
         then.with_bits(simd.select_u64s(self.bits, then.bits(), otherwise.bits()))
     }
 

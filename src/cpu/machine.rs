@@ -52,7 +52,8 @@ pub struct Machine<'a, S> {
 macro_rules! fill {
     ($simd:ident, $to:ident, $len:ident, |$($name:ident),*| $formula:expr) => {{
         $(let mut $name = $name;)*
-        let (mut to, end) = ($to, $to.add($len));
+        let end = $to.add($len);
+        let mut to = $to;
         while to < end {
             for part in 0..MAX_WIDTH / Lanes::<S>::WIDTH {
                 let value = {
@@ -75,7 +76,9 @@ impl<S: Simd> Machine<'_, S> {
         let simd = self.simd;
         for number in numbers {
             let Instruction { ref operation, operands, register, uniform } = self.tape.instructions[number];
-            let (a, b, c) = (self.values[operands[0]], self.values[operands[1]], self.values[operands[2]]);
+            let a = self.values[operands[0]];
+            let b = self.values[operands[1]];
+            let c = self.values[operands[2]];
             let len = if uniform { MAX_WIDTH } else { self.len.next_multiple_of(MAX_WIDTH) };
             // SAFETY: a register holds `len` lanes, and so does each operand, or one vector if it is uniform.
             unsafe {
@@ -132,7 +135,8 @@ impl<S: Simd> Machine<'_, S> {
 
     #[inline(always)]
     unsafe fn load(&self, array: usize, at: &Affine, copy: bool, to: *mut f64, len: usize) -> *const f64 {
-        let (array, (first, stride)) = (&self.memory[array], self.along(at));
+        let array = &self.memory[array];
+        let (first, stride) = self.along(at);
         let valid = inside((first, stride), array.len, self.len);
         // SAFETY: only lanes inside the array are read.
         unsafe {
@@ -157,7 +161,9 @@ impl<S: Simd> Machine<'_, S> {
 
     #[inline(always)]
     unsafe fn gather(&self, array: usize, table: usize, at: &Affine, to: *mut f64, len: usize) {
-        let (array, table, (first, stride)) = (&self.memory[array], &self.tape.tables[table], self.along(at));
+        let array = &self.memory[array];
+        let table = &self.tape.tables[table];
+        let (first, stride) = self.along(at);
         let Some(last) = array.len.checked_sub(1) else { return };
         let valid = inside((first, stride), table.len(), if stride == 0 { len } else { self.len });
         // SAFETY: entries are clamped to the array, and lanes lie in the register.
@@ -174,11 +180,13 @@ impl<S: Simd> Machine<'_, S> {
     /// As for [`Self::execute`].
     #[inline(always)]
     pub unsafe fn store(&self, value: Operand, array: usize, at: &Affine, add: bool) {
-        let (array, (first, stride)) = (&self.memory[array], self.along(at));
+        let array = &self.memory[array];
+        let (first, stride) = self.along(at);
         assert_eq!(inside((first, stride), array.len, self.len).len(), self.len, "a stage writes outside its array");
         // SAFETY: every lane has just been found inside the array.
         unsafe {
-            let (simd, to) = (self.simd, array.start.add(first as usize));
+            let simd = self.simd;
+            let to = array.start.add(first as usize);
             let whole = if stride == 1 { self.len - self.len % MAX_WIDTH } else { 0 };
             let old = Operand { start: to, step: 1 };
             match add {
@@ -195,7 +203,8 @@ impl<S: Simd> Machine<'_, S> {
     /// Four sums side by side hide the latency of an addition.
     #[inline(always)]
     unsafe fn dot(&self, a: Operand, b: Operand, to: *mut f64) {
-        let (simd, width) = (self.simd, Lanes::<S>::WIDTH);
+        let simd = self.simd;
+        let width = Lanes::<S>::WIDTH;
         let mut sums = [Lanes::splat(simd, 0.0); 4];
         let mut lane = 0;
         // SAFETY: as in `execute`.
@@ -239,7 +248,8 @@ impl<S: Simd> Machine<'_, S> {
 
     #[inline(always)]
     unsafe fn unary(&self, operation: Unary, a: Operand, to: *mut f64, len: usize) {
-        let (simd, fast) = (self.simd, self.tape.rounding == Rounding::Fast);
+        let simd = self.simd;
+        let fast = self.tape.rounding == Rounding::Fast;
         // SAFETY: as in `execute`.
         unsafe {
             match operation {
@@ -301,7 +311,8 @@ const LANE_NUMBERS: [f64; MAX_WIDTH] = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0];
 /// The lanes, of `len`, for which `0 <= first + lane * stride < limit`.
 #[inline(always)]
 pub fn inside((first, stride): (i64, i64), limit: usize, len: usize) -> Range<usize> {
-    let (limit, last) = (limit as i64, first + (len as i64 - 1) * stride);
+    let limit = limit as i64;
+    let last = first + (len as i64 - 1) * stride;
     if first.min(last) >= 0 && first.max(last) < limit {
         return 0..len;
     }

@@ -35,7 +35,10 @@ struct Tap {
 impl Stencil {
     /// `value` as a stencil, if it is one with the lanes along `axis`.
     pub fn of(graph: &Graph, value: NodeId, axis: usize, place: &mut dyn FnMut(ArrayId) -> usize) -> Option<Self> {
-        let (mut factor, mut weights, mut entries, mut guards) = (1.0, None, None, Vec::new());
+        let mut factor = 1.0;
+        let mut weights = None;
+        let mut entries = None;
+        let mut guards = Vec::new();
         let mut pending = vec![value];
         while let Some(id) = pending.pop() {
             match graph.node(id) {
@@ -62,7 +65,8 @@ impl<S: Simd> Machine<'_, S> {
     #[inline(always)]
     pub fn add_stencil(&mut self, stencil: &Stencil, sums: &mut [f64]) {
         let mut taps = [const { Tap { weight: 0.0, entries: std::ptr::null(), lanes: 0..0 } }; TAPS];
-        let (mut count, mut more) = (0, true);
+        let mut count = 0;
+        let mut more = true;
         while more {
             if let Some(tap) = self.tap(stencil) {
                 taps[count] = tap;
@@ -78,7 +82,8 @@ impl<S: Simd> Machine<'_, S> {
 
     #[inline(always)]
     fn tap(&self, Stencil { factor, weights, entries: (array, at), guards }: &Stencil) -> Option<Tap> {
-        let (array, along) = (&self.memory[*array], self.along(at));
+        let array = &self.memory[*array];
+        let along = self.along(at);
         let mut lanes = inside(along, array.len, self.len);
         for (at, limit) in guards {
             let on = inside(self.along(at), *limit as usize, self.len);
@@ -86,7 +91,8 @@ impl<S: Simd> Machine<'_, S> {
         }
         let mut weight = *factor;
         if let Some((weights, at)) = weights {
-            let (weights, index) = (&self.memory[*weights], usize::try_from(at.at(&self.point)).ok()?);
+            let weights = &self.memory[*weights];
+            let index = usize::try_from(at.at(&self.point)).ok()?;
             // SAFETY: the index is inside the array.
             weight *= (index < weights.len).then(|| unsafe { *weights.start.add(index) })?;
         }

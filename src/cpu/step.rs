@@ -62,7 +62,8 @@ struct Coordinates<S: Simd> {
 impl<S: Simd> Coordinates<S> {
     #[inline(always)]
     fn load(simd: S, [x, gradient, lower, upper]: [&Tile; 4], at: usize) -> Self {
-        let (lower, upper) = (Lanes::load(simd, &lower[at..]), Lanes::load(simd, &upper[at..]));
+        let lower = Lanes::load(simd, &lower[at..]);
+        let upper = Lanes::load(simd, &upper[at..]);
         Self { x: Lanes::load(simd, &x[at..]), gradient: Lanes::load(simd, &gradient[at..]), lower, upper }
     }
 
@@ -108,13 +109,16 @@ impl WithSimd for Advance<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let (width, length, mut sums) = (Lanes::<S>::WIDTH, self.length, [0.0; TILE]);
+        let width = Lanes::<S>::WIDTH;
+        let length = self.length;
+        let mut sums = [0.0; TILE];
         for (tile, to) in self.tiles.zip(self.to) {
             let from = self.from.tile(tile);
             match *self.heading {
                 Heading::Stored(direction) => {
                     for member in 0..TILE / width {
-                        let (at, here) = (member * width, Coordinates::load(simd, from, member * width));
+                        let at = member * width;
+                        let here = Coordinates::load(simd, from, member * width);
                         let direction = Lanes::load(simd, &direction[tile][at..]);
                         here.project(direction.mul_add(length, here.x)).store(&mut to[at..]);
                     }
@@ -128,7 +132,8 @@ impl WithSimd for Advance<'_> {
                         }
                     }
                     for member in 0..TILE / width {
-                        let (at, here) = (member * width, Coordinates::load(simd, from, member * width));
+                        let at = member * width;
+                        let here = Coordinates::load(simd, from, member * width);
                         let free =
                             here.gradient.mul_add(gradient, Lanes::load(simd, &sums[at..])).mul_add(length, here.x);
                         let held =
@@ -162,18 +167,21 @@ impl WithSimd for Measure<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Trial {
-        let (width, zero) = (Lanes::<S>::WIDTH, Lanes::splat(simd, 0.0));
+        let width = Lanes::<S>::WIDTH;
+        let zero = Lanes::splat(simd, 0.0);
         let [mut before, mut after, mut optimality, mut residual, mut free_sum, mut largest] = [zero; 6];
         let (s_scale, y_scale) = self.recording.map_or((0.0, 0.0), |recording| (recording.s_scale, recording.y_scale));
         let mut entries = Entries { pair: [[0.0; TILE]; 2], free_gradient: [0.0; TILE] };
         self.products.fill(ProductSums::default());
         for tile in self.tiles {
-            let ([old_x, old_gradient, ..], to) = (self.from.tile(tile), self.to.tile(tile));
+            let [old_x, old_gradient, ..] = self.from.tile(tile);
+            let to = self.to.tile(tile);
             let mut is_active = zero.below(0.0);
             for member in 0..TILE / width {
-                let (at, new) = (member * width, Coordinates::load(simd, to, member * width));
-                let (step, old_gradient) =
-                    (new.x - Lanes::load(simd, &old_x[at..]), Lanes::load(simd, &old_gradient[at..]));
+                let at = member * width;
+                let new = Coordinates::load(simd, to, member * width);
+                let step = new.x - Lanes::load(simd, &old_x[at..]);
+                let old_gradient = Lanes::load(simd, &old_gradient[at..]);
                 let stayed = step.equals(0.0);
                 before = stayed.select(0.0, old_gradient).mul_add(step, before);
                 after = stayed.select(0.0, new.gradient).mul_add(step, after);

@@ -142,7 +142,8 @@ impl<S: Simd> Machine<'_, S> {
     #[inline(always)]
     fn go_to_row(&mut self, mut row: usize) {
         for &axis in self.tape.outer_axes.iter().rev() {
-            (self.point[axis], row) = (row % self.tape.extents[axis], row / self.tape.extents[axis]);
+            self.point[axis] = row % self.tape.extents[axis];
+            row = row / self.tape.extents[axis];
         }
     }
 
@@ -246,7 +247,8 @@ impl<S: Simd> Machine<'_, S> {
                     if run_end == self.len {
                         break;
                     }
-                    (lane, row) = (run_end, row + 1);
+                    lane = run_end;
+                    row = row + 1;
                 }
             }
             first_row = row;

@@ -185,7 +185,8 @@ impl Tape {
             }
         }
         let mut ends = vec![Vec::new(); count];
-        let (mut free, mut counts) = ([Vec::new(), Vec::new()], [0, 0]);
+        let mut free = [Vec::new(), Vec::new()];
+        let mut counts = [0, 0];
         for number in 0..count {
             let Instruction { operation, uniform, .. } = self.instructions[number];
             let short = usize::from(uniform || matches!(operation, Operation::Reduce(_) | Operation::ReduceProduct));
@@ -207,7 +208,8 @@ impl Tape {
         let longest = (REGISTER_ROOM / counts[0].max(1)).clamp(64, 512);
         self.block_len = extent.div_ceil((extent / longest).max(1)).min(longest * 5 / 4).next_multiple_of(MAX_WIDTH);
         for instruction in &mut self.instructions {
-            let (register, short) = (instruction.register / 2, instruction.register % 2 == 1);
+            let register = instruction.register / 2;
+            let short = instruction.register % 2 == 1;
             instruction.register =
                 if short { register * MAX_WIDTH } else { counts[1] * MAX_WIDTH + register * self.block_len };
         }
@@ -245,7 +247,8 @@ struct Emitter<'a> {
 
 impl Emitter<'_> {
     fn emit(mut self, mut nodes: Vec<NodeId>) {
-        let (graph, stage) = (self.graph, self.stage);
+        let graph = self.graph;
+        let stage = self.stage;
         // What the stage overwrites is copied first. Then each value can be stored as soon as it is known.
         let written: FxHashSet<_> = stage.arrays_written().collect();
         let is_overwritten = |id| matches!(graph.node(id), Node::Load(access) if written.contains(&access.array));
@@ -362,10 +365,13 @@ impl Emitter<'_> {
         let Some(&output) = self.stage.outputs.get(number) else {
             let total = self.stage.totals[number - self.stage.outputs.len()];
             let value = self.push_sum(id, Operation::Reduce(total.reduction), Operation::ReduceProduct);
-            let (array, at) = ((self.place)(total.array), Affine::constant(total.index));
+            let array = (self.place)(total.array);
+            let at = Affine::constant(total.index);
             return self.tape.totals.push((total.reduction, Sink { value, array, at, add: total.add }));
         };
-        let (array, at, add) = ((self.place)(output.array), output.at, output.add);
+        let array = (self.place)(output.array);
+        let at = output.at;
+        let add = output.add;
         let value = match (&self.tape.walk, self.stage.fold) {
             (_, Fold::Axes(0)) => {
                 self.push(Operation::Store { array, at, add }, [id], true);

@@ -22,7 +22,8 @@ fn instruction_sets() -> Vec<Arch> {
 
 /// Runs a routine on copies of `inputs`, and returns its last vector and its results.
 fn run(routine: &Routine, inputs: &[&[f64]], arch: Arch, threads: usize) -> (Vec<f64>, [f64; 1]) {
-    let (mut output, mut results) = (vec![f64::NAN; inputs[0].len()], [0.0]);
+    let mut output = vec![f64::NAN; inputs[0].len()];
+    let mut results = [0.0];
     let vectors = inputs.iter().map(|input| Argument::Read(input)).chain([Argument::Write(&mut output)]);
     CpuRoutine::new(routine).unwrap().run(vectors, &[], &mut results, (arch, Workers::new(Some(threads))));
     (output, results)
@@ -62,8 +63,10 @@ fn random_expression(graph: &mut Graph, random: &mut Rng, arrays: &[ArrayId], ex
     let a = random_expression(graph, random, arrays, extents, depth - 1);
     let b_depth = random.u8(0..depth);
     let b = random_expression(graph, random, arrays, extents, b_depth);
-    let (two, sine) = (graph.constant(2.0), graph.unary(Unary::Sin, b));
-    let (positive, small) = (graph.add(two, sine), graph.scale(0.7, sine));
+    let two = graph.constant(2.0);
+    let sine = graph.unary(Unary::Sin, b);
+    let positive = graph.add(two, sine);
+    let small = graph.scale(0.7, sine);
     let function = |graph: &mut Graph, operation, of| {
         let value = graph.unary(operation, of);
         graph.add(a, value)
@@ -135,7 +138,8 @@ fn random_program(random: &mut Rng) -> Program {
 }
 
 fn assert_gradient_matches_reference(program: &Program, random: &mut Rng) {
-    let (routine, x) = (program.gradient(), numbers(random, program.variable_count()));
+    let routine = program.gradient();
+    let x = numbers(random, program.variable_count());
     let mut arrays = FxHashMap::from_iter([(program.variables, x.clone())]);
     routine.stages.iter().for_each(|stage| run_pointwise(&mut (), &routine.graph, stage, &mut arrays));
     let expected = [arrays[&routine.vectors[1]].as_slice(), &arrays[&routine.results]].concat();
@@ -161,11 +165,17 @@ fn derivatives_match_central_differences() {
     for seed in 0..300 {
         let random = &mut Rng::with_seed(seed);
         let program = random_program(random);
-        let (routine, len, step) = (program.gradient(), program.variable_count(), 1e-6);
-        let (x, v, w) = (numbers(random, len), numbers(random, len), numbers(random, len));
+        let routine = program.gradient();
+        let len = program.variable_count();
+        let step = 1e-6;
+        let x = numbers(random, len);
+        let v = numbers(random, len);
+        let w = numbers(random, len);
         let at =
             |t: f64| run(&routine, &[&x.iter().zip(&v).map(|(x, v)| x + t * v).collect::<Vec<_>>()], Arch::new(), 1);
-        let (behind, here, ahead) = (at(-step), at(0.0), at(step));
+        let behind = at(-step);
+        let here = at(0.0);
+        let ahead = at(step);
         let close = |exact: f64, high: f64, low: f64| {
             let difference = (high - low) / (2.0 * step);
             assert!(
@@ -218,11 +228,13 @@ fn operations_are_within_a_few_units_of_the_standard_library() {
 #[test]
 fn a_kernel_reads_old_values_and_gives_the_same_bits_on_any_threads() {
     let len = 300_001;
-    let (lower, upper) = (Arc::new(vec![0.0; len]), Arc::new(vec![1.0; len]));
+    let lower = Arc::new(vec![0.0; len]);
+    let upper = Arc::new(vec![1.0; len]);
     let values = numbers(&mut Rng::with_seed(2), len);
     let results = [1, 2, 5].map(|threads| {
         let kernel = Kernel::new(len);
-        let ([a, b], [factor]) = (kernel.vectors(), kernel.scalars());
+        let [a, b] = kernel.vectors();
+        let [factor] = kernel.scalars();
         kernel.set(a, b);
         kernel.set(b, a * factor);
         kernel.sum(a.apply(Unary::Exp));
@@ -230,7 +242,9 @@ fn a_kernel_reads_old_values_and_gives_the_same_bits_on_any_threads() {
         let mut unused = |_: &[f64], _: &mut [f64]| 0.0;
         let cpu = CpuBackend::new(Objective::Function(&mut unused), &lower, &upper).unwrap();
         let cpu = &mut cpu.with_workers(Workers::new(Some(threads)));
-        let (a, b, swap) = (cpu.vector().unwrap(), cpu.vector().unwrap(), cpu.load(&kernel.finish()).unwrap());
+        let a = cpu.vector().unwrap();
+        let b = cpu.vector().unwrap();
+        let swap = cpu.load(&kernel.finish()).unwrap();
         cpu.write(a, &values).unwrap();
         let mut results = [0.0; 2];
         cpu.run(swap, &[a, b], &[2.0], &mut results).unwrap();
@@ -251,15 +265,16 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
         .flat_map(|len| instruction_sets().into_iter().map(move |arch| (len, arch)))
     {
         let random = &mut Rng::with_seed(len as u64);
-        let (lower, upper) =
-            (Arc::new(vec![-0.5; len]), Arc::new(numbers(random, len).iter().map(|u| u.max(-0.5)).collect()));
+        let lower = Arc::new(vec![-0.5; len]);
+        let upper = Arc::new(numbers(random, len).iter().map(|u| u.max(-0.5)).collect());
         let mut function = |x: &[f64], gradient: &mut [f64]| {
             gradient.iter_mut().zip(x).for_each(|(g, x)| *g = 3.0 * x - 1.0);
             7.0
         };
         let mut cpu = CpuBackend::new(Objective::Function(&mut function), &lower, &upper).unwrap().with_arch(arch);
         let backend: &mut dyn Backend = &mut cpu;
-        let (from, to) = (backend.point().unwrap(), backend.point().unwrap());
+        let from = backend.point().unwrap();
+        let to = backend.point().unwrap();
         let x: Vec<_> = numbers(random, len).iter().zip(upper.iter()).map(|(x, u)| x.clamp(-0.5, *u)).collect();
         backend.reserve_history(2).unwrap();
         backend.write(from.x, &x).unwrap();
@@ -296,11 +311,13 @@ fn the_sparse_hessian_multiplies_as_the_tangent_does() {
     for seed in 0..200 {
         let random = &mut Rng::with_seed(seed);
         let program = random_program(random);
-        let (gradient, len) = (program.gradient(), program.variable_count());
+        let gradient = program.gradient();
+        let len = program.variable_count();
         let hessian =
             Jacobian::new(&gradient.graph, &gradient.stages, program.variables, gradient.vectors[1], 2_000_000);
         let Some(mut hessian) = hessian.unwrap() else { continue };
-        let (x, v) = (numbers(random, len), numbers(random, len));
+        let x = numbers(random, len);
+        let v = numbers(random, len);
         hessian.update(&x);
         for (row, expected) in run(&program.hessian_product(), &[&x, &v], Arch::new(), 1).0.into_iter().enumerate() {
             let found: f64 = hessian.rows().row(row).map(|(column, value)| value * v[column]).sum();
@@ -314,13 +331,15 @@ fn the_sparse_hessian_multiplies_as_the_tangent_does() {
 #[test]
 fn a_convolution_and_its_adjoint_match_the_pointwise_reference() {
     for (width, taps) in [(3, 2), (37, 3), (70, 9), (700, 4)] {
-        let (random, side) = (&mut Rng::with_seed(width as u64), width + taps - 1);
+        let random = &mut Rng::with_seed(width as u64);
+        let side = width + taps - 1;
         let mut graph = Graph::default();
         let variables = graph.array((taps + 4) * side, Source::Variable);
         let weights = graph.known_array(numbers(random, taps * taps), Source::Constant);
         let entry = graph.load(variables, Affine { offset: 0, strides: [side as i32, 1, side as i32, 1, 0, 0] });
         let weight = graph.load(weights, Affine { offset: 0, strides: [0, 0, taps as i32, 1, 0, 0] });
-        let (blurred, at) = (graph.array(5 * width, Source::Variable), Affine::row_major(&[5, width]));
+        let blurred = graph.array(5 * width, Source::Variable);
+        let at = Affine::row_major(&[5, width]);
         let output = Output::set(graph.multiply(weight, entry), blurred, at);
         graph.stages.push(Stage::folding(&[5, width, taps, taps], 2, output));
         let pixel = graph.load(blurred, at);

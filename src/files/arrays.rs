@@ -137,7 +137,8 @@ mod tests {
             Sample::new("a.csv.gz", gzip(b"a,b\n1,2\n3,0\n5,6\n")),
             Sample::new("a.mtx", "%%MatrixMarket matrix coordinate real general\n3 2 4\n1 1 1\n2 1 3\n3 1 5\n3 2 6"),
         ] {
-            let (mut rows, mut values) = (Rows::open(&sample).unwrap(), vec![9.0]);
+            let mut rows = Rows::open(&sample).unwrap();
+            let mut values = vec![9.0];
             assert_eq!((rows.count(), rows.instance_shape()), (3, &[2][..]));
             rows.read(1..3, &mut values).unwrap();
             assert_eq!(values, [3.0, 0.0, 5.0, 6.0]);

@@ -139,7 +139,8 @@ mod tests {
         use std::os::unix::fs::{PermissionsExt, symlink};
         let mode = |path: &Path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
         let plain = Sample::new("plain.csv", "");
-        let (new, link) = (plain.with_file_name("new.csv"), plain.with_file_name("link.csv"));
+        let new = plain.with_file_name("new.csv");
+        let link = plain.with_file_name("link.csv");
         draft_of(&new, "").commit().unwrap();
         assert_eq!(mode(&new), mode(&plain));
 

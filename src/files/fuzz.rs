@@ -50,7 +50,9 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
 #[test]
 fn damaged_arrays_and_points_never_panic() {
     let rounds = std::env::var("BOXMIN_FUZZ_ROUNDS").map_or(3000, |rounds| rounds.parse().unwrap());
-    let (samples, mut random, mut accepted) = (samples(), Rng::with_seed(1), 0);
+    let samples = samples();
+    let mut random = Rng::with_seed(1);
+    let mut accepted = 0;
     for round in 0..rounds {
         let (name, mut bytes) = samples[round % samples.len()].clone();
         for _ in 0..random.usize(1..4) {

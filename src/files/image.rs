@@ -29,7 +29,8 @@ pub(super) fn read_image(path: &Path) -> Result<Image> {
     let mut decoder = Decoder::new(BufReader::new(file));
     decoder.set_transformations(Transformations::EXPAND);
     let header = decoder.read_header_info().map_err(damaged)?;
-    let (height, width) = (header.height as usize, header.width as usize);
+    let height = header.height as usize;
+    let width = header.width as usize;
     let pixel_count = value_count(path, &[height, width])?;
     if pixel_count as u64 * header.bits_per_pixel() as u64 / 8 > byte_len.saturating_mul(MAX_DEFLATE_RATIO) {
         return Err(fault(path, format!("{byte_len} bytes cannot hold the {width} x {height} pixels of the header")));
@@ -49,7 +50,9 @@ pub(super) fn read_image(path: &Path) -> Result<Image> {
         let grey = &color[..sample_len];
         let colored = color.chunks_exact(sample_len).skip(1).any(|sample| sample != grey);
         if colored || alpha.iter().any(|&byte| byte != u8::MAX) {
-            let (row, column, flaw) = (index / width + 1, index % width + 1, if colored { "grey" } else { "opaque" });
+            let row = index / width + 1;
+            let column = index % width + 1;
+            let flaw = if colored { "grey" } else { "opaque" };
             return Err(fault(
                 path,
                 format!("the pixel in row {row}, column {column} is not {flaw}; save a grey image"),

@@ -97,7 +97,8 @@ fn parse_coordinates<'a>(
 fn parse_entry(banner: &Banner, [rows, columns]: [usize; 2], line: &str) -> Result<(usize, usize, f64), String> {
     let mut words = line.split_whitespace();
     let mut index = || words.next()?.parse::<usize>().ok();
-    let (row, column) = (index(), index());
+    let row = index();
+    let column = index();
     let value = if banner.pattern { Some(1.0) } else { words.next().and_then(parse_number) };
     let (Some(row), Some(column), Some(value), None) = (row, column, value, words.next()) else {
         let expected = if banner.pattern { "a row and a column" } else { "a row, a column and a number" };

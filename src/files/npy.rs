@@ -116,7 +116,8 @@ fn to_row_major(column_major: &[f64], shape: &[usize]) -> Vec<f64> {
     // An axis of extent 1 changes no position, and would only lengthen the carry below.
     let shape: Vec<usize> = shape.iter().copied().filter(|&extent| extent != 1).collect();
     let strides: Vec<usize> = (0..shape.len()).map(|axis| shape[..axis].iter().product()).collect();
-    let (mut index, mut position) = (vec![0; shape.len()], 0);
+    let mut index = vec![0; shape.len()];
+    let mut position = 0;
     let mut values = Vec::with_capacity(column_major.len());
     for _ in 0..column_major.len() {
         values.push(column_major[position]);

@@ -65,7 +65,8 @@ pub struct GpuBackend {
 
 impl GpuBackend {
     pub fn new(gpu: &Gpu, float: Float, objective: Objective, lower: &[f64], upper: &[f64]) -> Result<Self> {
-        let (target, len) = (gpu.target(float)?, lower.len());
+        let target = gpu.target(float)?;
+        let len = lower.len();
         let interval = |i: usize| Interval::new(float, lower[i], upper[i]);
         (0..len).try_for_each(|i| interval(i).check())?;
         let plan = objective.plan(len, target)?;
@@ -82,7 +83,8 @@ impl GpuBackend {
             len,
             byte_len,
         };
-        let (lower, upper) = (new.vector()?, new.vector()?);
+        let lower = new.vector()?;
+        let upper = new.vector()?;
         write(&mut new.stream, target, len, &new.vectors[lower.0], |i| interval(i).device_lower)?;
         write(&mut new.stream, target, len, &new.vectors[upper.0], |i| interval(i).device_upper)?;
         new.prepare_readback()?;

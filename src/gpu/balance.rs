@@ -41,7 +41,8 @@ fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Sta
         return Ok(());
     }
     // The levels between the first and the last see the pieces as a matrix, so they always have an axis to spare.
-    let (mut level, mut level_folded) = (stage.clone(), folded);
+    let mut level = stage.clone();
+    let mut level_folded = folded;
     loop {
         let first = first_level(graph, &level, level_folded).ok_or_else(too_long)?;
         let arrays: Vec<_> = first.outputs.iter().map(|output| output.array).collect();
@@ -51,7 +52,8 @@ fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Sta
         let extents = if is_last { [rows, &[piece_count]].concat() } else { vec![row_count, piece_count] };
         let summed = |(&output, array)| Output { value: graph.load(array, Affine::row_major(&extents)), ..output };
         let outputs = stage.outputs.iter().zip(arrays).map(summed).collect();
-        (level, level_folded) = (Stage { fold: Fold::Axes(1), outputs, ..Stage::over(&extents) }, 1);
+        level = Stage { fold: Fold::Axes(1), outputs, ..Stage::over(&extents) };
+        level_folded = 1;
         if is_last {
             stages.push(level);
             return Ok(());
@@ -93,7 +95,8 @@ fn cut_runs(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut Vec<S
     if starts.windows(2).all(|run| (run[1] - run[0]) as usize <= LONGEST_SUM) {
         return stages.push(stage);
     }
-    let (mut piece_starts, mut first_pieces) = (Vec::new(), vec![0]);
+    let mut piece_starts = Vec::new();
+    let mut first_pieces = vec![0];
     for run in starts.windows(2) {
         piece_starts.extend((run[0]..run[1]).step_by(LONGEST_SUM));
         first_pieces.push(piece_starts.len() as u32);

@@ -18,7 +18,8 @@ impl Interval {
     /// room they are rounded outward, so that a variable is fixed on the device only if it is fixed.
     pub fn new(float: Float, lower: f64, upper: f64) -> Self {
         let absent = float.absent_bound();
-        let (least, greatest) = (lower.max(-absent), upper.min(absent));
+        let least = lower.max(-absent);
+        let greatest = upper.min(absent);
         let (device_lower, device_upper) = match float {
             Float::F64 => (least, greatest),
             Float::F32 if lower == upper => (float.round(lower), float.round(lower)),

@@ -64,7 +64,8 @@ impl Gpu {
         let (device, queue) = pollster::block_on(adapter.request_device(&request))
             .map_err(|error| Error::device(format!("cannot open the GPU \"{}\": {error}", description.name)))?;
         let loss = Arc::new(OnceLock::new());
-        let (on_loss, on_error) = (Arc::clone(&loss), Arc::clone(&loss));
+        let on_loss = Arc::clone(&loss);
+        let on_error = Arc::clone(&loss);
         device.set_device_lost_callback(move |reason, message| {
             on_loss.get_or_init(|| if message.is_empty() { format!("{reason:?}").to_lowercase() } else { message });
         });

@@ -40,7 +40,8 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
     let Plan { graph, layout, .. } = &mut planner.plan;
     [x, data].into_iter().try_for_each(|array| layout.place(graph, Store::Array(array)))?;
 
-    let (mut tiles, mut visits) = (Vec::new(), Vec::new());
+    let mut tiles = Vec::new();
+    let mut visits = Vec::new();
     for rows in ranges(len, target.page_len()) {
         let needs = [(x, 0..len), (data, 0..graph.len(data)), (gradient, rows.clone())].map(|(array, entries)| Need {
             store: Store::Array(array),

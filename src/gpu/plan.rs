@@ -83,7 +83,8 @@ impl Planner {
     /// Takes only the arguments and results from `routine`.
     pub fn new(graph: Graph, routine: &Routine, target: Target) -> Self {
         let mut layout = Layout::new(target, &graph, &routine.vectors);
-        let (partials, host_page) = (layout.page(0), layout.page(0));
+        let partials = layout.page(0);
+        let host_page = layout.page(0);
         let (commands, jobs, host_totals) = Default::default();
         let plan = Plan { graph, layout, commands, jobs, scalars: routine.scalars, host_totals, host_page };
         Self { plan, results: routine.results, partials, partial_count: 0, waiting: BTreeMap::new() }
@@ -101,7 +102,8 @@ impl Planner {
         for pass in &passes {
             let Plan { graph, layout, .. } = &mut self.plan;
             let tiles = tiles(graph, pass, layout)?;
-            let (float, positions) = (layout.target.float, &Quads::new(&pass.totals).positions);
+            let float = layout.target.float;
+            let positions = &Quads::new(&pass.totals).positions;
             let printer = Printer { graph, stage: pass, float, finite, positions };
             let visits = tiles.iter().map(|tile| printer.visit(tile)).collect::<Result<Vec<_>>>()?;
             self.sweep(name, &tiles, &visits, &pass.totals)?;
@@ -129,7 +131,8 @@ impl Planner {
         }
         let mut first_partial = self.partial_count;
         for (tile, visit) in tiles.iter().zip(visits) {
-            let (mut pages, groups) = (tile.windows.pages.clone(), groups_of(tile));
+            let mut pages = tile.windows.pages.clone();
+            let groups = groups_of(tile);
             let mut entry = constants(&[("ROWS", tile.row_count)]);
             if totals.is_empty() {
                 entry += include_str!("../../shaders/map.wgsl");
@@ -174,7 +177,8 @@ impl Planner {
                 let segment = &layout.segments[&store][total.index / page_len];
                 (segment.page, segment.offset + total.index % page_len, total.add)
             };
-            let (quad, lane) = (position / 4, position % 4);
+            let quad = position / 4;
+            let lane = position % 4;
             let new = Job::new(self.partial_count + quad * count, count, total.reduction);
             let job = jobs.entry((page, quad)).or_insert(new);
             job.destinations[lane] = destination as u32;
@@ -216,7 +220,8 @@ struct Quads {
 impl Quads {
     fn new(totals: &[Total]) -> Self {
         let sum_count = totals.iter().filter(|total| total.reduction == Reduction::Sum).count().div_ceil(4);
-        let (mut next_sum, mut next_max) = (0, 4 * sum_count);
+        let mut next_sum = 0;
+        let mut next_max = 4 * sum_count;
         let position = |total: &Total| {
             let next = if total.reduction == Reduction::Sum { &mut next_sum } else { &mut next_max };
             *next += 1;

@@ -48,7 +48,8 @@ impl Printer<'_> {
         let (output_values, total_values) = values.split_at(self.stage.outputs.len());
         let continues_a_sum = folded.iter().any(|range| range.start > 0);
         for (output, value) in self.stage.outputs.iter().zip(output_values) {
-            let (array, at) = (tile.windows.name(Store::Array(output.array)), index(output.at));
+            let array = tile.windows.name(Store::Array(output.array));
+            let at = index(output.at);
             let old = if output.add || continues_a_sum { format!("{array}({at}) + ") } else { String::new() };
             code.line(format_args!("set_{array}({at}, {old}{value});"));
         }
@@ -76,7 +77,8 @@ impl Printer<'_> {
         axes.sort_by_key(|&axis| (scatter(axis), Reverse(axis)));
         let mut stride = 1;
         for (order, &axis) in axes.iter().enumerate() {
-            let (start, len) = (rows[axis].start, rows[axis].len());
+            let start = rows[axis].start;
+            let len = rows[axis].len();
             let wrap = if order + 1 < axes.len() { format!(" % {len}u") } else { String::new() };
             code.line(format_args!("let c{axis} = {start}u + row / {stride}u{wrap};"));
             stride *= len;

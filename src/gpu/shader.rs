@@ -46,7 +46,8 @@ impl Target {
             true => include_str!("../../shaders/workgroup_subgroups.wgsl"),
             false => include_str!("../../shaders/workgroup_tree.wgsl"),
         };
-        let (grid, math) = (include_str!("../../shaders/grid.wgsl"), include_str!("../../shaders/math.wgsl"));
+        let grid = include_str!("../../shaders/grid.wgsl");
+        let math = include_str!("../../shaders/math.wgsl");
         let source =
             [self.float.directives(), kernel, &constants(&[("WORKGROUP", WORKGROUP)]), grid, workgroup, real, math]
                 .join("\n");

@@ -115,7 +115,8 @@ impl Stepper {
         let parts: Vec<_> = ranges(len, target.page_len()).enumerate().flat_map(parts_of_page).collect();
         let all_groups: usize = parts.iter().map(|(_, entries)| measuring_groups(entries)).sum();
         let gpu = &stream.gpu;
-        let (mut chunks, mut first_group) = (Vec::new(), 0);
+        let mut chunks = Vec::new();
+        let mut first_group = 0;
         for (page, entries) in parts {
             let numbers = [entries.len(), first_group, all_groups].map(|number| number as u32);
             let description = gpu.uniform(size_of_val(&numbers))?;
@@ -189,11 +190,14 @@ impl Stepper {
     pub fn measure(&self, stream: &mut Stream, vectors: Vectors, step: &Step) -> Result<Span> {
         let mut parameters = Parameters { length: step.length, reach: step.reach, ..Parameters::default() };
         if let Direction::Combination { reach, gradient, pairs } = step.direction {
-            (parameters.direction_reach, parameters.gradient_weight) = (reach, gradient);
+            parameters.direction_reach = reach;
+            parameters.gradient_weight = gradient;
             parameters.pair_count = pairs.len();
         }
         if let Some(record) = &step.record {
-            (parameters.slot, parameters.s_scale, parameters.y_scale) = (record.slot, record.s_scale, record.y_scale);
+            parameters.slot = record.slot;
+            parameters.s_scale = record.s_scale;
+            parameters.y_scale = record.y_scale;
             parameters.slot_count = 1 + record.products.iter().fold(record.slot, |last, wanted| last.max(wanted.slot));
         }
         stream.write(&self.parameters, 0, &parameters.encode(self.target))?;
@@ -216,7 +220,8 @@ impl Stepper {
             let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] = quad(MEASURE_COLUMNS + products.slot);
             *products = Products { slot: products.slot, s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient };
         }
-        let ([slope_before, slope_after, free_sum, _], [optimality, residual, largest, _]) = (quad(0), quad(1));
+        let [slope_before, slope_after, free_sum, _] = quad(0);
+        let [optimality, residual, largest, _] = quad(1);
         Trial { value, slope_before, slope_after, measures: Measures { optimality, residual, free_sum, largest } }
     }
 

@@ -100,7 +100,8 @@ impl Stream {
             let range = wgpu::BufferBinding { buffer: &span.buffer, offset: span.offset as u64, size };
             wgpu::BindGroupEntry { binding, resource: wgpu::BindingResource::Buffer(range) }
         });
-        let (layout, entries) = (&pipeline.get_bind_group_layout(0), &entries.collect::<Vec<_>>());
+        let layout = &pipeline.get_bind_group_layout(0);
+        let entries = &entries.collect::<Vec<_>>();
         self.gpu.device().create_bind_group(&wgpu::BindGroupDescriptor { label: None, layout, entries })
     }
 

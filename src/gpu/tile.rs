@@ -42,7 +42,8 @@ pub fn tiles(graph: &Graph, stage: &Stage, layout: &mut Layout) -> Result<Vec<Ti
                 let axis = tiler.widest_axis(&ranges).filter(|_| tiles.len() < MOST_TILES).ok_or_else(|| {
                     Error::device("the model reads too widely across arrays that are larger than the GPU can bind")
                 })?;
-                let (mut first, mut second) = (ranges.clone(), ranges);
+                let mut first = ranges.clone();
+                let mut second = ranges;
                 first[axis].end -= first[axis].len() / 2;
                 second[axis].start = first[axis].end;
                 pending.extend([second, first]);
@@ -78,7 +79,8 @@ impl Tiler<'_> {
         let mut needs = Vec::new();
         let mut points = ranges.to_vec();
         if let Fold::Runs(table) = self.stage.fold {
-            let (rows, starts) = (&ranges[0], self.graph.entries(table));
+            let rows = &ranges[0];
+            let starts = self.graph.entries(table);
             needs.push(read(Store::Table(table), rows.start..rows.end + 1));
             points[0] = starts[rows.start] as usize..starts[rows.end] as usize;
         }

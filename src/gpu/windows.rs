@@ -75,11 +75,13 @@ impl Windows {
         let mut end = 0;
         for window in &mut self.windows {
             for segment in window.segments.iter_mut().filter(|segment| staged.contains(&segment.page)) {
-                let (home, away) = ((segment.page, segment.offset * entry_bytes), (staging, end * entry_bytes));
+                let home = (segment.page, segment.offset * entry_bytes);
+                let away = (staging, end * entry_bytes);
                 let byte_len = segment.entries.len() * entry_bytes;
                 self.before.push(Transfer { from: home, to: away, byte_len });
                 self.after.extend(window.written.then_some(Transfer { from: away, to: home, byte_len }));
-                (segment.page, segment.offset) = (staging, end);
+                segment.page = staging;
+                segment.offset = end;
                 end += segment.entries.len();
             }
         }
@@ -101,7 +103,8 @@ impl Windows {
             code += &format!("@group(0) @binding({binding}) var<storage, {access}> page{binding}: array<{entry}>;\n");
         }
         for window in &self.windows {
-            let (name, entry) = (self.name(window.store), window.entry_type());
+            let name = self.name(window.store);
+            let entry = window.entry_type();
             let reads = self.by_segment(window, |place| format!("return {place};"));
             code += &format!("\nfn {name}(i: u32) -> {entry} {{\n{reads}}}\n");
             if window.written {

@@ -64,7 +64,8 @@ pub struct Auto<'a> {
 
 impl<'a> Auto<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
-        let (value, residual) = (f64::INFINITY, f64::INFINITY);
+        let value = f64::INFINITY;
+        let residual = f64::INFINITY;
         let is_fit = setting.program.is_some_and(lm::suits);
         Ok(Self {
             setting,
@@ -157,7 +158,8 @@ impl<'a> Auto<'a> {
             pairs = pairs.min(5);
         }
         self.lbfgs = if self.lbfgs.is_some() { None } else { Some(Lbfgs::new(backend, pairs)?) };
-        (self.value, self.residual) = (walk.value, walk.measures.residual);
+        self.value = walk.value;
+        self.residual = walk.measures.residual;
         self.take_stock(backend).map(drop)
     }
 }
@@ -193,7 +195,8 @@ impl Stepper for Auto<'_> {
             Some(lbfgs) => lbfgs.step(backend, walk).inspect(|_| self.evaluations += walk.evaluations - before)?,
             None => self.newton(backend)?.step(backend, walk)?,
         };
-        (self.value, self.residual) = (self.value.min(walk.value), self.residual.min(walk.measures.residual));
+        self.value = self.value.min(walk.value);
+        self.residual = self.residual.min(walk.measures.residual);
         Ok(moved)
     }
 

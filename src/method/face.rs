@@ -49,14 +49,16 @@ fn inner_and_chopped(site: Site<'_>) -> [Value<'_>; 2] {
 impl Face {
     pub fn new(backend: &mut dyn Backend, setting: Setting) -> Result<Self> {
         let measure = Pass::new(backend, |kernel, site| {
-            let ([old_gradient], [unit]) = (kernel.vectors(), kernel.scalars());
+            let [old_gradient] = kernel.vectors();
+            let [unit] = kernel.scalars();
             let [inner, chopped] = inner_and_chopped(site).map(|gradient| gradient / unit);
             let width = site.is_on_bound().select(0.0, (site.upper - site.lower).min(WIDE));
             [inner, chopped, width].into_iter().for_each(|entry| kernel.sum(entry * entry));
             kernel.sum(site.is_on_bound().select(0.0, inner * (old_gradient / unit)));
         })?;
         let turn = Pass::new(backend, |kernel, site| {
-            let ([direction], [unit, beta, leaves]) = (kernel.vectors(), kernel.scalars());
+            let [direction] = kernel.vectors();
+            let [unit, beta, leaves] = kernel.scalars();
             let [inner, chopped] = inner_and_chopped(site);
             let kept = (beta.above(0.0) & !site.is_on_bound()).select(beta * direction, 0.0);
             kernel.set(direction, kept - leaves.select(chopped, inner) / unit);
@@ -67,7 +69,8 @@ impl Face {
                 kernel.sum(direction.equals(0.0).select(0.0, direction * other));
             }
         })?;
-        let (hessian, direction) = (Hessian::new(backend, setting.program)?, backend.vector()?);
+        let hessian = Hessian::new(backend, setting.program)?;
+        let direction = backend.vector()?;
         Ok(Self { hessian, direction, survey: None, curvature: 0.0, lipschitz: 0.0, measure, turn, bend })
     }
 
@@ -119,7 +122,8 @@ impl Stepper for Face {
 
     fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
         let survey = self.survey.take().map_or_else(|| self.survey(backend, walk, None), Ok)?;
-        let (leaves, afresh) = (self.should_leave(survey), Survey { beta: 0.0, ..survey });
+        let leaves = self.should_leave(survey);
+        let afresh = Survey { beta: 0.0, ..survey };
         Ok(self.try_step(backend, walk, survey, leaves)?
             || (survey.beta > 0.0 && !leaves && self.try_step(backend, walk, afresh, false)?)
             || self.try_step(backend, walk, afresh, !leaves)?)

@@ -45,26 +45,32 @@ fn goes_back<'k>(site: Site<'k>, step: Value<'k>) -> Value<'k> {
 impl Differences {
     fn new(backend: &mut dyn Backend) -> Result<Self> {
         let size = Pass::new(backend, |kernel, site| {
-            let ([vector], [least_size]) = (kernel.vectors(), kernel.scalars());
+            let [vector] = kernel.vectors();
+            let [least_size] = kernel.scalars();
             kernel.max(vector.abs() / site.x.abs().max(least_size));
         })?;
         let shift = Pass::new(backend, |kernel, site| {
-            let ([vector, shifted], [length, backwards]) = (kernel.vectors(), kernel.scalars());
-            let (step, goes_back) = (length * vector, goes_back(site, length * vector));
+            let [vector, shifted] = kernel.vectors();
+            let [length, backwards] = kernel.scalars();
+            let step = length * vector;
+            let goes_back = goes_back(site, length * vector);
             let moves = goes_back.equals(backwards) & step.abs().below(f64::INFINITY);
             let moved = (site.x + backwards.select(-step, step)).clamp(site.lower, site.upper);
             kernel.set(shifted, moves.select(moved, site.x));
             kernel.max(goes_back);
         })?;
         let subtract = Pass::new(backend, |kernel, site| {
-            let ([ahead, behind], [length, has_behind]) = (kernel.vectors(), kernel.scalars());
+            let [ahead, behind] = kernel.vectors();
+            let [length, has_behind] = kernel.scalars();
             kernel.set(ahead, (ahead - has_behind.select(behind, site.gradient)) / length);
         })?;
         Ok(Self { behind: backend.vector()?, size, shift, subtract })
     }
 
     fn times(&self, backend: &mut dyn Backend, walk: &mut Walk, vector: Vector) -> Result<()> {
-        let (here, spare, largest) = (walk.here, walk.spare, walk.measures.largest);
+        let here = walk.here;
+        let spare = walk.spare;
+        let largest = walk.measures.largest;
         let [size] = self.size.run(backend, here, &[vector], &[if largest > 0.0 { 1e-3 * largest } else { 1.0 }])?;
         let length = if size > 0.0 { backend.epsilon().sqrt() / size } else { 1.0 };
         let [has_behind] = self.shift.run(backend, here, &[vector, spare.x], &[length, 0.0])?;

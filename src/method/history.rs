@@ -94,7 +94,8 @@ impl History {
             weights[i].s = y_scale / s_scale * weights[i].y - y_dot_product / s_dot_y[slot][slot];
         }
         for pair in weights {
-            (pair.s, pair.y) = (-pair.s / self.y_scale, *gamma * pair.y / self.y_scale);
+            pair.s = -pair.s / self.y_scale;
+            pair.y = *gamma * pair.y / self.y_scale;
         }
     }
 
@@ -112,7 +113,8 @@ impl History {
             self.y_dot_y[other.slot][slot] = other.y_dot_y;
             self.y_dot_y[slot][other.slot] = other.y_dot_y;
         }
-        (self.scales[slot], self.gamma) = ([self.s_scale, self.y_scale], gamma);
+        self.scales[slot] = [self.s_scale, self.y_scale];
+        self.gamma = gamma;
         self.order.push(slot);
         true
     }

@@ -31,7 +31,8 @@ impl Pairs {
     pub fn new(backend: &mut dyn Backend, capacity: usize) -> Result<Self> {
         let store = Pass::new(backend, |kernel, new| {
             let [old_x, old_gradient, s, y] = kernel.vectors();
-            let (step, change) = (new.x - old_x, new.gradient - old_gradient);
+            let step = new.x - old_x;
+            let change = new.gradient - old_gradient;
             kernel.set(s, step);
             // A slope may be infinite on a bound.
             kernel.set(y, (!new.is_fixed() & change.abs().below(f64::INFINITY)).select(change, 0.0));
@@ -105,7 +106,8 @@ impl Products {
             let row = &results[i * (i + 3) / 2..];
             products.with_other[i] = row[0];
             for j in 0..=i {
-                (products.gram[i][j], products.gram[j][i]) = (row[j + 1], row[j + 1]);
+                products.gram[i][j] = row[j + 1];
+                products.gram[j][i] = row[j + 1];
             }
         }
         products

@@ -34,14 +34,16 @@ impl PasLbfgs {
             let [direction] = kernel.vectors();
             kernel.set(direction, site.is_held(kernel.constant(REACH)).select(site.to_bound(), free));
         })?;
-        let (pairs, direction) = (Pairs::new(backend, setting.history)?, backend.vector()?);
+        let pairs = Pairs::new(backend, setting.history)?;
+        let direction = backend.vector()?;
         Ok(Self { pairs, secant: setting.secant, corrections: Default::default(), direction, measure, combine })
     }
 
     /// `H g - g`, by the two-loop recursion. `None` if a pair has no positive curvature on the free set.
     fn two_loops(&self, products: &Products) -> Option<Coefficients> {
         let with_product = |a: &Coefficients, sum: &Coefficients| dot(a, &products.with_other) + products.inner(a, sum);
-        let (mut sum, mut steps) = ([0.0; RANK], Vec::new());
+        let mut sum = [0.0; RANK];
+        let mut steps = Vec::new();
         for &slot in self.pairs.slots().iter().rev() {
             let [s, y] = pair(slot);
             let y = plus(&y, self.corrections[slot], &s);

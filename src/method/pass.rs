@@ -32,7 +32,8 @@ impl<'k> Site<'k> {
 
     /// The estimate of Facchinei, Júdice and Soares (1998): a gradient step of length `reach` would meet a bound.
     pub fn is_held(self, reach: Value<'k>) -> Value<'k> {
-        let (room, slope) = (self.room(-self.gradient), self.gradient.abs());
+        let room = self.room(-self.gradient);
+        let slope = self.gradient.abs();
         self.is_fixed() | (slope.above(0.0) & (room.equals(0.0) | room.at_most(reach * slope)))
     }
 

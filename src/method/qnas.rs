@@ -30,7 +30,8 @@ pub struct Qnas {
 
 /// The sets (3.1) or (3.6).
 fn is_active(site: Site<'_>, rule: Identification) -> Value<'_> {
-    let (below, above) = ((site.x - site.lower).min(FAR), (site.upper - site.x).min(FAR));
+    let below = (site.x - site.lower).min(FAR);
+    let above = (site.upper - site.x).min(FAR);
     let width = below + above;
     let [lower_multiplier, upper_multiplier] = match rule {
         Identification::Gradient => [site.gradient, -site.gradient],
@@ -50,9 +51,12 @@ impl Qnas {
             Pass::new(backend, |kernel, _| Basis::new(kernel).measure(kernel.constant(1.0), kernel.constant(0.0)))?;
         let respond = Pass::new(backend, |kernel, site| {
             let basis = Basis::new(kernel);
-            let (pull, [theta], [direction]) = (basis.combination(), kernel.scalars(), kernel.vectors());
+            let pull = basis.combination();
+            let [theta] = kernel.scalars();
+            let [direction] = kernel.vectors();
             let is_active = is_active(site, setting.identification);
-            let (gradient, wanted) = (is_active.select(0.0, site.gradient), -(site.gradient + pull) / theta);
+            let gradient = is_active.select(0.0, site.gradient);
+            let wanted = -(site.gradient + pull) / theta;
             let step = is_active.select(0.0, site.confine(wanted));
             let is_inside = !is_active & step.equals(wanted);
             kernel.set(direction, is_active.select(site.confine(-site.gradient), step));
@@ -72,7 +76,8 @@ impl Qnas {
         let mut middle = [[0.0; RANK]; RANK];
         for [s, y] in &pairs {
             let image = plus(&times(&middle, &times(&products.gram, s)), theta, s);
-            let (old, new) = (products.inner(s, &image), products.inner(s, y));
+            let old = products.inner(s, &image);
+            let new = products.inner(s, y);
             for (i, row) in middle.iter_mut().enumerate().filter(|_| old > 0.0) {
                 *row = plus(&plus(row, -image[i] / old, &image), y[i] / new, y);
             }

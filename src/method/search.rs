@@ -88,7 +88,8 @@ impl<'a> Search<'a> {
             }
             self.length *= 4.0;
             let trial = self.try_length(backend, walk)?;
-            let (change, best_change) = (self.change(walk, &trial), self.change(walk, &best));
+            let change = self.change(walk, &trial);
+            let best_change = self.change(walk, &best);
             if !self.is_acceptable(walk, &trial) || change > best_change {
                 // Evaluating the better point again costs less than keeping a third one in memory.
                 self.length /= 4.0;
@@ -107,7 +108,9 @@ impl<'a> Search<'a> {
 
     fn try_length(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Trial> {
         let record = self.record.as_mut().map(|record| Record { products: record.products, ..*record });
-        let (direction, length, reach) = (self.direction, self.length, self.reach);
+        let direction = self.direction;
+        let length = self.length;
+        let reach = self.reach;
         walk.try_step(backend, Step { from: walk.here, to: walk.spare, direction, length, reach, record })
     }
 
@@ -129,12 +132,15 @@ impl<'a> Search<'a> {
         if self.halves {
             return 0.5;
         }
-        let (before, after, change) = (trial.slope_before, trial.slope_after, self.change(walk, trial));
+        let before = trial.slope_before;
+        let after = trial.slope_after;
+        let change = self.change(walk, trial);
         if !(trial.is_finite() && before < 0.0 && after.is_finite()) {
             return 0.2;
         }
         // In units of the first slope, so that no square overflows.
-        let (after, change) = (after / -before, change / -before);
+        let after = after / -before;
+        let change = change / -before;
         let mixed = after - 1.0 - 3.0 * change;
         let root = (mixed * mixed + after).sqrt();
         let cubic = 1.0 - (after + root - mixed) / (after + 1.0 + 2.0 * root);

@@ -27,7 +27,9 @@ pub struct Walk {
 impl Walk {
     /// A walk whose point has yet to be written and evaluated.
     pub fn new(backend: &mut dyn Backend, deadline: Option<Instant>) -> Result<Self> {
-        let (here, spare, measures) = (backend.point()?, backend.point()?, Measures::default());
+        let here = backend.point()?;
+        let spare = backend.point()?;
+        let measures = Measures::default();
         Ok(Self {
             here,
             spare,
@@ -61,7 +63,8 @@ impl Walk {
     }
 
     fn note(&mut self, trial: &Trial) {
-        (self.value, self.measures) = (trial.value, trial.measures);
+        self.value = trial.value;
+        self.measures = trial.measures;
         if trial.value.is_finite() {
             self.magnitude = self.magnitude.max(trial.value.abs());
         }

@@ -41,7 +41,9 @@ impl Compiled {
             (Input { name: syntax.name(entity).to_owned(), array, shape: layout.domain.shape() }, layout)
         };
         let (inputs, layouts) = inputs.iter().zip(lowered.inputs).map(input).unzip();
-        let (program, maximize, names) = (lowered.program, lowered.maximize, Arc::new(lowered.names));
+        let program = lowered.program;
+        let maximize = lowered.maximize;
+        let names = Arc::new(lowered.names);
         Ok(Self {
             program,
             maximize,

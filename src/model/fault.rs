@@ -97,7 +97,8 @@ impl Sources {
             (line_start..=byte.min(line_end)).rfind(|&byte| text.is_char_boundary(byte)).unwrap_or(line_start)
         };
         let end = within_line(place.end.min(place.start + CONTEXT));
-        let (from, to) = (within_line(place.start.saturating_sub(CONTEXT)), within_line(end + CONTEXT));
+        let from = within_line(place.start.saturating_sub(CONTEXT));
+        let to = within_line(end + CONTEXT);
         let shown = |range: Range<usize>| text[range].replace(char::is_control, " ");
         let ellipsis = |cut: bool| if cut { "..." } else { "" };
         let before = format!("{}{}", ellipsis(from > line_start), shown(from..place.start));

@@ -36,8 +36,8 @@ pub fn syntax_of(mps: &Mps) -> Outcome<Syntax> {
     let mut writer = Writer { syntax: Syntax::default(), columns: Vec::new() };
     for (column, name) in mps.column_names.iter().enumerate() {
         let name = writer.syntax.symbols.intern(name);
-        let (lower, upper) =
-            (writer.side(mps.lower[column], f64::NEG_INFINITY), writer.side(mps.upper[column], f64::INFINITY));
+        let lower = writer.side(mps.lower[column], f64::NEG_INFINITY);
+        let upper = writer.side(mps.upper[column], f64::INFINITY);
         writer.declare(name, Kind::Variable { lower, upper }, None)?;
         let reference = writer.push(Expr::Name(name, List::default()));
         writer.columns.push(reference);

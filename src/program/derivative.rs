@@ -33,7 +33,8 @@ impl Graph {
     /// The chain rule would make that infinity times 0, so it gets a branch of its own.
     pub fn steep_at_zero(&mut self, base: NodeId, function: impl Fn(&mut Self, NodeId) -> NodeId) -> NodeId {
         const MAX_FACTORS: usize = 32;
-        let (mut value, mut pending) = (function(self, base), vec![base]);
+        let mut value = function(self, base);
+        let mut pending = vec![base];
         for _ in 0..if self.source(base) == Source::Variable { MAX_FACTORS } else { 0 } {
             let Some(factor) = pending.pop() else { break };
             match self.node(factor) {
@@ -61,7 +62,8 @@ impl Graph {
         let one = self.constant(1.0);
         // (a + 1)(1 - a) keeps its digits near |a| = 1, where 1 - a^2 loses them.
         let one_minus_square = |graph: &mut Self| {
-            let (above, below) = (graph.add(one, a), graph.subtract(one, a));
+            let above = graph.add(one, a);
+            let below = graph.subtract(one, a);
             graph.multiply(above, below)
         };
         let one_plus_square = |graph: &mut Self, of: NodeId| {
@@ -148,7 +150,8 @@ impl Graph {
 
     /// `a * b` with the constant factors of both gathered in front, where those of a whole chain cancel or merge.
     fn product(&mut self, a: NodeId, b: NodeId) -> NodeId {
-        let ((first, a), (second, b)) = (self.split_factor(a), self.split_factor(b));
+        let (first, a) = self.split_factor(a);
+        let (second, b) = self.split_factor(b);
         let rest = self.multiply(a, b);
         self.scale(first * second, rest)
     }

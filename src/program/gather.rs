@@ -54,7 +54,8 @@ impl Grid {
     /// The least grid that holds both, if it is not mostly empty, and where each of the two starts in it.
     fn union(&self, other: &Self, len: usize) -> Option<(Self, Vec<i64>, Vec<i64>)> {
         let mut union = self.clone();
-        let (mut own_start, mut other_start) = (Vec::new(), Vec::new());
+        let mut own_start = Vec::new();
+        let mut other_start = Vec::new();
         let mut distance = other.first - self.first;
         for (level, &stride) in self.strides.iter().enumerate() {
             let shift = (distance + stride / 2).div_euclid(stride);
@@ -105,7 +106,9 @@ impl<'a> Gatherer<'a> {
 
     pub fn gather(mut self, shares: Vec<Share>) {
         let len = self.graph.len(self.adjoint);
-        let (mut groups, mut single_entries, mut irregular) = (Vec::new(), Vec::new(), Vec::new());
+        let mut groups = Vec::new();
+        let mut single_entries = Vec::new();
+        let mut irregular = Vec::new();
         for share in shares {
             match (share.access.table, invert(&share)) {
                 (None, (grid, ..)) if grid.strides.is_empty() => single_entries.push(share),
@@ -148,7 +151,9 @@ impl<'a> Gatherer<'a> {
     /// Returns the shares whose inverse would overflow a stride.
     fn gather_group(&mut self, Group { grid, folded_extents, members }: Group) -> Vec<Share> {
         let extents = [grid.extents.as_slice(), &folded_extents].concat();
-        let (mut partials, mut terms, mut refused) = (Vec::new(), Vec::new(), Vec::new());
+        let mut partials = Vec::new();
+        let mut terms = Vec::new();
+        let mut refused = Vec::new();
         for member in members {
             let Some(partial) = self.moved(&member, member.share.partial, &extents) else {
                 refused.push(member.share);
@@ -195,7 +200,8 @@ impl<'a> Gatherer<'a> {
         }
         let mut value = self.graph.substitute(value, &axes)?;
         for &pivot in &member.pivots {
-            let (at, limit) = (axes[pivot], own_extents[pivot]);
+            let at = axes[pivot];
+            let limit = own_extents[pivot];
             let (least, greatest) = at.range(extents);
             if least < 0 || greatest >= limit as i64 {
                 value = self.graph.build(Node::Guard { value, at, limit: limit as u32 });

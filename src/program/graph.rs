@@ -407,7 +407,8 @@ impl Graph {
 
     fn simplify_binary(&mut self, operation: Binary, a: NodeId, b: NodeId) -> Option<NodeId> {
         use Binary::{Add, Divide, Multiply, Power, Subtract};
-        let (left, right) = (self.as_constant(a), self.as_constant(b));
+        let left = self.as_constant(a);
+        let right = self.as_constant(b);
         if let (Some(a), Some(b)) = (left, right) {
             return Some(self.constant(operation.apply(a, b)));
         }

@@ -64,7 +64,8 @@ pub fn run_pointwise<A: Arithmetic>(
     let row_count = starts.map_or(kept.iter().product(), |starts| starts.len() - 1);
     let mut rows = vec![vec![zero; row_count]; stage.outputs.len()];
     let mut totals = vec![zero; stage.totals.len()];
-    let (mut position, mut row) = (0, 0);
+    let mut position = 0;
+    let mut row = 0;
     for_each_point(&stage.extents, |point| {
         for (slot, (&id, operands)) in tape.iter().zip(&operands).enumerate() {
             let operand = |position: usize| values[operands[position]];

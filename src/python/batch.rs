@@ -37,7 +37,8 @@ impl PyBatch {
         covariance: Option<&str>,
         keywords: &Bound<'py, PyDict>,
     ) -> PyResult<Bound<'py, PyDict>> {
-        let (py, (options, starts)) = (keywords.py(), options::read(keywords)?);
+        let py = keywords.py();
+        let (options, starts) = options::read(keywords)?;
         let data = data.iter().map(Floats::as_slice).collect::<Result<Vec<_>, _>>()?;
         let instances = Instances { data: &data, start: start.as_ref().map(Floats::as_slice).transpose()?, starts };
         let (results, covariances) = supervise(py, |interrupt| {

@@ -53,8 +53,10 @@ pub fn descend<'py>(
     max_trials: usize,
     shows_x: bool,
 ) -> PyResult<(Array<'py>, f64, Array<'py>, Pairs)> {
-    let (py, start) = (proceed.py(), start.as_slice()?);
-    let (lower, upper) = (Arc::new(bounds.0.to_vec()?), Arc::new(bounds.1.to_vec()?));
+    let py = proceed.py();
+    let start = start.as_slice()?;
+    let lower = Arc::new(bounds.0.to_vec()?);
+    let upper = Arc::new(bounds.1.to_vec()?);
     if [start.len(), history, max_trials].contains(&0) || [lower.len(), upper.len()] != [start.len(); 2] {
         return Err(PyValueError::new_err("a descent needs variables, bounds for each, a history and trials"));
     }
@@ -87,7 +89,8 @@ pub fn descend<'py>(
         return Err(error.clone_ref(py));
     }
     let [x, gradient] = [walk.here.x, walk.here.gradient].map(|vector| PyArray1::from_slice(py, cpu.values(vector)));
-    let (entry, slots) = (Box::new(cpu.into_history()), method.history().pairs());
+    let entry = Box::new(cpu.into_history());
+    let slots = method.history().pairs();
     Ok((x, walk.value, gradient, Pairs { entry, slots, variable_count: start.len() }))
 }
 

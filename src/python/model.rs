@@ -91,7 +91,8 @@ impl PyProblem {
         start: Option<Floats>,
         keywords: &Bound<'py, PyDict>,
     ) -> PyResult<Bound<'py, PyDict>> {
-        let (py, (options, starts)) = (keywords.py(), options::read(keywords)?);
+        let py = keywords.py();
+        let (options, starts) = options::read(keywords)?;
         let inputs = inputs.iter().map(|(name, given)| Ok((name, read_data(given)?))).collect::<PyResult<Vec<_>>>()?;
         let start = start.map(|start| start.to_vec()).transpose()?;
         let solution = supervise(py, |interrupt| {

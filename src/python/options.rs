@@ -26,7 +26,8 @@ const NAMES: [&str; 11] = [
 
 /// The options, and the number of starts. `None` stands for the default.
 pub fn read(keywords: &Bound<'_, PyDict>) -> PyResult<(Options, u32)> {
-    let (mut options, mut starts) = (Options::default(), 1);
+    let mut options = Options::default();
+    let mut starts = 1;
     for (name, value) in keywords {
         let name: String = name.extract()?;
         let wrong = |wanted: &str| PyValueError::new_err(format!("{name} must be {wanted}, but is {value:?}"));

@@ -90,8 +90,8 @@ impl log::Log for Log {
 
     fn log(&self, record: &log::Record) {
         if self.enabled(record.metadata()) {
-            let (message, mut held) =
-                (record.args().to_string(), self.0.lock().unwrap_or_else(PoisonError::into_inner));
+            let message = record.args().to_string();
+            let mut held = self.0.lock().unwrap_or_else(PoisonError::into_inner);
             if !held.contains(&message) {
                 held.push(message);
             }

@@ -32,7 +32,8 @@ pub struct Descent<'a> {
 
 impl<'a> Descent<'a> {
     pub fn new(stepper: Box<dyn Stepper + 'a>) -> Self {
-        let (best_value, best_residual) = (f64::INFINITY, f64::INFINITY);
+        let best_value = f64::INFINITY;
+        let best_residual = f64::INFINITY;
         Self { stepper, best_value, best_residual, useful_steps: 0, idle_steps: 0, changed_in_vain: false }
     }
 
@@ -79,7 +80,9 @@ impl<'a> Descent<'a> {
         }
         monitor.evaluations += std::mem::take(&mut walk.evaluations);
         self.note_progress(walk, backend.epsilon());
-        let (method, value, optimality) = (self.stepper.method(), walk.value, walk.measures.optimality);
+        let method = self.stepper.method();
+        let value = walk.value;
+        let optimality = walk.measures.optimality;
         monitor.report(Iterate { method, value, optimality, infeasibility: 0.0 }, &mut || {
             let mut x = vec![0.0; backend.len()];
             backend.read_point(walk.here.x, &mut x).map(|()| x)
@@ -90,7 +93,9 @@ impl<'a> Descent<'a> {
     fn change_course(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
         let changes = !self.changed_in_vain && self.stepper.change_course(backend, walk)?;
         if changes {
-            (self.useful_steps, self.idle_steps, self.changed_in_vain) = (0, 0, true);
+            self.useful_steps = 0;
+            self.idle_steps = 0;
+            self.changed_in_vain = true;
         }
         Ok(changes)
     }

@@ -65,7 +65,8 @@ impl<'a> Monitor<'a> {
     pub fn new(options: &Options, sense: f64, callback: &'a mut Callback<'a>) -> Self {
         let started = Instant::now();
         let deadline = options.time_limit.and_then(|limit| started.checked_add(limit));
-        let (methods, max_iter) = (Vec::new(), options.max_iter);
+        let methods = Vec::new();
+        let max_iter = options.max_iter;
         Self {
             iterations: 0,
             evaluations: 0,

@@ -102,7 +102,8 @@ impl<'a> Problem<'a> {
     pub fn set_bounds(&mut self, lower: Vec<f64>, upper: Vec<f64>) -> Result<()> {
         self.expect_len("lower bounds", &lower)?;
         self.expect_len("upper bounds", &upper)?;
-        (self.lower, self.upper) = (Arc::new(lower), Arc::new(upper));
+        self.lower = Arc::new(lower);
+        self.upper = Arc::new(upper);
         Ok(())
     }
 
@@ -262,7 +263,8 @@ impl<'a> Problem<'a> {
         let walk = Walk::new(&mut cpu, monitor.deadline)?;
         let mut referee = Referee { cpu, walk, start: own_start.clone() };
         let setting = options.setting(compiled.map(|compiled| &compiled.program));
-        let (setup, precision) = (monitor.started.elapsed(), Precision::F64);
+        let setup = monitor.started.elapsed();
+        let precision = Precision::F64;
         let mut ladder = Ladder { options, setting, gpu: on_gpu, ends_on_cpu, usage: None, precision, setup };
 
         // A warm start keeps the scale of a cold one, or each solve would ask for six more digits than the last.

@@ -43,7 +43,8 @@ impl Referee<'_> {
     pub fn leave_singularity(&mut self) -> Result<bool> {
         let here = self.walk.here;
         self.cpu.rewrite(self.walk.spare.x, |cpu, i| {
-            let (x, is_finite) = (cpu.values(here.x)[i], cpu.values(here.gradient)[i].is_finite());
+            let x = cpu.values(here.x)[i];
+            let is_finite = cpu.values(here.gradient)[i].is_finite();
             if is_finite { x } else { shifted(cpu, i, x, 1e-8 * x.abs().max(1.0)) }
         });
         self.adopt_spare(f64::INFINITY)
@@ -68,7 +69,8 @@ impl Referee<'_> {
         }
         let sensitivities = self.sensitivities(stalled)?;
         let largest = sensitivities.iter().copied().fold(0.0, f64::max);
-        let (here, mut worst) = (self.walk.here, Verdict { measured: 0.0, allowed: 1.0 });
+        let here = self.walk.here;
+        let mut worst = Verdict { measured: 0.0, allowed: 1.0 };
         for (i, &sensitivity) in sensitivities.iter().enumerate() {
             let measured = if self.cpu.is_held(here, i) { 0.0 } else { self.cpu.values(here.gradient)[i].abs() };
             let allowed = rule.allowance(sensitivities.len(), sensitivity, largest, stalled);
@@ -97,7 +99,8 @@ impl Referee<'_> {
             });
             self.walk.evaluations += 1;
             self.cpu.evaluate(spare, 0.0)?;
-            let (old, new) = (self.cpu.values(here.gradient), self.cpu.values(spare.gradient));
+            let old = self.cpu.values(here.gradient);
+            let new = self.cpu.values(spare.gradient);
             for (i, sensitivity) in sensitivities.iter_mut().enumerate() {
                 let change = (new[i] - old[i]).abs() / PROBE;
                 if change.is_finite() && !self.cpu.is_held(here, i) {

@@ -22,7 +22,8 @@ fn sparse_least_squares_reach_their_references() {
     assert_eq!(problems.len(), 4);
     for problem in problems {
         let stem = data.join("lsq").join(&problem["name"]).display().to_string();
-        let (matrix, side) = (format!("A={stem}.mtx"), format!("b={stem}_rhs1.mtx"));
+        let matrix = format!("A={stem}.mtx");
+        let side = format!("b={stem}_rhs1.mtx");
         let run = boxmin(&["solve", &own("examples/models/nnls.mod"), "--data", &matrix, "--data", &side, "--json"]);
         let error = run.number("objective") / problem["optimum"].parse::<f64>().unwrap() - 1.0;
         assert!(run.code == 0 && error.abs() < 1e-9, "{run:?}");
@@ -33,7 +34,9 @@ fn sparse_least_squares_reach_their_references() {
 fn lbfgs_solves_most_bound_constrained_cute_models() {
     let Some(data) = data() else { return };
     let mut options = Options::default();
-    (options.method, options.tol, options.max_iter) = (Method::Lbfgs, Some(1e-5), 20_000);
+    options.method = Method::Lbfgs;
+    options.tol = Some(1e-5);
+    options.max_iter = 20_000;
     let mut missed = Vec::new();
     for row in table(data.join("cute/reference.tsv")).iter().filter(|row| row["kind"] == "bound") {
         let solution = solve(&Model::open(data.join(format!("cute/{}.mod", row["name"]))).unwrap(), &options);

@@ -46,9 +46,11 @@ fn with_no_adapter_auto_solves_and_gpu_is_refused() {
 
 #[test]
 fn every_form_of_output_is_a_start() {
-    let (folder, model) = (Folder::new(), own("examples/models/torsion.mod"));
+    let folder = Folder::new();
+    let model = own("examples/models/torsion.mod");
     for name in ["x.npy", "x.csv", "x.json"] {
-        let (path, solve) = (folder.path(name), ["solve", &model, "--set", "N=12", "--json"]);
+        let path = folder.path(name);
+        let solve = ["solve", &model, "--set", "N=12", "--json"];
         let cut = boxmin(&[&solve[..], &["--max-iter", "2", "--method", "lbfgs", "--out", &path]].concat());
         assert_eq!((cut.code, &cut.json()["status"]), (1, &"iteration_limit".into()));
         let there = boxmin(&["check", &model, "--set", "N=12", "--json", "--start", &path]);
@@ -61,7 +63,8 @@ fn every_form_of_output_is_a_start() {
 #[test]
 fn a_column_is_picked_by_name() {
     let folder = Folder::new();
-    let (model, data) = (folder.file("fit.mod", FIT), folder.file("runs.csv", "time;level\n1;2,5\n2;-1,5\n"));
+    let model = folder.file("fit.mod", FIT);
+    let data = folder.file("runs.csv", "time;level\n1;2,5\n2;-1,5\n");
     let out = folder.path("x.csv");
     assert_eq!(boxmin(&["solve", &model, "--data", &format!("y={data}:level"), "--out", &out]).code, 0);
     let written = std::fs::read_to_string(out).unwrap();
@@ -83,7 +86,8 @@ fn a_line_that_may_hold_data_is_not_skipped_silently() {
 #[test]
 fn mistakes_are_refused_in_the_users_own_names() {
     let folder = Folder::new();
-    let (model, data) = (folder.file("fit.mod", FIT), format!("y={}", folder.file("y.txt", "1 2 3")));
+    let model = folder.file("fit.mod", FIT);
+    let data = format!("y={}", folder.file("y.txt", "1 2 3"));
     let with = |more: &[&str]| boxmin(&[&["solve", &model, "--data", &data], more].concat());
     with(&["--set", "wieght=2"]).refuses(&["wieght", "weight"]);
     with(&["--set", "weight=heavy"]).refuses(&["weight", "heavy", "not a number"]);
@@ -118,7 +122,8 @@ const ENDLESS: &str = "param N := 200000; var x {1..N}; minimize f: (x[1] - 1)^2
 #[test]
 fn a_time_limit_keeps_the_best_point() {
     let folder = Folder::new();
-    let (model, out) = (folder.file("slow.mod", ENDLESS), folder.path("x.npy"));
+    let model = folder.file("slow.mod", ENDLESS);
+    let out = folder.path("x.npy");
     let run = boxmin(&["solve", &model, "--method", "lbfgs", "--time-limit", "0.3", "--out", &out, "--json"]);
     assert_eq!((run.code, &run.json()["status"]), (1, &"time_limit".into()));
     assert_eq!(boxmin(&["check", &model, "--start", &out, "--json"]).number("objective"), run.number("objective"));
@@ -131,7 +136,8 @@ fn an_interrupt_keeps_the_best_point() {
     use std::process::{Command, Stdio};
 
     let folder = Folder::new();
-    let (model, out) = (folder.file("slow.mod", ENDLESS), folder.path("x.npy"));
+    let model = folder.file("slow.mod", ENDLESS);
+    let out = folder.path("x.npy");
     let mut solve = command(&["solve", &model, "--method", "lbfgs", "--device", "gpu", "--out", &out, "--json"]);
     let mut child = solve.env("RUST_LOG", "boxmin=info").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     let mut messages = std::io::BufReader::new(child.stderr.take().unwrap()).lines();

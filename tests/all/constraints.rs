@@ -100,7 +100,8 @@ fn the_lp_of_friedlander_and_martinez_is_solved_on_both_devices() {
 fn a_gpu_solves_nonlinear_constraints_in_each_precision() {
     let mut options = on(Device::Gpu);
     assert_solved(&solve(&Model::parse(HS71).unwrap(), &options), 17.014_017_289, "auto");
-    (options.precision, options.tol) = (Precision::F32, Some(1e-3));
+    options.precision = Precision::F32;
+    options.tol = Some(1e-3);
     let solution = solve(&Model::parse(HS71).unwrap(), &options);
     assert_eq!((solution.status, solution.precision), (Status::Converged, Precision::F32), "{}", solution.message);
     assert_near(&[solution.objective], &[17.014], 1e-2);
@@ -253,7 +254,8 @@ fn the_linear_and_quadratic_collections_are_solved() {
 #[test]
 fn netlib_programs_with_their_sense_reversed_are_unbounded() {
     let Some(data) = data() else { return };
-    let (folder, mut options) = (Folder::new(), on(Device::Cpu));
+    let folder = Folder::new();
+    let mut options = on(Device::Cpu);
     options.max_iter = 100;
     for name in ["adlittle", "blend", "bore3d", "brandy", "scagr7", "stocfor1", "vtpbase"] {
         let text = std::fs::read_to_string(data.join(format!("netlib/{name}.mps"))).unwrap();
@@ -266,8 +268,10 @@ fn netlib_programs_with_their_sense_reversed_are_unbounded() {
 fn the_small_constrained_models_of_cute_are_solved() {
     let Some(data) = data() else { return };
     let mut options = on(Device::Cpu);
-    (options.tol, options.max_iter) = (Some(1e-6), 500);
-    let (mut count, mut missed) = (0, Vec::new());
+    options.tol = Some(1e-6);
+    options.max_iter = 500;
+    let mut count = 0;
+    let mut missed = Vec::new();
     for row in table(data.join("cute/reference.tsv")).iter().filter(|row| row["kind"] == "constrained") {
         let problem =
             Model::open(data.join(format!("cute/{}.mod", row["name"]))).and_then(|model| Problem::new(&model));

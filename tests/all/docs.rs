@@ -39,7 +39,8 @@ fn the_links_lead_somewhere() {
 
 #[test]
 fn the_model_in_the_readme_is_the_example() {
-    let (readme, folder) = (std::fs::read_to_string(own("README.md")).unwrap(), Folder::new());
+    let readme = std::fs::read_to_string(own("README.md")).unwrap();
+    let folder = Folder::new();
     let text = readme.split("```text\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
     let [shown, example] = [folder.file("shown.mod", text), own("examples/models/torsion.mod")]
         .map(|model| boxmin(&["solve", &model, "--set", "N=9", "--json"]).number("objective"));
@@ -59,7 +60,8 @@ fn stored_solutions_of_format_1_open() {
 #[test]
 fn stored_batches_of_format_1_open() {
     let stored = |name: &str| own(&format!("tests/stored/format-1/batch/{name}"));
-    let (model, data) = (stored("model.mod"), format!("y={}", stored("y.txt")));
+    let model = stored("model.mod");
+    let data = format!("y={}", stored("y.txt"));
     let converged_without_a_step = |more: &[&str]| {
         boxmin(&[&["solve", &model, "--batch", &data, "--max-iter", "0", "--json"], more].concat()).number("converged")
     };

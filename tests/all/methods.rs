@@ -17,7 +17,8 @@ fn variants(device: Device) -> Vec<Options> {
     let methods = [Method::PasLbfgs, Method::Qnas, Method::PasLbfgs, Method::Qnas, Method::Newton, Method::Face];
     let mut all: Vec<_> =
         methods.into_iter().chain([Method::Lbfgs, Method::Auto]).map(|method| by(method, device)).collect();
-    (all[0].secant, all[1].identification) = (Secant::Plain, Identification::Gradient);
+    all[0].secant = Secant::Plain;
+    all[1].identification = Identification::Gradient;
     all
 }
 
@@ -39,7 +40,8 @@ fn valley(x: &[f64], gradient: &mut [f64]) -> f64 {
     gradient.fill(0.0);
     let mut value = 0.0;
     for i in 1..x.len() {
-        let (wall, floor) = (x[i] - x[i - 1] * x[i - 1], x[i - 1] - 1.0);
+        let wall = x[i] - x[i - 1] * x[i - 1];
+        let floor = x[i - 1] - 1.0;
         value += 100.0 * wall * wall + floor * floor;
         gradient[i] += 200.0 * wall;
         gradient[i - 1] += 2.0 * floor - 400.0 * wall * x[i - 1];
@@ -132,7 +134,8 @@ fn a_closure_is_only_called_inside_its_box() {
 
 #[test]
 fn a_nonmonotone_search_returns_the_best_point_that_it_saw() {
-    let (mut options, mut restored) = (by(Method::Newton, Device::Cpu), 0);
+    let mut options = by(Method::Newton, Device::Cpu);
+    let mut restored = 0;
     for max_iter in 1..12 {
         options.max_iter = max_iter;
         let mut values = Vec::new();
@@ -162,8 +165,11 @@ fn newton_leaves_negative_curvature_on_both_devices() {
 fn auto_finishes_what_lbfgs_cannot_whatever_the_threads() {
     let text = "var x {1..20000} >= -1, <= 0.9; param scale {i in 1..20000} := 10^(4 * sin(i / 1000));
         minimize f: sum {i in 2..20000} scale[i] * (x[i] - x[i-1])^2 + (x[1] - 1)^2 + (x[20000] + 2)^2;";
-    let (model, mut options) = (Model::parse(text).unwrap(), on(Device::Cpu));
-    (options.tol, options.max_iter, options.threads) = (Some(1e-9), 2000, Some(1));
+    let model = Model::parse(text).unwrap();
+    let mut options = on(Device::Cpu);
+    options.tol = Some(1e-9);
+    options.max_iter = 2000;
+    options.threads = Some(1);
     let solution = solve(&model, &options);
     assert_eq!((solution.status, &solution.methods[..]), (Status::Converged, &[Method::Lbfgs, Method::Newton][..]));
     options.threads = Some(3);
@@ -213,8 +219,10 @@ fn auto_solves_the_cute_models_without_general_constraints() {
 
 #[test]
 fn the_log_has_a_row_for_each_iteration_and_the_plot_names_its_method() {
-    let (folder, model) = (Folder::new(), own("examples/models/torsion.mod"));
-    let (log, plot) = (folder.path("log.csv"), folder.path("plot.svg"));
+    let folder = Folder::new();
+    let model = own("examples/models/torsion.mod");
+    let log = folder.path("log.csv");
+    let plot = folder.path("plot.svg");
     let run = boxmin(&["solve", &model, "--set", "N=20", "--method", "face", "--log", &log, "--plot", &plot, "--json"]);
     let rows: Vec<(u64, u64, f64, String, f64, f64, f64)> =
         csv::Reader::from_path(&log).unwrap().deserialize().map(Result::unwrap).collect();

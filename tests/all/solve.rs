@@ -11,7 +11,8 @@ const TORSION_100: f64 = -0.418_391_026_664_26;
 
 fn lbfgs(device: Device, precision: Precision) -> Options {
     let mut options = on(device);
-    (options.method, options.precision) = (Method::Lbfgs, precision);
+    options.method = Method::Lbfgs;
+    options.precision = precision;
     options
 }
 
@@ -63,10 +64,12 @@ fn a_gpu_iteration_reads_back_a_few_numbers_whatever_the_history() {
     for history in [3, 25] {
         let [short, long] = [20, 60].map(|iterations| {
             let mut options = lbfgs(Device::Gpu, Precision::F32);
-            (options.max_iter, options.history) = (iterations, history);
+            options.max_iter = iterations;
+            options.history = history;
             solve(&example("torsion", 150.0), &options)
         });
-        let (before, after) = (short.gpu.unwrap(), long.gpu.unwrap());
+        let before = short.gpu.unwrap();
+        let after = long.gpu.unwrap();
         let trials = long.evaluations - short.evaluations;
         assert_eq!(after.iterations - before.iterations, 40);
         assert!(trials < 60 && after.readbacks - before.readbacks <= trials, "{before:?} {after:?}");
@@ -92,7 +95,9 @@ fn two_runs_give_the_same_bits() {
     for method in [Method::Lbfgs, Method::Auto] {
         let run = |device, threads, size| {
             let mut options = on(device);
-            (options.method, options.threads, options.tol) = (method, Some(threads), Some(1e-7));
+            options.method = method;
+            options.threads = Some(threads);
+            options.tol = Some(1e-7);
             solve(&example("torsion", size), &options).x
         };
         let first = run(Device::Cpu, 1, 200.0);
@@ -121,7 +126,9 @@ impl Bowl {
         let mut random = fastrand::Rng::with_seed(seed);
         let len = random.usize(1..40);
         let mut numbers = |width: f64| (0..len).map(|_| width * (random.f64() - 0.5)).collect::<Vec<_>>();
-        let (centre, weights, sides) = (numbers(6.0), numbers(6.0), numbers(2.0));
+        let centre = numbers(6.0);
+        let weights = numbers(6.0);
+        let sides = numbers(2.0);
         let lower = sides.iter().enumerate().map(|(i, side)| if i % 5 == 0 { f64::NEG_INFINITY } else { *side });
         let upper = sides.iter().enumerate().map(|(i, side)| side + [1.0, f64::INFINITY, 0.0, 1e-9][i % 4]);
         Self {
@@ -176,7 +183,8 @@ fn every_exit_stays_in_the_box_and_reports_the_value_at_its_point() {
                 least = least.min(progress.objective);
                 if exit == 3 && progress.iterations == 3 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
-            let (solution, mut gradient) = (solution.unwrap(), bowl.centre.clone());
+            let solution = solution.unwrap();
+            let mut gradient = bowl.centre.clone();
             assert_eq!(
                 solution.objective,
                 bowl.value(&solution.x, &mut gradient),
@@ -253,7 +261,8 @@ fn a_wrong_gradient_stalls_and_is_not_called_converged() {
 #[test]
 fn bad_bounds_starts_and_options_are_errors_that_name_the_cause() {
     let attempt = |start: f64, lower: f64, upper: f64, change: fn(&mut Options)| {
-        let (mut problem, mut options) = (Problem::from_fn(vec![0.0, start], |_, _| 0.0), Options::default());
+        let mut problem = Problem::from_fn(vec![0.0, start], |_, _| 0.0);
+        let mut options = Options::default();
         change(&mut options);
         problem.set_bounds(vec![0.0, lower], vec![1.0, upper])?;
         problem.solve(&options)

@@ -38,7 +38,8 @@ impl Starts {
             };
         }
         if let Ok(rows) = Rows::open(path) {
-            let (found, shape) = (rows.count(), rows.instance_shape());
+            let found = rows.count();
+            let shape = rows.instance_shape();
             let len = shape.iter().product::<usize>();
             if (found, len) == (count, variable_count) {
                 return Ok(Self::Array(Box::new(rows)));
@@ -72,7 +73,8 @@ impl Starts {
 /// `None` unless the table is the result of a batch.
 fn from_table(path: &Path, labels: &dyn Labels) -> Result<Option<Vec<f64>>> {
     let text = read_text(path)?;
-    let (table, mut values) = (Table::new(path, &text), Vec::new());
+    let table = Table::new(path, &text);
+    let mut values = Vec::new();
     if !table.has_headings("instance", "status") {
         return Ok(None);
     }
@@ -107,7 +109,8 @@ fn from_json(path: &Path, labels: &dyn Labels) -> Result<Option<Vec<f64>>> {
     check_format(path, format)?;
     check_layout(path, &layout, labels)?;
     if let Some(instance) = rows.iter().position(|row| row.x.len() != labels.len()) {
-        let (found, expected) = (rows[instance].x.len(), labels.len());
+        let found = rows[instance].x.len();
+        let expected = labels.len();
         return Err(fault(
             path,
             format!("instance {instance} has {found} values, but the model has {expected} variables"),

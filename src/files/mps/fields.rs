@@ -30,7 +30,8 @@ impl Form {
                 };
                 let mut end = 0;
                 for (index, range) in FIXED_FIELDS.into_iter().enumerate() {
-                    let (gap, field) = (part(end..range.start)?, part(range.clone())?);
+                    let gap = part(end..range.start)?;
+                    let field = part(range.clone())?;
                     if !gap.is_empty() {
                         return Err(misplaced());
                     }

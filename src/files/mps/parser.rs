@@ -109,7 +109,9 @@ pub(super) struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     pub(super) fn parse(text: &'a str, form: Form) -> Result<(Mps, Vec<Note>), Note> {
-        let (mut parser, mut section, mut fields) = (Self::default(), Section::Name, Vec::new());
+        let mut parser = Self::default();
+        let mut section = Section::Name;
+        let mut fields = Vec::new();
         for (number, line) in (1..).zip(text.lines()) {
             if line.starts_with('*') || line.trim().is_empty() {
                 continue;
@@ -180,8 +182,10 @@ impl<'a> Parser<'a> {
             (Section::Bounds, [kind, rest @ ..]) => self.read_bound(kind, rest)?,
             (Section::Triangle | Section::Square, [first, pairs @ ..]) if matches!(pairs.len(), 2 | 4) => {
                 for pair in pairs.chunks(2) {
-                    let (i, j) = (self.column(first)?, self.column(pair[0])?);
-                    let (value, line) = (coefficient(pair[1])?, self.line);
+                    let i = self.column(first)?;
+                    let j = self.column(pair[0])?;
+                    let value = coefficient(pair[1])?;
+                    let line = self.line;
                     self.hessian.push(Entry { position: (i, j), value, line });
                     if section == Section::Triangle && i != j {
                         self.hessian.push(Entry { position: (j, i), value, line });
@@ -270,7 +274,8 @@ impl<'a> Parser<'a> {
     fn is_chosen(&mut self, section: Section, set: Option<&'a str>) -> bool {
         let Some(set) = set else { return true };
         let mut seen = self.sets.iter().filter(|(owner, _)| *owner == section).map(|&(_, name)| name);
-        let (chosen, has_warned) = (seen.next(), seen.next().is_some());
+        let chosen = seen.next();
+        let has_warned = seen.next().is_some();
         if chosen != Some(set) && !has_warned {
             self.sets.push((section, set));
             if let Some(chosen) = chosen {
@@ -349,7 +354,8 @@ fn quadratic_terms(hessian: &mut [Entry], columns: &Names) -> Result<Vec<(usize,
     let mut terms = Vec::new();
     for &Entry { position: (i, j), value, line } in &*hessian {
         let Ok(mirror) = hessian.binary_search_by_key(&(j, i), |entry| entry.position) else {
-            let (i, j) = (quoted(columns.list[i]), quoted(columns.list[j]));
+            let i = quoted(columns.list[i]);
+            let j = quoted(columns.list[j]);
             return Err(Note {
                 line,
                 text: format!("QMATRIX has {i}, {j} but not {j}, {i}; one triangle is a QUADOBJ"),
@@ -368,7 +374,8 @@ fn sort_distinct(entries: &mut [Entry], rows: &Names, columns: &Names) -> Result
     let Some([first, second]) = entries.windows(2).find(|pair| pair[0].position == pair[1].position) else {
         return Ok(());
     };
-    let (row, column) = (quoted(rows.list[first.position.0]), quoted(columns.list[first.position.1]));
+    let row = quoted(rows.list[first.position.0]);
+    let column = quoted(columns.list[first.position.1]);
     Err(Note { line: second.line, text: format!("the entry for {column}, {row} is already on line {}", first.line) })
 }
 

@@ -79,7 +79,8 @@ fn example() -> Mps {
 #[test]
 fn free_and_fixed_form_give_the_same_program() {
     assert_eq!(parse(FREE).unwrap(), example());
-    let (row_names, column_names) = (names(&["at most", "at least", "same"]), names(&["x 1", "y 1"]));
+    let row_names = names(&["at most", "at least", "same"]);
+    let column_names = names(&["x 1", "y 1"]);
     assert_eq!(parse(FIXED).unwrap(), Mps { row_names, column_names, ..example() });
 }
 
@@ -188,7 +189,8 @@ fn a_damaged_file_is_refused_or_consistent() {
         }
         let Ok(mps) = parse(&String::from_iter(text)) else { continue };
         accepted += 1;
-        let (rows, columns) = (mps.row_names.len(), mps.column_names.len());
+        let rows = mps.row_names.len();
+        let columns = mps.column_names.len();
         assert_eq!([mps.cost.len(), mps.lower.len(), mps.upper.len()], [columns; 3]);
         assert_eq!([mps.row_lower.len(), mps.row_upper.len()], [rows; 2]);
         assert!(mps.matrix.iter().all(|&(i, j, value)| i < rows && j < columns && value.is_finite()));

@@ -28,9 +28,11 @@ pub(crate) fn read_point(path: &Path, labels: &dyn Labels, start: &mut [f64]) ->
 /// Takes every variable from a flat list, or from an array in the shape of the only variable.
 fn copy_array(path: &Path, data: &Data, labels: &dyn Labels, start: &mut [f64]) -> Result<()> {
     let long_axes = |shape: &[usize]| shape.iter().copied().filter(|&extent| extent != 1).collect::<Vec<_>>();
-    let (shape, axes) = (data.shape(), long_axes(data.shape()));
+    let shape = data.shape();
+    let axes = long_axes(data.shape());
     if data.values().len() != labels.len() {
-        let (found, expected) = (data.values().len(), labels.len());
+        let found = data.values().len();
+        let expected = labels.len();
         let shape = if axes.len() > 1 { format!(" in shape {shape:?}") } else { String::new() };
         return Err(fault(path, format!("the file has {found} values{shape}, but the model has {expected} variables")));
     }
@@ -77,7 +79,8 @@ fn read_table(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()>
         Ok(())
     })?;
     if let Some(first) = given.iter().position(|&given| !given) {
-        let (count, total) = (given.iter().filter(|&&given| given).count(), labels.len());
+        let count = given.iter().filter(|&&given| given).count();
+        let total = labels.len();
         let first = quoted(&labels.label(first));
         log::warn!(
             "{}: gives {count} of {total} variables; the rest, such as {first}, keep their start",
@@ -157,7 +160,9 @@ fn read_png(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()> {
     let block = image_block(labels).map_err(|cause| fault(path, cause))?;
     let Image { levels, range: [black, white] } = read_image(path)?;
     if levels.shape() != block.shape {
-        let (found, name, expected) = (levels.shape(), quoted(&block.name), &block.shape);
+        let found = levels.shape();
+        let name = quoted(&block.name);
+        let expected = &block.shape;
         return Err(fault(path, format!("the image has shape {found:?}, but {name} has shape {expected:?}")));
     }
     let values = levels.values().iter().map(|level| black * (1.0 - level) + white * level);

@@ -72,7 +72,8 @@ fn write_png(draft: &mut Draft, point: &Point, labels: &dyn Labels) -> io::Resul
     let values = &point.x[block.entries()];
     let range @ [black, white] = display_range(values);
     if range != [0.0, 1.0] {
-        let (path, name) = (draft.path().display(), &block.name);
+        let path = draft.path().display();
+        let name = &block.name;
         log::warn!("{path}: {name} leaves [0, 1], so black stands for {black:?} and white for {white:?}");
     }
     write_image(draft, values, block.shape[1], range)

@@ -45,7 +45,8 @@ impl<'a> Table<'a> {
         let table = self.with_commas_settled(None)?;
         let first = table.first_row_of_numbers()?;
         let span = first.span();
-        let (mut values, mut numbers) = (Vec::new(), Numbers::new(table.separator));
+        let mut values = Vec::new();
+        let mut numbers = Numbers::new(table.separator);
         let mut records = Records::new(table.text, first.offset, table.separator);
         while let Some(record) = records.next() {
             if record.is_comment {
@@ -55,7 +56,9 @@ impl<'a> Table<'a> {
                 values.push(table.number(&mut numbers, record, column, cell)?);
             }
             if record.span() != span {
-                let (found, expected, line) = (record.filled_cells().count(), span.len(), table.line(first.offset));
+                let found = record.filled_cells().count();
+                let expected = span.len();
+                let line = table.line(first.offset);
                 let cause = format!("the row has {found} value(s), but line {line} has {expected}");
                 return Err(table.fault(record.offset, cause));
             }
@@ -97,7 +100,9 @@ impl<'a> Table<'a> {
         let column = self.only_column(&header, name)?;
         let key_column = key.map(|key| self.only_column(&header, key)).transpose()?;
         let width = header.span().end;
-        let (mut numbers, mut started, mut hidden) = (Numbers::new(self.separator), false, None);
+        let mut numbers = Numbers::new(self.separator);
+        let mut started = false;
+        let mut hidden = None;
         let mut records = Records::new(self.text, header.offset, self.separator);
         records.next();
         while let Some(record) = records.next() {
@@ -112,7 +117,8 @@ impl<'a> Table<'a> {
             self.check_quotes(record)?;
             // With a cell too many or too few, the others may have moved to the wrong column.
             if record.span().end > width || record.cell(width - 1).is_none() {
-                let (found, line) = (record.cells().count(), self.line(header.offset));
+                let found = record.cells().count();
+                let line = self.line(header.offset);
                 let cause = format!("the row has {found} cell(s), but the header on line {line} has {width}");
                 return Err(self.fault(record.offset, cause));
             }
@@ -136,7 +142,10 @@ impl<'a> Table<'a> {
         if self.separator != b',' || self.start > 0 {
             return Ok(self);
         }
-        let (mut heading, mut example, mut started, mut odd) = (None, None, false, false);
+        let mut heading = None;
+        let mut example = None;
+        let mut started = false;
+        let mut odd = false;
         let mut records = self.records();
         while let Some(record) = records.next() {
             let is_whole = |cell: &str| is_digits(cell.trim_start_matches(['-', '+', '\u{2212}']));
@@ -213,7 +222,9 @@ impl<'a> Table<'a> {
 
     /// The row that has the heading `name`. Of several above the values, such as a title and a header, the last.
     fn header(self, name: &str) -> Result<Record> {
-        let (mut header, mut last_words, mut in_values) = (None, None, false);
+        let mut header = None;
+        let mut last_words = None;
+        let mut in_values = false;
         let mut records = self.records();
         for _ in 0..MAX_HEADER_ROWS {
             let Some(record) = records.next() else { break };
@@ -291,6 +302,7 @@ fn is_words(record: &Record) -> bool {
 /// The cell that is `name`, or failing that the only one that differs from it in case alone.
 fn column_of(header: &Record, name: &str) -> Option<usize> {
     let mut alike = header.cells().enumerate().filter(|(_, cell)| !cell.is_empty() && cell.eq_ignore_ascii_case(name));
-    let (first, second) = (alike.next()?, alike.next());
+    let first = alike.next()?;
+    let second = alike.next();
     if second.is_none() { Some(first.0) } else { header.cells().position(|cell| cell == name) }
 }

@@ -55,7 +55,8 @@ impl Numbers {
             let mark = char::from(cell.as_bytes()[at]);
             let (first_mark, _, first_cell) = self.first.get_or_insert_with(|| (mark, offset, cell.to_owned()));
             if mark != *first_mark {
-                let (this, first) = (quoted(cell), quoted(first_cell));
+                let this = quoted(cell);
+                let first = quoted(first_cell);
                 return Err(format!("{this} and the earlier {first} mix points and commas; use one decimal mark"));
             }
             self.settled =

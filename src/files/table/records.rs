@@ -68,7 +68,8 @@ impl<'a> Records<'a> {
     pub(super) fn next(&mut self) -> Option<&Record> {
         while let Some(line) = self.text[self.offset..].split_inclusive('\n').next() {
             let comment = comment_text(line);
-            (self.record.offset, self.record.is_comment) = (self.offset, comment.is_some());
+            self.record.offset = self.offset;
+            self.record.is_comment = comment.is_some();
             self.record.has_open_quote = false;
             self.record.cells.clear();
             self.offset += line.len();
@@ -124,7 +125,8 @@ pub(super) fn declared_separator(text: &str) -> Option<(u8, usize)> {
 pub(super) fn likeliest_separator(text: &str) -> u8 {
     let score = |separator: u8| {
         let mut records = Records::new(text, 0, separator);
-        let (mut total, mut row_count) = (0.0, 0);
+        let mut total = 0.0;
+        let mut row_count = 0;
         while let Some(record) = records.next().filter(|_| row_count < SAMPLE_ROWS) {
             let filled_count = record.filled_cells().count();
             if !record.is_comment && filled_count > 1 {

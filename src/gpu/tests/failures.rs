@@ -14,7 +14,8 @@ fn assert_refused<T>(outcome: Result<T>, expected: &str) {
 
 /// The sum of an input.
 fn sum_of(values: Vec<f64>) -> Routine {
-    let (mut graph, len) = (Graph::default(), values.len());
+    let mut graph = Graph::default();
+    let len = values.len();
     let input = graph.known_array(values, Source::Input);
     let [x, gradient, scalars, results] = [1, 1, 0, 1].map(|len| graph.array(len, Source::Variable));
     let totals = vec![Total::sum(graph.load(input, Affine::axis(0)), results, 0)];
@@ -29,10 +30,13 @@ fn sum_of(values: Vec<f64>) -> Routine {
 
 #[test]
 fn every_call_on_a_lost_device_is_an_error() {
-    let (gpu, objective) = (Gpu::open_private(), chain(1));
+    let gpu = Gpu::open_private();
+    let objective = chain(1);
     let new = || GpuBackend::new(&gpu, Float::F32, Objective::Routine(&objective), &[0.0], &[1.0]);
     let backend: &mut dyn Backend = &mut new().unwrap();
-    let (from, to, routine) = (backend.point().unwrap(), backend.point().unwrap(), backend.load(&objective).unwrap());
+    let from = backend.point().unwrap();
+    let to = backend.point().unwrap();
+    let routine = backend.load(&objective).unwrap();
     assert!(backend.evaluate(from, 0.0).unwrap().value > 0.0);
     gpu.destroy();
     assert_refused(backend.evaluate(from, 0.0), "lost");

@@ -42,7 +42,9 @@ fn chain(len: usize) -> Routine {
     let data = graph.known_array(targets, Source::Constant);
     let [x, next, target] = [(variables, 0), (variables, 1), (data, 0)]
         .map(|(array, shift)| graph.load(array, Affine::axis(0).shifted(shift)));
-    let (miss, exp, square) = (graph.subtract(x, target), graph.unary(Unary::Exp, x), graph.unary(Unary::Square, x));
+    let miss = graph.subtract(x, target);
+    let exp = graph.unary(Unary::Exp, x);
+    let square = graph.unary(Unary::Square, x);
     let parts = [graph.unary(Unary::Square, miss), graph.scale(0.1, exp)];
     let link = graph.subtract(next, square);
     let mut terms = vec![Term { extents: vec![len], value: graph.sum(parts) }];

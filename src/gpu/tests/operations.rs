@@ -41,7 +41,8 @@ pub fn every_operation(count: usize) -> Routine {
 }
 
 fn operands(float: Float) -> Vec<[f64; 2]> {
-    let (epsilon, largest) = (float.epsilon(), float.largest());
+    let epsilon = float.epsilon();
+    let largest = float.largest();
     let magnitudes = [0.0, 1.0, 0.5, 2.0, 3.0, 2.5, 1.0 + epsilon, 1.0 - epsilon, 1e-20, 1e12, 30.0, f64::INFINITY];
     let overflowing =
         [largest.ln() - 0.01, largest.ln() + 0.3, largest.ln() + 2.0, largest.sqrt() * 4.0, largest / 8.0];
@@ -109,7 +110,9 @@ pub fn check_undefined_values(gpu: &Gpu, float: Float) {
     let kernel = Kernel::new(2);
     let [x] = kernel.vectors();
     let [large] = kernel.scalars();
-    let (log, root, pole) = (x.apply(Unary::Log), x.apply(Unary::Sqrt), 1.0 / (x + 1.0));
+    let log = x.apply(Unary::Log);
+    let root = x.apply(Unary::Sqrt);
+    let pole = 1.0 / (x + 1.0);
     let positive = x.above(0.0);
     // Fast-math would cancel these, or turn them into a select.
     let undefined =
@@ -117,14 +120,16 @@ pub fn check_undefined_values(gpu: &Gpu, float: Float) {
     let defined = [positive.select(log + root + pole, 0.0), 1.0 / (1.0 + (-1e4 * x).apply(Unary::Exp)), log.below(1.0)];
     undefined.iter().chain(&defined).for_each(|&value| kernel.sum(value));
     let mut routine = kernel.finish();
-    let (stage, graph) = (&mut routine.stages[0], &mut routine.graph);
+    let stage = &mut routine.stages[0];
+    let graph = &mut routine.graph;
     let value = graph.build(Node::Guard { value: stage.totals[0].value, at: Affine::axis(0).shifted(-1), limit: 1 });
     routine.results = graph.array(10, Source::Variable);
     stage.totals.push(crate::program::Total::sum(value, routine.results, 9));
     stage.totals.iter_mut().for_each(|total| total.array = routine.results);
 
     let backend: &mut dyn Backend = &mut workbench(gpu, float, 2);
-    let (x, routine) = (vector_of(backend, &[-1.0, 1.0]), backend.load(&routine).unwrap());
+    let x = vector_of(backend, &[-1.0, 1.0]);
+    let routine = backend.load(&routine).unwrap();
     let results: [f64; 10] = backend.call(routine, &[x], &[float.largest() / 4.0]).unwrap();
     assert!(results[..6].iter().all(|result| !result.is_finite()), "{results:?} in {float}");
     assert_eq!(results[6..], [1.5, 1.0, 1.0, 1.0]);

@@ -34,7 +34,9 @@ fn term(i: u32) -> Term {
 
 pub fn check_chain(gpu: &Gpu, float: Float, len: usize) {
     let data: Vec<_> = (1..=len).map(|i| 2.0 * (i as f64).sin()).collect();
-    let (lower, upper, x) = (vec![-1.0; len], vec![1.5; len], numbers(&mut Rng::with_seed(4), len));
+    let lower = vec![-1.0; len];
+    let upper = vec![1.5; len];
+    let x = numbers(&mut Rng::with_seed(4), len);
     let outcome = |backend: &mut dyn Backend| {
         let point = backend.point().unwrap();
         backend.write_point(point.x, &x).unwrap();

@@ -66,7 +66,8 @@ impl Case {
             FxHashMap::from_iter([(routine.scalars, SCALARS.into()), (routine.results, vec![0.0; RESULTS])]);
         arrays.extend(routine.vectors.iter().map(|&array| (array, whole_numbers(&mut self.random, self.len))));
         let vectors: Vec<_> = routine.vectors.iter().map(|array| vector_of(backend, &arrays[array])).collect();
-        let (loaded, mut results) = (backend.load(routine).unwrap(), [f64::NAN; RESULTS]);
+        let loaded = backend.load(routine).unwrap();
+        let mut results = [f64::NAN; RESULTS];
         backend.run(loaded, &vectors, &SCALARS, &mut results).unwrap();
         routine.stages.iter().for_each(|stage| run_pointwise(&mut (), &routine.graph, stage, &mut arrays));
         assert_eq!(results[..], arrays[&routine.results], "{} entries in {float}", self.len);
@@ -80,15 +81,20 @@ impl Case {
 /// Shifted, reversed, gathered and broadcast reads, indices, guards, and totals for the host and for the device.
 fn accesses(len: usize) -> Case {
     let (mut case, [x, y, z]) = Case::new(len);
-    let (scalars, results, each) = (case.routine.scalars, case.routine.results, Affine::axis(0));
-    let (data, gathered) = (case.data(len, each), case.gather(x, len));
+    let scalars = case.routine.scalars;
+    let results = case.routine.results;
+    let each = Affine::axis(0);
+    let data = case.data(len, each);
+    let gathered = case.gather(x, len);
     let graph = case.graph();
     let scratch = graph.array(3, Source::Variable);
     let [old, reversed, before] =
         [(y, each), (x, map(len - 1, &[-1])), (x, each.shifted(-1))].map(|(array, at)| graph.load(array, at));
     let guarded = graph.build(Node::Guard { value: before, at: each.shifted(-1), limit: len as u32 });
-    let (scalar, index) = (graph.load(scalars, map(1, &[])), graph.build(Node::Index(each.shifted(-5))));
-    let (scaled, early) = (graph.multiply(scalar, data), graph.binary(Binary::Min, index, old));
+    let scalar = graph.load(scalars, map(1, &[]));
+    let index = graph.build(Node::Index(each.shifted(-5)));
+    let scaled = graph.multiply(scalar, data);
+    let early = graph.binary(Binary::Min, index, old);
     let value = graph.sum([reversed, guarded, gathered, scaled, early]);
     let greatest = |total| Total { reduction: Reduction::Max, ..total };
     let totals = [
@@ -112,7 +118,8 @@ fn folds(len: usize) -> Case {
     let (mut case, [x, y]) = Case::new(len);
     let mut first = 0;
     let mut fold = |case: &mut Case, extents: &[usize], folded: usize, data: Affine, at: Affine| {
-        let (data, x) = (case.data(data.range(extents).1 as usize + 1, data), case.graph().load(x, at));
+        let data = case.data(data.range(extents).1 as usize + 1, data);
+        let x = case.graph().load(x, at);
         let rows = &extents[..extents.len() - folded];
         let output = Output::set(case.graph().multiply(data, x), y, Affine::row_major(rows).shifted(first));
         case.routine.stages.push(Stage::folding(extents, folded, Output { add: folded > 1, ..output }));
@@ -132,7 +139,8 @@ fn runs(len: usize) -> Case {
     let mut starts = vec![0, 0, 64, 129, 5000, 5000];
     (6..=len / 2).for_each(|row| starts.push(starts[row - 1] + case.random.u32(0..4)));
     let count = starts[len / 2] as usize;
-    let (data, gathered) = (case.data(count, Affine::axis(0)), case.gather(x, count));
+    let data = case.data(count, Affine::axis(0));
+    let gathered = case.gather(x, count);
     let output = Output { add: true, ..Output::set(case.graph().multiply(data, gathered), y, map(1, &[2])) };
     let stage = Stage::runs(case.graph(), starts, output);
     case.routine.stages.push(stage);
@@ -155,7 +163,8 @@ fn many_arrays(len: usize) -> Case {
 /// More totals than one pass takes, from an array that the same stage overwrites.
 fn many_totals(len: usize, count: usize) -> Case {
     let (mut case, [x, y]) = Case::new(len);
-    let (results, old) = (case.routine.results, case.graph().load(x, Affine::axis(0)));
+    let results = case.routine.results;
+    let old = case.graph().load(x, Affine::axis(0));
     let total =
         |k: usize| Total::sum(case.graph().scale(k as f64, old), if k.is_multiple_of(3) { results } else { y }, k);
     let totals: Vec<_> = (0..count).map(total).collect();

@@ -97,7 +97,8 @@ pub fn check_infinite_slopes(gpu: &Gpu, float: Float) {
     let [lower, upper, start] = [variables; 3];
     let objective = Program { graph, variables, terms, lower, upper, start, constraints: None }.gradient();
     let outcome = |backend: &mut dyn Backend| {
-        let (from, to) = (backend.point().unwrap(), backend.point().unwrap());
+        let from = backend.point().unwrap();
+        let to = backend.point().unwrap();
         backend.write_point(from.x, &[0.0, 0.0, 4.0]).unwrap();
         backend.reserve_history(1).unwrap();
         let start = backend.evaluate(from, 0.0).unwrap();
@@ -185,8 +186,10 @@ fn a_step_is_one_small_readback_whatever_the_size_and_the_history() {
 fn a_step_on_the_torsion_model_takes_five_dispatches() {
     let text = include_str!("../../../examples/models/torsion.mod").replace("default 1000", "default 100");
     let program = crate::Model::parse(&text).unwrap().lower(&[]).unwrap().program;
-    let (objective, len) = (program.gradient(), program.variable_count());
-    let (lower, upper) = (vec![-1.0; len], vec![1.0; len]);
+    let objective = program.gradient();
+    let len = program.variable_count();
+    let lower = vec![-1.0; len];
+    let upper = vec![1.0; len];
     let mut backend = GpuBackend::new(&shared(), Float::F32, Objective::Routine(&objective), &lower, &upper).unwrap();
     let (meter, backend): (_, &mut dyn Backend) = (backend.meter(), &mut backend);
     backend.reserve_history(11).unwrap();

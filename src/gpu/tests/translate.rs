@@ -11,7 +11,8 @@ pub fn check(module: &naga::Module, info: &ModuleInfo) {
     assert!(metal.contains(translation.entry_point_names[0].as_ref().unwrap()));
 
     let options = hlsl::Options { shader_model: hlsl::ShaderModel::V6_0, ..hlsl::Options::default() };
-    let (mut direct3d, pipeline) = (String::new(), hlsl::PipelineOptions::default());
+    let mut direct3d = String::new();
+    let pipeline = hlsl::PipelineOptions::default();
     let translation = hlsl::Writer::new(&mut direct3d, &options, &pipeline).write(module, info, None).unwrap();
     assert!(direct3d.contains(translation.entry_point_names[0].as_ref().unwrap()));
 }

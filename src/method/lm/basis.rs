@@ -19,7 +19,8 @@ const DOUBTFUL: f64 = 1e-10;
 /// two numbers that are not used here, and `T'g`.
 pub fn step(routine: &mut CpuRoutine, x: &[f64], held: &[bool]) -> Option<(Vec<f64>, f64)> {
     let len = x.len();
-    let (mut basis, mut sums) = (vec![0.0; triangle(len)], vec![0.0; triangle(len) + 2 + len]);
+    let mut basis = vec![0.0; triangle(len)];
+    let mut sums = vec![0.0; triangle(len) + 2 + len];
     (0..len).filter(|&k| !held[k]).for_each(|k| basis[triangle(k) + k] = 1.0);
     let mut norms = Vec::new();
     for round in 0..MAX_ROUNDS {
@@ -42,8 +43,10 @@ pub fn step(routine: &mut CpuRoutine, x: &[f64], held: &[bool]) -> Option<(Vec<f
 fn orthonormalise(gram: &mut [f64], slopes: &mut [f64], basis: &mut [f64], norms: &[f64]) -> bool {
     let mut is_settled = true;
     for k in 0..slopes.len() {
-        let ((factor, row), (earlier, column)) = (gram.split_at_mut(triangle(k)), basis.split_at_mut(triangle(k)));
-        let (column, diagonal) = (&mut column[..=k], row[k]);
+        let (factor, row) = gram.split_at_mut(triangle(k));
+        let (earlier, column) = basis.split_at_mut(triangle(k));
+        let column = &mut column[..=k];
+        let diagonal = row[k];
         let size: f64 = column.iter().zip(norms).map(|(weight, norm)| weight.abs() * norm).sum();
         let mut pivot = diagonal;
         for j in 0..k {

@@ -73,7 +73,8 @@ impl Covariance {
 
     /// The inverse of `L D L'` is the sum of `v v' / D_k`, where `L' v` is unit vector `k`.
     fn add_direction(&mut self, k: usize) {
-        let (entries, direction) = (&self.factor.entries, &mut self.direction[..=k]);
+        let entries = &self.factor.entries;
+        let direction = &mut self.direction[..=k];
         direction.fill(0.0);
         direction[k] = 1.0;
         for i in (1..=k).rev() {

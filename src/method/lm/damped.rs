@@ -82,7 +82,8 @@ impl<S: Simd> Damped<S> {
     #[inline(always)]
     pub fn new(simd: S, len: usize, is_squares: bool, epsilon: f64) -> Self {
         let zero = Lanes::splat(simd, 0.0);
-        let (vector, expansion) = (vec![zero; len], vec![zero; expansion_len(len)]);
+        let vector = vec![zero; len];
+        let expansion = vec![zero; expansion_len(len)];
         Self {
             lower: vector.clone(),
             upper: vector.clone(),
@@ -127,13 +128,18 @@ impl<S: Simd> Damped<S> {
     #[inline(always)]
     pub fn consider(&mut self) -> Mask<S> {
         let is_finite = self.found_is_finite();
-        let (len, is_new) = (self.x.len(), self.is_new);
-        let (value, (gradient, matrix)) = (self.here[0], self.here[1..].split_at(len));
+        let len = self.x.len();
+        let is_new = self.is_new;
+        let value = self.here[0];
+        let (gradient, matrix) = self.here[1..].split_at(len);
         let [step, curved, corrected] = &mut self.scratch;
-        let (mut weight, mut is_plateau) = (value.constant(0.0), value.above(value));
+        let mut weight = value.constant(0.0);
+        let mut is_plateau = value.above(value);
         for (i, step) in step.iter_mut().enumerate() {
-            let (x, diagonal) = (self.x[i], triangle(i) + i);
-            let (before, after) = (matrix[diagonal].abs(), self.found[1 + len + diagonal].abs());
+            let x = self.x[i];
+            let diagonal = triangle(i) + i;
+            let before = matrix[diagonal].abs();
+            let after = self.found[1 + len + diagonal].abs();
             *step = self.trial[i] - x;
             weight = (before * x).mul_add(x, weight);
             is_plateau = is_plateau | (after.below(before * PLATEAU) & step.abs().above(x.abs() * 2.0));
@@ -205,7 +211,8 @@ impl<S: Simd> Damped<S> {
             miss[i] = curved[i].mul_add(-0.5, self.found[1 + i] - self.here[1 + i]) - miss[i];
         }
         multiply(&self.found[1 + len..], step, curved);
-        let (mut miss_size, mut step_size) = (step[0].constant(0.0), step[0].constant(0.0));
+        let mut miss_size = step[0].constant(0.0);
+        let mut step_size = step[0].constant(0.0);
         for i in 0..len {
             let is_still = step[i].equals(0.0);
             miss[i] = is_still.select(0.0, curved[i].mul_add(-0.5, miss[i]));
@@ -230,11 +237,13 @@ impl<S: Simd> Damped<S> {
         }
         let len = self.x.len();
         for i in 0..len {
-            let (x, slope) = (lanes.select(self.trial[i], self.x[i]), self.here[1 + i]);
+            let x = lanes.select(self.trial[i], self.x[i]);
+            let slope = self.here[1 + i];
             let scale = self.here[1 + len + triangle(i) + i].abs().max(self.scales[i] * FADING);
             // With no curvature to go by, a step is measured against the variable itself.
             let scale = scale.above(0.0).select(scale, slope.abs() / x.abs().max(1.0));
-            (self.x[i], self.scales[i]) = (x, lanes.select(scale, self.scales[i]));
+            self.x[i] = x;
+            self.scales[i] = lanes.select(scale, self.scales[i]);
         }
     }
 
@@ -243,7 +252,8 @@ impl<S: Simd> Damped<S> {
     pub fn judge(&mut self, tol: Option<f64>) -> Verdicts<S> {
         self.identify();
         let len = self.x.len();
-        let (value, (gradient, matrix)) = (self.here[0], self.here[1..].split_at(len));
+        let value = self.here[0];
+        let (gradient, matrix) = self.here[1..].split_at(len);
         let newton = &mut self.scratch[0];
         newton.copy_from_slice(gradient);
         self.factor.compute(matrix, &self.held);
@@ -278,7 +288,8 @@ impl<S: Simd> Damped<S> {
     /// Whether, as [`Self::judge`] last found, a free variable has less than `share` of its curvature to itself.
     #[inline(always)]
     pub fn has_pivot_below(&self, share: f64) -> Mask<S> {
-        let (matrix, mut found) = (&self.here[1 + self.x.len()..], self.steps.below(0.0));
+        let matrix = &self.here[1 + self.x.len()..];
+        let mut found = self.steps.below(0.0);
         for (i, &held) in self.held.iter().enumerate() {
             let diagonal = triangle(i) + i;
             found = found | (!held & self.factor.entries[diagonal].abs().below(matrix[diagonal].abs() * share));
@@ -345,13 +356,16 @@ impl<S: Simd> Damped<S> {
     /// returns where there were any.
     #[inline(always)]
     fn advance(&mut self) -> Mask<S> {
-        let (len, step) = (self.x.len(), &mut self.scratch[0]);
+        let len = self.x.len();
+        let step = &mut self.scratch[0];
         self.factor.compute(&self.matrix, &self.held);
         self.factor.solve(step);
-        let (is_early, worth) = (self.steps.below(CAUTIOUS_STEPS), self.here[0].abs() * NEGLIGIBLE);
+        let is_early = self.steps.below(CAUTIOUS_STEPS);
+        let worth = self.here[0].abs() * NEGLIGIBLE;
         let mut any_stopped = worth.above(worth);
         for (i, &step) in step.iter().enumerate() {
-            let (x, bound) = (self.x[i], step.above(0.0).select(self.lower[i], self.upper[i]));
+            let x = self.x[i];
+            let bound = step.above(0.0).select(self.lower[i], self.upper[i]);
             let room = bound - x;
             let is_cautious = is_early & (room * self.here[1 + len + triangle(i) + i] * room).above(worth);
             let limit = is_cautious.select(room.mul_add(APPROACH, x), bound);

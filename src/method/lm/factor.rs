@@ -32,7 +32,8 @@ pub struct Factor<S: Simd> {
 impl<S: Simd> Factor<S> {
     #[inline(always)]
     pub fn new(simd: S, len: usize, epsilon: f64) -> Self {
-        let (entries, row) = (vec![Lanes::splat(simd, 0.0); triangle(len)], vec![Lanes::splat(simd, 0.0); len]);
+        let entries = vec![Lanes::splat(simd, 0.0); triangle(len)];
+        let row = vec![Lanes::splat(simd, 0.0); len];
         Self { entries, inverses: row.clone(), couplings: row.clone(), row, weak: WEAK * epsilon }
     }
 
@@ -41,14 +42,16 @@ impl<S: Simd> Factor<S> {
     pub fn compute(&mut self, matrix: &[Lanes<S>], held: &[Mask<S>]) {
         for (i, &held) in held.iter().enumerate() {
             let (earlier, own) = self.entries.split_at_mut(triangle(i));
-            let (given, diagonal) = (&matrix[triangle(i)..][..i], matrix[triangle(i) + i]);
+            let given = &matrix[triangle(i)..][..i];
+            let diagonal = matrix[triangle(i) + i];
             let mut pivot = diagonal;
             for (j, &entry) in given.iter().enumerate() {
                 let mut rest = entry;
                 for (&known, &factor) in self.row[..j].iter().zip(&earlier[triangle(j)..]) {
                     rest = (-known).mul_add(factor, rest);
                 }
-                (self.row[j], own[j]) = (rest, rest * self.couplings[j]);
+                self.row[j] = rest;
+                own[j] = rest * self.couplings[j];
                 pivot = (-rest).mul_add(own[j], pivot);
             }
             own[i] = pivot;
@@ -118,7 +121,8 @@ mod tests {
     fn solved(matrix: &[f64], held: &[bool], b: &[f64]) -> (Vec<f64>, f64) {
         let lane = |&value: &f64| Lanes::splat(Scalar, value);
         let held: Vec<_> = held.iter().map(|&held| lane(&u8::from(held).into()).above(0.0)).collect();
-        let (mut factor, mut b) = (Factor::new(Scalar, b.len(), f64::EPSILON), b.iter().map(lane).collect::<Vec<_>>());
+        let mut factor = Factor::new(Scalar, b.len(), f64::EPSILON);
+        let mut b = b.iter().map(lane).collect::<Vec<_>>();
         factor.compute(&matrix.iter().map(lane).collect::<Vec<_>>(), &held);
         let product = factor.solve(&mut b).sum();
         (b.iter().map(|entry| entry.sum()).collect(), product)

@@ -53,7 +53,8 @@ pub fn stepper<'a>(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Bo
 /// The covariance of a fit at `x`, and its misfit. `None` if the method does not suit the objective.
 pub fn covariance(program: &Program, x: &[f64], bounds: [&[f64]; 2]) -> Result<Option<(Covariance, Misfit)>> {
     let Ok(routine) = curvature(program, false) else { return Ok(None) };
-    let (len, mut covariance) = (triangle(x.len()), Covariance::new(x.len()));
+    let len = triangle(x.len());
+    let mut covariance = Covariance::new(x.len());
     let mut sums = vec![0.0; len + 2];
     CpuRoutine::new(&routine)?.run([Argument::Read(x)], &[], &mut sums, (Arch::new(), Workers::ONE));
     let misfit = Misfit { sum: sums[len], count: sums[len + 1] };
@@ -64,7 +65,8 @@ pub fn covariance(program: &Program, x: &[f64], bounds: [&[f64]; 2]) -> Result<O
 /// The routine of the vector `x` whose results are the lower triangle of `2 J'J`, then the two parts of the misfit.
 /// `in_basis`, it is the one that [`basis::step`] takes.
 fn curvature(program: &Program, in_basis: bool) -> Result<Routine> {
-    let (mut graph, len) = (program.graph.clone(), program.variable_count());
+    let mut graph = program.graph.clone();
+    let len = program.variable_count();
     let terms = as_squares(&mut graph, &program.terms).ok_or_else(|| {
         Error::options("the method lm needs an objective that is a sum of squares, with no negative weight")
     })?;
@@ -82,7 +84,8 @@ fn curvature(program: &Program, in_basis: bool) -> Result<Routine> {
     let [scalar_count, slope_count] = if in_basis { [triangle(len), len] } else { [0, 0] };
     let [scalars, results] =
         [scalar_count, triangle(len) + 2 + slope_count].map(|len| graph.array(len, Source::Variable));
-    let (zero, one) = (graph.constant(0.0), graph.constant(1.0));
+    let zero = graph.constant(0.0);
+    let one = graph.constant(1.0);
     let terms = program.terms.iter().zip(terms).filter(|(_, parts)| !parts.squares.is_empty());
     for (number, (term, Squares { squares, .. })) in terms.enumerate() {
         let residuals: Vec<_> = squares.iter().map(|square| square.residual).collect();
@@ -156,7 +159,8 @@ impl Lm<'_> {
             let trial = backend.evaluate(walk.spare, 0.0)?;
             if trial.is_finite() && walk.value - trial.value > least.max(0.1 * length * gain) {
                 walk.accept(&trial);
-                (self.is_settled, self.is_stalled) = (false, false);
+                self.is_settled = false;
+                self.is_stalled = false;
                 return Ok(true);
             }
         }
@@ -166,7 +170,8 @@ impl Lm<'_> {
     /// Shows the method a point that has been evaluated. True if it moves there.
     fn consider(&mut self, backend: &mut dyn Backend, point: Point, value: f64) -> Result<bool> {
         let len = backend.len();
-        let (mut x, mut found) = (vec![0.0; len], vec![value; damped::expansion_len(len) + 2]);
+        let mut x = vec![0.0; len];
+        let mut found = vec![value; damped::expansion_len(len) + 2];
         // The device may have rounded the point.
         backend.read(point.x, &mut x)?;
         backend.read(point.gradient, &mut found[1..=len])?;
@@ -179,7 +184,8 @@ impl Lm<'_> {
             self.x = x;
         }
         let verdicts = self.damped.judge(None);
-        (self.is_settled, self.is_stalled) = (verdicts.converged.any(), verdicts.stalled.any());
+        self.is_settled = verdicts.converged.any();
+        self.is_stalled = verdicts.stalled.any();
         Ok(moves)
     }
 }

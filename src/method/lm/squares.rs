@@ -90,7 +90,8 @@ fn is_negative(graph: &mut Graph, weight: NodeId, extents: &[usize]) -> bool {
     if graph.source(weight) != Source::Constant || graph.as_constant(weight).is_some() {
         return graph.as_constant(weight).is_some_and(|weight| weight < 0.0);
     }
-    let (negated, worst) = (graph.scale(-1.0, weight), graph.array(1, Source::Constant));
+    let negated = graph.scale(-1.0, weight);
+    let worst = graph.array(1, Source::Constant);
     let totals = vec![Total { reduction: Reduction::Max, ..Total::sum(negated, worst, 0) }];
     cpu::evaluate(graph, &[Stage { totals, ..Stage::over(extents) }]);
     graph.values(worst).is_some_and(|worst| worst[0] > 0.0)

@@ -47,8 +47,8 @@ struct Iterate<'k> {
 
 impl<'k> Iterate<'k> {
     fn new(kernel: &'k Kernel) -> Self {
-        let ([scale, extra, direction, residual, heading, given], [typical, factor]) =
-            (kernel.vectors(), kernel.scalars());
+        let [scale, extra, direction, residual, heading, given] = kernel.vectors();
+        let [typical, factor] = kernel.scalars();
         let diagonal = scale / (scale / typical).clamp(1.0 / SAME_SCALE, SAME_SCALE) + extra;
         let [image, weight] =
             [given + extra * heading, 1.0 / diagonal].map(|entry| extra.below(0.0).select(0.0, entry));
@@ -94,10 +94,14 @@ impl Conjugate {
         System { scale, extra, direction, typical }: System,
         truncation: Truncation,
     ) -> Result<Option<usize>> {
-        let (here, given, [residual, heading]) = (walk.here, walk.spare.gradient, self.vectors);
+        let here = walk.here;
+        let given = walk.spare.gradient;
+        let [residual, heading] = self.vectors;
         let vectors = [scale, extra, direction, residual, heading, given];
         let [first] = self.begin.run(backend, here, &vectors, &[typical])?;
-        let (mut rest, mut last_square, mut count) = (first, f64::INFINITY, 0);
+        let mut rest = first;
+        let mut last_square = f64::INFINITY;
+        let mut count = 0;
         while rest > truncation.forcing.powi(2) * first && count < truncation.products && !walk.is_out_of_time() {
             count += 1;
             let (turn, square) = match &mut multigrid {

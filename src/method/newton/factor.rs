@@ -52,7 +52,8 @@ impl Factor {
         let sparse_work = sparse.as_ref().map(|sparse| sparse.work() as f64 * work::SCATTERED + 2.0 * product_work);
         let Some(update_work) = sparse_work.or(dense_work) else { return Ok(None) };
 
-        let (mut starts, mut rows) = (vec![0], Vec::new());
+        let mut starts = vec![0];
+        let mut rows = Vec::new();
         for column in 0..len {
             match &sparse {
                 Some(sparse) => {
@@ -81,7 +82,8 @@ impl Factor {
         products: &Hessian,
         system: &mut System,
     ) -> Result<()> {
-        let (starts, rows) = (self.pattern.col_ptr(), self.pattern.row_idx());
+        let starts = self.pattern.col_ptr();
+        let rows = self.pattern.row_idx();
         let mut values = vec![0.0; backend.len()];
         if let Some(sparse) = &mut self.sparse {
             backend.read(walk.here.x, &mut values)?;
@@ -114,11 +116,13 @@ impl Factor {
     /// False if the equations are not positive definite.
     pub fn solve(&mut self, backend: &mut dyn Backend, walk: &Walk, system: System) -> Result<bool> {
         let len = backend.len();
-        let (mut extra, mut direction) = (vec![0.0; len], vec![0.0; len]);
+        let mut extra = vec![0.0; len];
+        let mut direction = vec![0.0; len];
         backend.read(system.extra, &mut extra)?;
         backend.read(walk.here.gradient, &mut direction)?;
         // A variable that is left out keeps its place in the pattern, with a row of the identity.
-        let (mut matrix, rows) = (self.hessian.clone(), self.pattern.row_idx());
+        let mut matrix = self.hessian.clone();
+        let rows = self.pattern.row_idx();
         for (column, span) in self.pattern.col_ptr().windows(2).enumerate() {
             let is_out = extra[column] < 0.0;
             (span[0]..span[1]).filter(|&at| is_out || extra[rows[at]] < 0.0).for_each(|at| matrix[at] = 0.0);
@@ -129,7 +133,8 @@ impl Factor {
         self.factor.resize(self.symbolic.len_val(), 0.0);
         let scratch = self.symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
         let mut scratch = MemBuffer::new(scratch.or(self.symbolic.solve_in_place_scratch::<f64>(1, Par::Seq)));
-        let (stack, matrix) = (MemStack::new(&mut scratch), SparseColMatRef::new(self.pattern.as_ref(), &matrix));
+        let stack = MemStack::new(&mut scratch);
+        let matrix = SparseColMatRef::new(self.pattern.as_ref(), &matrix);
         let (exactly, parameters) = Default::default();
         let factored = self.symbolic.factorize_numeric_llt(
             &mut self.factor,

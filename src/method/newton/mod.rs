@@ -62,7 +62,8 @@ fn metric<'k>(scale: Value<'k>, typical: Value<'k>) -> Value<'k> {
 impl<'a> Newton<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         let classify = Pass::new(backend, |kernel, site| {
-            let ([scale, extra], [damping, typical, caution]) = (kernel.vectors(), kernel.scalars());
+            let [scale, extra] = kernel.vectors();
+            let [damping, typical, caution] = kernel.scalars();
             let barrier = site.gradient.equals(0.0).select(0.0, site.gradient.abs() / site.room(-site.gradient));
             kernel.set(
                 extra,
@@ -70,14 +71,16 @@ impl<'a> Newton<'a> {
             );
         })?;
         let complete = Pass::new(backend, |kernel, site| {
-            let ([scale, extra, direction], [typical]) = (kernel.vectors(), kernel.scalars());
+            let [scale, extra, direction] = kernel.vectors();
+            let [typical] = kernel.scalars();
             let free = extra.below(0.0).select(0.0, direction);
             kernel.set(direction, extra.below(0.0).select(site.to_bound(), free));
             kernel.sum(free.equals(0.0).select(0.0, -free * site.gradient));
             kernel.sum(free * metric(scale, typical) * free);
         })?;
         let [scale, extra, direction] = vectors(backend)?;
-        let (solver, system) = (Solver::new(backend, setting)?, System { scale, extra, direction, typical: 1.0 });
+        let solver = Solver::new(backend, setting)?;
+        let system = System { scale, extra, direction, typical: 1.0 };
         let watchdog = Watchdog::default();
         Ok(Self {
             solver,

@@ -21,7 +21,8 @@ pub type Shape = [usize; 3];
 
 /// The shape of the variables, if each term reads them on one grid of two or three axes, at neighbouring cells.
 pub fn grid_of(program: &Program) -> Option<Shape> {
-    let (graph, len) = (&program.graph, program.variable_count());
+    let graph = &program.graph;
+    let len = program.variable_count();
     let reads = |value| -> Option<Vec<Affine>> {
         let varying =
             graph.loads(&[value]).filter(|load| graph.array_source(load.array) == Source::Variable).collect::<Vec<_>>();
@@ -86,10 +87,13 @@ impl Level {
 
     /// The first cell of each row, that of the row of `coarse` that it joins, and the row's coordinates.
     fn rows(&self, coarse: &Self) -> impl Iterator<Item = (usize, usize, Shape)> + use<> {
-        let ([width, height, depth], [coarse_width, coarse_height, _]) = (self.shape, coarse.shape);
-        let (first, coarse_first) = (self.cells.start, coarse.cells.start);
+        let [width, height, depth] = self.shape;
+        let [coarse_width, coarse_height, _] = coarse.shape;
+        let first = self.cells.start;
+        let coarse_first = coarse.cells.start;
         (0..height * depth).map(move |row| {
-            let (y, z) = (row % height, row / height);
+            let y = row % height;
+            let z = row / height;
             (first + row * width, coarse_first + (z / 2 * coarse_height + y / 2) * coarse_width, [0, y, z])
         })
     }
@@ -112,7 +116,8 @@ impl Level {
                 let mut coarse_weights =
                     coarse_axes.iter().position(|&other| other == axis).map(|at| &mut coarse.weights[at]);
                 for x in free() {
-                    let (cell, joined) = (first + x, coarse_first + x / 2);
+                    let cell = first + x;
+                    let joined = coarse_first + x / 2;
                     if self.inverse[cell - stride] == 0.0 {
                         coarse.leak[joined] += 0.5 * weights[cell - stride];
                     }
@@ -167,8 +172,8 @@ impl Level {
         self.pull(|own, inverse, pull| if inverse > 0.0 { pull - own / inverse } else { 0.0 });
         coarse.load.fill(0.0);
         for (first, coarse_first, _) in self.rows(coarse) {
-            let ((twos, last), loads) =
-                (self.scratch[first..][..self.shape[0]].as_chunks(), &mut coarse.load[coarse_first..]);
+            let (twos, last) = self.scratch[first..][..self.shape[0]].as_chunks();
+            let loads = &mut coarse.load[coarse_first..];
             loads.iter_mut().zip(twos).for_each(|(load, [left, right])| *load += left + right);
             last.iter().for_each(|last| loads[twos.len()] += last);
         }
@@ -210,8 +215,8 @@ pub struct Multigrid {
 impl Multigrid {
     pub fn new(shape: Shape) -> Self {
         let halved = |shape: &Shape| (*shape != [1; 3]).then(|| shape.map(|extent| extent.div_ceil(2)));
-        let (levels, len) =
-            (std::iter::successors(Some(shape), halved).map(Level::new).collect(), shape.iter().product());
+        let levels = std::iter::successors(Some(shape), halved).map(Level::new).collect();
+        let len = shape.iter().product();
         Self { levels, row_sums: vec![0.0; len], unit: 1.0, values: vec![0.0; len] }
     }
 
@@ -228,7 +233,8 @@ impl Multigrid {
         let fine = &mut levels[0];
         row_sums.fill(0.0);
         for (number, axis) in fine.axes().enumerate() {
-            let (stride, extent) = (fine.strides[number], fine.shape[axis]);
+            let stride = fine.strides[number];
+            let extent = fine.shape[axis];
             for colour in 0..3 {
                 let slices = values.chunks_mut(stride).zip((0..extent).cycle());
                 slices.for_each(|(slice, at)| slice.fill(f64::from(u8::from(at % 3 == colour))));
@@ -289,7 +295,8 @@ impl Multigrid {
     pub fn apply(&mut self, backend: &mut dyn Backend, residual: Vector, solution: Vector, size: f64) -> Result<f64> {
         let Self { levels, values, unit, .. } = self;
         backend.read(residual, values)?;
-        let (cells, [down, up]) = (levels[0].cells.clone(), [1.0 / size, size / *unit]);
+        let cells = levels[0].cells.clone();
+        let [down, up] = [1.0 / size, size / *unit];
         let product = Arch::new().dispatch(
             #[inline(always)]
             || {

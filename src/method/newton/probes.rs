@@ -22,14 +22,16 @@ pub struct Probes {
 impl Probes {
     pub fn new(backend: &mut dyn Backend) -> Result<Self> {
         let probe = Pass::new(backend, |kernel, site| {
-            let ([scale, random, probe], [multiplier]) = (kernel.vectors(), kernel.scalars());
+            let [scale, random, probe] = kernel.vectors();
+            let [multiplier] = kernel.scalars();
             let spread = random * multiplier;
             let entry = 4.0 * (spread - spread.apply(Unary::Floor)) - 2.0;
             let entry = entry / scale.above(0.0).select(scale, 1.0).apply(Unary::Sqrt);
             kernel.set(probe, site.is_held(kernel.constant(0.0)).select(0.0, entry));
         })?;
         let gather = Pass::new(backend, |kernel, site| {
-            let ([scale, product, sum], [count]) = (kernel.vectors(), kernel.scalars());
+            let [scale, product, sum] = kernel.vectors();
+            let [count] = kernel.scalars();
             let total = count.above(1.0).select(sum, 0.0) + product.abs();
             let old = scale.above(0.0).select(scale, 1.0);
             let new = old.apply(Unary::Sqrt) * total / count;
@@ -39,7 +41,8 @@ impl Probes {
             kernel.sum(is_known.select(new.apply(Unary::Log), 0.0));
             kernel.sum(is_known);
         })?;
-        let (random, mut generator) = (backend.vector()?, fastrand::Rng::with_seed(0));
+        let random = backend.vector()?;
+        let mut generator = fastrand::Rng::with_seed(0);
         backend.write(random, &(0..backend.len()).map(|_| generator.f64()).collect::<Vec<_>>())?;
         Ok(Self { random, probe, gather })
     }

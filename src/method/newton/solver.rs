@@ -103,7 +103,8 @@ impl<'a> Solver<'a> {
         self.first_residual = self.first_residual.max(walk.measures.residual);
         self.work += 2.0 * self.product_work;
         if self.grid.is_some() && self.limit > PRODUCT_LIMITS[0] {
-            (self.grid, self.multigrid) = (None, None);
+            self.grid = None;
+            self.multigrid = None;
         }
         let is_due = !self.may_analyse || len <= SMALL || self.work >= work::analysis(len, self.setting.program);
         if is_due && self.grid.is_none() {

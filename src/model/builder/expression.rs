@@ -132,7 +132,8 @@ impl<'a> Expression<'a> {
 
     /// `if self < other then .. else ..`. The side that is not taken may be undefined.
     pub fn if_less(self, other: impl Operand, then: impl Operand, otherwise: impl Operand) -> Self {
-        let (builder, condition) = (self.builder, self.binary(Operator::Less, other));
+        let builder = self.builder;
+        let condition = self.binary(Operator::Less, other);
         builder.push(Expr::If(condition.id, builder.id(then), builder.id(otherwise)))
     }
 

@@ -243,7 +243,8 @@ impl Builder {
         let mut items = Vec::new();
         let indices = ranges.map(|range| {
             let last = range.end.expression_in(self) - 1;
-            let (set, dummy) = (self.push(Expr::Range(self.id(range.start), last.id, self.id(1))).id, self.dummy());
+            let set = self.push(Expr::Range(self.id(range.start), last.id, self.id(1))).id;
+            let dummy = self.dummy();
             items.push(Item { slots: vec![Slot::Free(dummy)], set });
             self.push(Expr::Dummy(dummy))
         });

@@ -36,7 +36,8 @@ impl Binding {
     /// Takes the values of the entries of a parameter of some `shape`. A sparse matrix keeps the set that it implies.
     pub fn replace_values(&mut self, shape: &[usize], values: Arc<Vec<f64>>) {
         if self.values.len() != values.len() {
-            (self.shape, self.positions) = (shape.to_vec(), None);
+            self.shape = shape.to_vec();
+            self.positions = None;
         }
         self.values = values;
     }
@@ -92,7 +93,8 @@ impl Layout {
         if matrix.shape() != data.shape {
             return Err(mismatch(name, &describe(&matrix.shape()), &data.shape));
         }
-        let (mut values, mut guess) = (vec![0.0; self.domain.len()], 0);
+        let mut values = vec![0.0; self.domain.len()];
+        let mut guess = 0;
         for (number, &value) in data.values.iter().enumerate() {
             let [row, column] =
                 data.positions.as_ref().map_or([number / columns, number % columns], |list| list[number]);
@@ -128,7 +130,8 @@ impl Lowering<'_> {
     }
 
     pub fn bound_values(&mut self, entity: usize, domain: Arc<Set>) -> Outcome<Given> {
-        let (declaration, name) = (&self.syntax.declarations[entity], self.syntax.name(entity));
+        let declaration = &self.syntax.declarations[entity];
+        let name = self.syntax.name(entity);
         let binding = self.states[entity].binding.expect("the caller found a binding");
         let values = self.layout(entity)?.fit(name, binding).map_err(|cause| data_fault(declaration.span, cause))?;
         if !self.states[entity].may_be_nan
@@ -158,7 +161,8 @@ impl Lowering<'_> {
                 if !self.domain(entity, declaration.span).is_err_and(|fault| fault.unvalued.is_some()) {
                     continue;
                 }
-                let (rank, mut shape) = (self.syntax.subscript_count(entity), binding.shape.clone());
+                let rank = self.syntax.subscript_count(entity);
+                let mut shape = binding.shape.clone();
                 while let Some(axis) = shape.iter().position(|&len| len == 1).filter(|_| shape.len() > rank) {
                     shape.remove(axis);
                 }

@@ -79,7 +79,8 @@ impl Lowering<'_> {
             }
             Kind::Set { .. } => self.for_each(over, outer, |this, frame| {
                 let position = this.place_of(target, frame)?.position(&Default::default());
-                let (subscripts, set) = (this.domain(entity, span)?.member(position), this.set(value, frame)?);
+                let subscripts = this.domain(entity, span)?.member(position);
+                let set = this.set(value, frame)?;
                 this.states[entity].given_sets.insert(key(&subscripts), set);
                 this.invalidate(entity);
                 Ok(())
@@ -94,7 +95,9 @@ impl Lowering<'_> {
     /// Evaluates at every point, then assigns.
     fn assign_all(&mut self, target: ExprId, value: ExprId, frame: &Frame) -> Outcome<()> {
         let (entity, span) = self.entity_of(target)?;
-        let (place, value, grid) = (self.place_of(target, frame)?, self.number(value, frame)?, frame.whole());
+        let place = self.place_of(target, frame)?;
+        let value = self.number(value, frame)?;
+        let grid = frame.whole();
         let known = (self.graph.source(value) == Source::Constant).then(|| grid.tabulate(&mut self.graph, value));
         if self.given(entity, span)?.is_none() {
             self.states[entity].given = Some(Given::empty(self.domain(entity, span)?));
@@ -127,7 +130,8 @@ impl Lowering<'_> {
         let domain = self.domain(entity, span)?;
         let marks = &mut self.states[entity].held;
         let moved = marks.take().map_or_else(|| Given::empty(domain.clone()), |marks| marks.moved_to(domain.clone()));
-        let (values, mark) = (Arc::make_mut(&mut marks.insert(moved).values), if held { 1.0 } else { GAP });
+        let values = Arc::make_mut(&mut marks.insert(moved).values);
+        let mark = if held { 1.0 } else { GAP };
         match place {
             Some(place) => frame.whole().points().for_each(|point| values[place.position(&point)] = mark),
             None => values.fill(mark),

@@ -76,7 +76,9 @@ impl Lowering<'_> {
         let (blocks, probes) = self.blocks(unknowns)?;
         let forms = if probes.is_empty() { Default::default() } else { forms(&mut self.graph, unknowns, &probes) };
         let mut implied: [Implied; 2] = Default::default();
-        let (mut general, mut families, mut count) = (Vec::new(), Vec::new(), 0);
+        let mut general = Vec::new();
+        let mut families = Vec::new();
+        let mut count = 0;
         for block in blocks {
             let declaration = &self.syntax.declarations[block.entity];
             let forms = block.forms.map(|(array, offset)| &forms[&array][offset..][..block.grid.len()]);
@@ -98,7 +100,9 @@ impl Lowering<'_> {
 
     /// The blocks, and stages that compute those whose form is in doubt.
     fn blocks(&mut self, unknowns: ArrayId) -> Outcome<(Vec<Block>, Vec<Stage>)> {
-        let (mut blocks, mut probes, mut scalars) = (Vec::new(), Vec::new(), Stage::over(&[]));
+        let mut blocks = Vec::new();
+        let mut probes = Vec::new();
+        let mut scalars = Stage::over(&[]);
         let scalar_forms = self.graph.array(self.syntax.declarations.len(), Source::Variable);
         for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
             let (&Kind::Constraint { lower, upper }, Some(body)) = (&declaration.kind, declaration.formula) else {
@@ -109,7 +113,8 @@ impl Lowering<'_> {
                 frame.unroll = MAX_WRITTEN_TERMS;
             }
             let (Pieces { weighted: pieces, .. }, sides) = self.relation(entity, body, [lower, upper], &frame)?;
-            let (body, grid) = (weighted_sum(&mut self.graph, &pieces), frame.whole());
+            let body = weighted_sum(&mut self.graph, &pieces);
+            let grid = frame.whole();
             let forms = if has_two_variables(&self.graph, unknowns, &pieces) {
                 None
             } else if grid.len() == 1 {
@@ -137,7 +142,8 @@ impl Lowering<'_> {
         let mut body = self.number(body, frame)?;
         let lower = self.side(written[0], f64::NEG_INFINITY, frame)?;
         let upper = if written == [written[0]; 2] { lower } else { self.side(written[1], f64::INFINITY, frame)? };
-        let (mut sides, one) = ([lower, upper], self.graph.constant(1.0));
+        let mut sides = [lower, upper];
+        let one = self.graph.constant(1.0);
         if let Some(varying) = (0..2).find(|&side| self.graph.source(sides[side]) == Source::Variable) {
             if let [Some(lower), Some(upper)] = written
                 && lower != upper
@@ -152,7 +158,8 @@ impl Lowering<'_> {
             } else {
                 let absent = [f64::NEG_INFINITY, f64::INFINITY].map(|side| self.graph.constant(side));
                 let swapped = [0, 1].map(|side| if written[1 - side].is_some() { body } else { absent[side] });
-                (body, sides) = (sides[varying], swapped);
+                body = sides[varying];
+                sides = swapped;
             }
         }
         let pieces = Pieces::of(&mut self.graph, one, body);
@@ -189,7 +196,8 @@ impl Lowering<'_> {
                             bounds.known.push((variable, (known[row] - offset) / slope + 0.0));
                         } else {
                             let value = hold(graph, block.sides[side], 0, &block.grid.point(row));
-                            let (offset, slope) = (graph.constant(offset), graph.constant(slope));
+                            let offset = graph.constant(offset);
+                            let slope = graph.constant(slope);
                             let moved = graph.subtract(value, offset);
                             bounds.linked.push((variable as usize, graph.divide(moved, slope)));
                         }
@@ -223,7 +231,8 @@ fn write_constraints(graph: &mut Graph, blocks: &[Block], families: &[Family], c
     // Consecutive constraints of one row are written together.
     let mut scalars = Vec::new();
     for (block, family) in blocks.iter().zip(families) {
-        let (mut grid, mut nodes) = (block.grid.clone(), [block.sides[0], block.sides[1], block.body]);
+        let mut grid = block.grid.clone();
+        let mut nodes = [block.sides[0], block.sides[1], block.body];
         if let Some(kept) = &family.kept {
             grid = Grid::new(vec![kept.len()]);
             nodes = nodes.map(|node| {

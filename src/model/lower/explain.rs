@@ -57,7 +57,8 @@ impl Lowering<'_> {
             let Some(cause) = self.cause(id, &frame)? else { break };
             (id, frame) = cause;
         }
-        let (syntax, span) = (self.syntax, self.syntax.span(id));
+        let syntax = self.syntax;
+        let span = self.syntax.span(id);
         let operands = match syntax.expr(id) {
             Expr::Unary(_, a) => vec![self.scalar(a, &frame)?],
             Expr::Binary(_, a, b) => vec![self.scalar(a, &frame)?, self.scalar(b, &frame)?],
@@ -75,18 +76,20 @@ impl Lowering<'_> {
             Expr::Binary(operator, ..) => format!("the operation `{operator:?}`").to_lowercase(),
             _ => "a term".to_owned(),
         });
-        let (value, place) =
-            (syntax.symbols.show(self.scalar(id, &frame)?), self.with_dummies(&frame, &Point::default()));
+        let value = syntax.symbols.show(self.scalar(id, &frame)?);
+        let place = self.with_dummies(&frame, &Point::default());
         Ok(fault(span, format!("{what} is {value}{place}{because}")))
     }
 
     /// A part of an expression that is not finite itself.
     fn cause(&mut self, id: ExprId, frame: &Frame) -> Outcome<Option<(ExprId, Frame)>> {
-        let (syntax, span) = (self.syntax, self.syntax.span(id));
+        let syntax = self.syntax;
+        let span = self.syntax.span(id);
         let (parts, frame) = match syntax.expr(id) {
             Expr::Unary(_, a) => (vec![a], frame.clone()),
             Expr::Binary(Operator::Add | Operator::Subtract, ..) => {
-                let (mut parts, mut rest) = (Vec::new(), id);
+                let mut parts = Vec::new();
+                let mut rest = id;
                 while let Expr::Binary(Operator::Add | Operator::Subtract, left, right) = syntax.expr(rest) {
                     parts.push(right);
                     rest = left;

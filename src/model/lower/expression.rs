@@ -84,7 +84,8 @@ impl Lowering<'_> {
     }
 
     fn evaluate(&mut self, id: ExprId, frame: &Frame) -> Outcome<NodeId> {
-        let (syntax, span) = (self.syntax, self.syntax.span(id));
+        let syntax = self.syntax;
+        let span = self.syntax.span(id);
         match syntax.expr(id) {
             Expr::Number(value) => Ok(self.graph.constant(value)),
             Expr::Dummy(name) => {
@@ -104,8 +105,8 @@ impl Lowering<'_> {
             Expr::If(condition, then, otherwise) => {
                 let condition = self.number(condition, frame)?;
                 let opposite = not(&mut self.graph, condition);
-                let (then, otherwise) =
-                    (self.branch(then, condition, frame)?, self.branch(otherwise, opposite, frame)?);
+                let then = self.branch(then, condition, frame)?;
+                let otherwise = self.branch(otherwise, opposite, frame)?;
                 Ok(self.graph.select(condition, then, otherwise))
             }
             Expr::Reduce(operator, indexing, body) => self.reduce(operator, indexing, body, frame),
@@ -212,7 +213,8 @@ pub fn apply(graph: &mut Graph, operator: Operator, a: NodeId, b: NodeId) -> Nod
             if operator == Operator::And { graph.only_if(a, second) } else { graph.select(a, one, second) }
         }
         Operator::Excess => {
-            let (difference, zero) = (graph.subtract(a, b), graph.constant(0.0));
+            let difference = graph.subtract(a, b);
+            let zero = graph.constant(0.0);
             graph.binary(Binary::Max, difference, zero)
         }
         Operator::Quotient => {
@@ -244,7 +246,9 @@ pub fn apply(graph: &mut Graph, operator: Operator, a: NodeId, b: NodeId) -> Nod
 
 /// `sign(a) * floor(|a| + bias)`.
 fn toward_zero(graph: &mut Graph, a: NodeId, bias: f64) -> NodeId {
-    let (sign, size, bias) = (graph.unary(Unary::Sign, a), graph.unary(Unary::Abs, a), graph.constant(bias));
+    let sign = graph.unary(Unary::Sign, a);
+    let size = graph.unary(Unary::Abs, a);
+    let bias = graph.constant(bias);
     let biased = graph.add(size, bias);
     let whole = graph.unary(Unary::Floor, biased);
     graph.multiply(sign, whole)

@@ -130,7 +130,8 @@ impl Grid {
     pub fn point(&self, mut number: usize) -> Point {
         let mut point = Point::default();
         for (axis, &extent) in self.extents.iter().enumerate().skip(1).rev() {
-            (point[axis], number) = (number % extent, number / extent);
+            point[axis] = number % extent;
+            number = number / extent;
         }
         point[0] = number;
         point

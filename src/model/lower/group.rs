@@ -126,7 +126,8 @@ fn write_at_level(graph: &mut Graph, roots: &[NodeId], array: ArrayId, offset: u
         return write_singly(graph, roots, array, offset);
     }
     let one = graph.constant(1.0);
-    let (mut weighted, mut starts) = (Vec::new(), vec![0]);
+    let mut weighted = Vec::new();
+    let mut starts = vec![0];
     for &root in roots {
         let pieces = Pieces::of(graph, one, root);
         weighted.extend(pieces.weighted);
@@ -179,7 +180,8 @@ fn group(graph: &mut Graph, weighted: &[(NodeId, NodeId)], level: usize) -> (Vec
     }
     let mut numbers = FxHashMap::<Vec<Step>, usize>::default();
     let mut candidates: Vec<(Vec<Step>, Vec<usize>, Vec<f64>)> = Vec::new();
-    let (mut shape, mut singles) = (Shape::default(), Vec::new());
+    let mut shape = Shape::default();
+    let mut singles = Vec::new();
     for (piece, (&(weight, _), &node)) in weighted.iter().zip(&nodes).enumerate() {
         if shape.trace_product(graph, weight, node).is_none() {
             singles.push(piece);
@@ -213,7 +215,8 @@ fn with_inner_sums_stored(graph: &mut Graph, roots: &[NodeId], level: usize) -> 
         let counts = graph.node(id).operands().map(|operand| term_counts.get(&operand).copied().unwrap_or(1));
         term_counts.insert(id, counts.fold(0, u32::saturating_add));
     }
-    let (mut reached, mut sums) = (FxHashSet::from_iter(roots.iter().copied()), Vec::new());
+    let mut reached = FxHashSet::from_iter(roots.iter().copied());
+    let mut sums = Vec::new();
     for &id in tape.iter().rev() {
         if reached.contains(&id) {
             match term_counts.get(&id) {
@@ -291,7 +294,8 @@ impl Shape {
 
 /// The expression of a shape over its rows, from the leaves of each row in turn.
 fn over_rows(graph: &mut Graph, steps: &[Step], leaves: &[f64], row_count: usize) -> NodeId {
-    let (grid, width) = (Grid::new(vec![row_count]), leaves.len() / row_count);
+    let grid = Grid::new(vec![row_count]);
+    let width = leaves.len() / row_count;
     let mut columns = (0..width).map(|column| leaves.iter().skip(column).step_by(width).copied());
     let mut nodes: Vec<NodeId> = Vec::new();
     for &step in steps {

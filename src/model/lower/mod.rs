@@ -130,7 +130,8 @@ pub struct Lowered {
 pub fn lower(syntax: &Syntax, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Outcome<Lowered> {
     let mut lowering = Lowering::new(syntax, bindings);
     for &input in inputs {
-        (lowering.states[input].is_input, lowering.states[input].may_be_nan) = (true, true);
+        lowering.states[input].is_input = true;
+        lowering.states[input].may_be_nan = true;
     }
     lowering.prepare()?;
     lowering.program(inputs)
@@ -193,7 +194,8 @@ impl<'a> Lowering<'a> {
             inputs.iter().map(|&entity| Ok((self.states[entity].input.expect("it is bound"), self.layout(entity)?)));
         let inputs = inputs.collect::<Outcome<Vec<_>>>()?;
 
-        let (graph, variables::Bounds { lower, upper, start }) = (self.graph, bounds);
+        let graph = self.graph;
+        let variables::Bounds { lower, upper, start } = bounds;
         drop(self.states);
         let mut program = Program { graph, variables: unknowns, terms, lower, upper, start, constraints };
         finish::finish(&mut program, inputs.iter().map(|input| input.0));
@@ -269,12 +271,16 @@ impl<'a> Lowering<'a> {
             self.uses = FxHashMap::default();
         }
         let state = &mut self.states[entity];
-        (state.stored, state.sets) = (None, FxHashMap::default());
+        state.stored = None;
+        state.sets = FxHashMap::default();
         state.computed.take_if(|_| self.syntax.declarations[entity].is_recursive);
         let mut pending: Vec<_> = std::mem::take(&mut state.readers).into_iter().collect();
         while let Some(reader) = pending.pop() {
             let state = &mut self.states[reader];
-            (state.domain, state.computed, state.stored, state.sets) = (None, None, None, FxHashMap::default());
+            state.domain = None;
+            state.computed = None;
+            state.stored = None;
+            state.sets = FxHashMap::default();
             pending.extend(std::mem::take(&mut state.readers));
         }
     }

@@ -55,7 +55,8 @@ impl Nest {
         if points.is_empty() {
             return false;
         }
-        let (old, new) = (self.frame.whole(), Grid::new(vec![points.len()]));
+        let old = self.frame.whole();
+        let new = Grid::new(vec![points.len()]);
         let owners = points.iter().map(|&point| self.owner(point as usize)).collect();
         for dummy in 0..self.frame.dummies.len() {
             let column = Column::of(graph, &self.frame, self.frame.dummies[dummy].1);
@@ -67,7 +68,9 @@ impl Nest {
         self.frame.gate.take_if(|gate| graph.axes(*gate) != 0);
         self.frame.extents.clear();
         self.frame.add_axis(points.len());
-        (self.owners, self.keep, self.frame.mask) = (Some(owners), None, None);
+        self.owners = Some(owners);
+        self.keep = None;
+        self.frame.mask = None;
         true
     }
 
@@ -120,7 +123,9 @@ impl Lowering<'_> {
     /// The frame inside an index set, or `None` if it has no points. Only a sum `may_mask` points.
     pub fn enter(&mut self, indexing: IndexingId, outer: &Frame, may_mask: bool) -> Outcome<Option<Nest>> {
         let indexing = self.syntax.indexing(indexing);
-        let (frame, outer_len, span) = (outer.clone(), outer.len(), indexing.span);
+        let frame = outer.clone();
+        let outer_len = outer.len();
+        let span = indexing.span;
         let mut nest = Nest { frame, owners: None, keep: None, outer_len, may_mask, span };
         for item in &indexing.items {
             if !self.add_item(&mut nest, item)? {
@@ -209,7 +214,8 @@ impl Lowering<'_> {
             let found = grid.lift(&mut self.graph, found.collect());
             return self.filter(nest, found);
         };
-        let (sorted, mut key) = (table.sorted_by(&fixed_columns), Vec::new());
+        let sorted = table.sorted_by(&fixed_columns);
+        let mut key = Vec::new();
         self.expand(nest, slots, |point, members| {
             key.clear();
             key.extend(keys.iter().map(|column| column.at(point)));
@@ -229,8 +235,10 @@ impl Lowering<'_> {
 
     /// A range whose ends depend on the point.
     fn add_range(&mut self, nest: &mut Nest, dummy: Symbol, [first, last, step]: [ExprId; 3]) -> Outcome<bool> {
-        let (first, last) = (self.structure(first, &nest.frame)?, self.structure(last, &nest.frame)?);
-        let (step, span) = (self.scalar(step, &nest.frame)?, nest.span);
+        let first = self.structure(first, &nest.frame)?;
+        let last = self.structure(last, &nest.frame)?;
+        let step = self.scalar(step, &nest.frame)?;
+        let span = nest.span;
         let distance = self.graph.subtract(last, first);
         if let Some(distance) = self.graph.as_constant(distance) {
             let len = range_len(distance, step, span)?;
@@ -241,7 +249,8 @@ impl Lowering<'_> {
             return Ok(len > 0);
         }
         if let (Some(from), Some(to), 1.0) = (self.graph.as_affine(first), self.graph.as_affine(last), step) {
-            let (from, to) = (from.range(&nest.frame.extents), to.range(&nest.frame.extents));
+            let from = from.range(&nest.frame.extents);
+            let to = to.range(&nest.frame.extents);
             let width = (to.1 - from.0 + 1).max(1) as usize;
             let mean_len = (to.0 + to.1 - from.0 - from.1) as f64 / 2.0 + 1.0;
             if nest.is_worth_masking(nest.frame.len().saturating_mul(width), mean_len / width as f64) {
@@ -273,7 +282,8 @@ impl Lowering<'_> {
         for set in sets.iter().flatten() {
             self.require_width(set, item.slots.len(), item.set)?;
         }
-        let ((columns, keys), span) = (self.fixed_slots(&item.slots, &nest.frame)?, nest.span);
+        let (columns, keys) = self.fixed_slots(&item.slots, &nest.frame)?;
+        let span = nest.span;
         self.expand(nest, &item.slots, |point, members| {
             if let Some(set) = &sets[grid.number(point)] {
                 require_room(set.len(), span)?;
@@ -294,7 +304,8 @@ impl Lowering<'_> {
     ) -> Outcome<bool> {
         require_room(nest.frame.len(), nest.span)?;
         let mask = nest.frame.mask.map(|mask| Column::of(&mut self.graph, &nest.frame, mask));
-        let (mut points, mut members) = (Vec::new(), Vec::new());
+        let mut points = Vec::new();
+        let mut members = Vec::new();
         for (point, number) in nest.frame.whole().points().zip(0..) {
             if mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0) {
                 list(&point, &mut members)?;
@@ -319,7 +330,8 @@ impl Lowering<'_> {
             return Ok(value != 0.0);
         }
         if nest.is_worth_masking(nest.frame.len(), 1.0) {
-            let (grid, one) = (nest.frame.grid(self.graph.axes(test)), self.graph.constant(1.0));
+            let grid = nest.frame.grid(self.graph.axes(test));
+            let one = self.graph.constant(1.0);
             let counted = self.graph.only_if(test, one);
             let count = Grid::new(Vec::new()).store(&mut self.graph, &grid.extents, counted);
             let density = self.graph.take_values(count).map_or(0.0, |count| count[0]) / grid.len() as f64;
@@ -335,7 +347,8 @@ impl Lowering<'_> {
     fn restrict(&mut self, nest: &mut Nest, test: Option<NodeId>) -> Outcome<bool> {
         let test = test.unwrap_or_else(|| self.graph.constant(1.0));
         let test = nest.frame.mask.map_or(test, |mask| self.graph.only_if(mask, test));
-        let (extents, mut points) = (&nest.frame.extents, Vec::new());
+        let extents = &nest.frame.extents;
+        let mut points = Vec::new();
         let row_len = nest.frame.len() / extents[0];
         require_room(row_len, nest.span)?;
         let list_count = nest.frame.dummies.iter().filter(|dummy| self.graph.axes(dummy.1) != 0).count().max(1);

@@ -23,7 +23,8 @@ impl Lowering<'_> {
             let subscripts = match self.chosen_objective.clone() {
                 Some((chosen, subscripts)) => Some(subscripts).filter(|_| chosen == entity),
                 None => {
-                    let (domain, dropped) = (self.domain(entity, declaration.span)?, self.held(entity)?);
+                    let domain = self.domain(entity, declaration.span)?;
+                    let dropped = self.held(entity)?;
                     let first = (0..domain.len()).find(|&entry| dropped.as_ref().is_none_or(|dropped| !dropped[entry]));
                     first.map(|position| domain.member(position))
                 }
@@ -42,7 +43,9 @@ impl Lowering<'_> {
     pub fn terms(&mut self, objective: &Objective) -> Outcome<Vec<Term>> {
         let value = self.number(objective.formula, &objective.frame)?;
         let sign = self.graph.constant(if objective.maximize { -1.0 } else { 1.0 });
-        let (mut terms, mut scalars, mut constant) = (Vec::new(), Vec::new(), self.graph.constant(0.0));
+        let mut terms = Vec::new();
+        let mut scalars = Vec::new();
+        let mut constant = self.graph.constant(0.0);
         let mut pending = vec![(sign, Term { extents: Vec::new(), value })];
         while let Some((weight, Term { extents, value })) = pending.pop() {
             let pieces = Pieces::of(&mut self.graph, weight, value);

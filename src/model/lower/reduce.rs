@@ -67,7 +67,8 @@ impl Lowering<'_> {
         for is_used in
             [outer.mask.filter(|_| is_dense), nest.frame.gate.filter(|_| outer.gate.is_some())].into_iter().flatten()
         {
-            let (axes, own) = (self.graph.axes(is_used), self.graph.axes(value));
+            let axes = self.graph.axes(is_used);
+            let own = self.graph.axes(value);
             if self.graph.source(value) == Source::Variable && (axes == 0 || axes & own != 0) {
                 let filler = self.graph.constant(identity(operator));
                 value = self.graph.select(is_used, value, filler);
@@ -142,7 +143,8 @@ impl Lowering<'_> {
         let entries = || starts.windows(2).flat_map(|run| (run[0]..run[0] + len).map(|point| (point, point < run[1])));
         let is_real = padded.lift(graph, entries().map(|(_, is_real)| u8::from(is_real).into()).collect());
         let positions = entries().map(|(point, _)| point.min(count as u32 - 1)).collect();
-        let (real, filler) = (Place::of(&padded, positions).load(graph, listed, 0), graph.constant(filler));
+        let real = Place::of(&padded, positions).load(graph, listed, 0);
+        let filler = graph.constant(filler);
         let value = graph.select(is_real, real, filler);
         Ok((padded.store(graph, &[], value), len as usize))
     }

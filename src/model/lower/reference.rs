@@ -17,7 +17,8 @@ const MAX_REUSE: usize = 4;
 
 impl Lowering<'_> {
     pub fn reference(&mut self, entity: usize, subscripts: List, frame: &Frame, span: Span) -> Outcome<NodeId> {
-        let (kind, name) = (&self.syntax.declarations[entity].kind, self.syntax.name(entity));
+        let kind = &self.syntax.declarations[entity].kind;
+        let name = self.syntax.name(entity);
         if matches!(kind, Kind::Set { .. } | Kind::Constraint { .. }) {
             return Err(fault(span, format!("expected a number, but `{name}` is {}", kind.noun())));
         }
@@ -39,9 +40,11 @@ impl Lowering<'_> {
     }
 
     pub fn subscripts(&mut self, entity: usize, list: List, frame: &Frame, span: Span) -> Outcome<Vec<NodeId>> {
-        let (written, expected) = (self.syntax.list(list), self.syntax.subscript_count(entity));
+        let written = self.syntax.list(list);
+        let expected = self.syntax.subscript_count(entity);
         if written.len() != expected {
-            let (name, plural) = (self.syntax.name(entity), if expected == 1 { "" } else { "s" });
+            let name = self.syntax.name(entity);
+            let plural = if expected == 1 { "" } else { "s" };
             return Err(fault(
                 span,
                 format!("`{name}` takes {expected} subscript{plural}, and has {} here", written.len()),
@@ -106,7 +109,8 @@ impl Lowering<'_> {
         let grid = frame.grid_of(&self.graph, tuple);
         require_room(grid.len(), span)?;
         let columns: Vec<_> = tuple.iter().map(|&node| grid.tabulate(&mut self.graph, node)).collect();
-        let (mut values, mut guess) = (vec![0.0; tuple.len()], 0);
+        let mut values = vec![0.0; tuple.len()];
+        let mut guess = 0;
         let position = |number: usize| {
             values.iter_mut().zip(&columns).for_each(|(value, column)| *value = column[number]);
             let found = factor.position(&values, guess);
@@ -143,7 +147,8 @@ impl Lowering<'_> {
     }
 
     pub fn no_such_entry(&self, entity: usize, domain: &Set, subscripts: &[f64], span: Span) -> Box<Fault> {
-        let (symbols, declaration) = (&self.syntax.symbols, &self.syntax.declarations[entity]);
+        let symbols = &self.syntax.symbols;
+        let declaration = &self.syntax.declarations[entity];
         let range = |factor: &Factor| match *factor {
             Factor::Range { first, step: 1.0, len } => Some(format!("{first}..{}", first + len as f64 - 1.0)),
             _ => None,
@@ -151,7 +156,8 @@ impl Lowering<'_> {
         let ranges = domain.factors.iter().map(range).collect::<Option<Vec<_>>>();
         let written = || self.syntax.sources.quote(self.syntax.indexing(declaration.indexing?).span);
         let set = ranges.map(|ranges| format!("{{{}}}", ranges.join(", "))).or_else(written).unwrap_or_default();
-        let (label, name) = (symbols.label(declaration.name, subscripts), symbols.text(declaration.name));
+        let label = symbols.label(declaration.name, subscripts);
+        let name = symbols.text(declaration.name);
         fault(span, format!("`{label}` is out of range: `{name}` is indexed over {set}"))
     }
 

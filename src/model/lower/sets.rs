@@ -56,13 +56,15 @@ impl Lowering<'_> {
     }
 
     fn evaluate_set(&mut self, id: ExprId, frame: &Frame) -> Outcome<Arc<Set>> {
-        let (syntax, span) = (self.syntax, self.syntax.span(id));
+        let syntax = self.syntax;
+        let span = self.syntax.span(id);
         let set = match syntax.expr(id) {
             Expr::Name(name, subscripts) => {
                 let entity = syntax.resolve(name, span)?;
                 let kind = &syntax.declarations[entity].kind;
                 if !matches!(kind, Kind::Set { .. }) {
-                    let (name, noun) = (syntax.name(entity), kind.noun());
+                    let name = syntax.name(entity);
+                    let noun = kind.noun();
                     return Err(fault(span, format!("`{name}` is {noun}, where a set such as `1..n` is needed")));
                 }
                 let subscripts = self.subscripts(entity, subscripts, frame, span)?;
@@ -70,12 +72,14 @@ impl Lowering<'_> {
                 return self.named_set(entity, position, span);
             }
             Expr::Range(first, last, step) => {
-                let (first, last, step) =
-                    (self.scalar(first, frame)?, self.scalar(last, frame)?, self.scalar(step, frame)?);
+                let first = self.scalar(first, frame)?;
+                let last = self.scalar(last, frame)?;
+                let step = self.scalar(step, frame)?;
                 Set::range(first, step, range_len(last - first, step, span)?)
             }
             Expr::Members(members) => {
-                let (width, mut components) = (syntax.dimension(id), Vec::new());
+                let width = syntax.dimension(id);
+                let mut components = Vec::new();
                 for member in syntax.list(members) {
                     if syntax.components(member).len() != width {
                         return Err(fault(
@@ -91,7 +95,8 @@ impl Lowering<'_> {
             }
             Expr::Indexing(indexing) => self.index_set(indexing, frame)?,
             Expr::SetOf(indexing, member) => {
-                let (member, mut components) = (syntax.components(&member), Vec::new());
+                let member = syntax.components(&member);
+                let mut components = Vec::new();
                 if let Some(nest) = self.enter(indexing, frame, false)? {
                     let nodes: Outcome<Vec<_>> = member.iter().map(|&part| self.structure(part, &nest.frame)).collect();
                     components = self.interleave(&nest.frame, &nodes?, span)?;
@@ -149,7 +154,9 @@ impl Lowering<'_> {
 
     /// A whole chain of unions at once, which keeps a long one linear.
     fn union(&mut self, mut id: ExprId, frame: &Frame) -> Outcome<Set> {
-        let (width, mut parts, mut components) = (self.syntax.dimension(id), Vec::new(), Vec::new());
+        let width = self.syntax.dimension(id);
+        let mut parts = Vec::new();
+        let mut components = Vec::new();
         while let Expr::Sets(SetOperator::Union, left, right) = self.syntax.expr(id) {
             parts.push(right);
             id = left;
@@ -164,7 +171,8 @@ impl Lowering<'_> {
     }
 
     fn combine(&mut self, operator: SetOperator, a: ExprId, b: ExprId, frame: &Frame) -> Outcome<Set> {
-        let (first, second) = (self.set(a, frame)?, self.set(b, frame)?);
+        let first = self.set(a, frame)?;
+        let second = self.set(b, frame)?;
         if operator == SetOperator::Product {
             let product = Set { factors: [&first.factors[..], &second.factors].concat() };
             return match product.width() {
@@ -217,7 +225,8 @@ impl Lowering<'_> {
             return Err(fault(declaration.span, message));
         }
         if let Some(within) = within {
-            let (name, superset) = (name(), self.set(within, &frame)?);
+            let name = name();
+            let superset = self.set(within, &frame)?;
             require_room(set.len(), declaration.span)?;
             let mut strangers = Vec::new();
             set.write_members(&mut strangers, |member| superset.position(member).is_none());
@@ -258,8 +267,9 @@ impl Lowering<'_> {
         if let (Query::Contains, &[value], Expr::Range(first, last, step)) = (query, arguments, self.syntax.expr(set))
             && matches!(self.syntax.expr(step), Expr::Number(1.0))
         {
-            let (value, first, last) =
-                (self.number(value, frame)?, self.number(first, frame)?, self.number(last, frame)?);
+            let value = self.number(value, frame)?;
+            let first = self.number(first, frame)?;
+            let last = self.number(last, frame)?;
             let distance = self.graph.subtract(value, first);
             let whole = self.graph.unary(Unary::Floor, distance);
             let tests = [
@@ -275,7 +285,8 @@ impl Lowering<'_> {
         let (set_grid, sets) = self.sets(set, frame)?;
         let grid = frame.grid(columns.iter().fold(set_grid.at.axes(), |axes, column| axes | column.grid.at.axes()));
         require_room(grid.len(), span)?;
-        let (mut answers, mut values) = (Vec::with_capacity(grid.len()), Vec::new());
+        let mut answers = Vec::with_capacity(grid.len());
+        let mut values = Vec::new();
         for point in grid.points() {
             values.clear();
             values.extend(columns.iter().map(|column| column.at(&point)));

@@ -62,13 +62,16 @@ pub fn patched(graph: &mut Graph, base: ArrayId, entries: &BTreeMap<usize, NodeI
         return base;
     }
     let grid = Grid::new(vec![graph.len(base)]);
-    let (mut is_new, mut positions) = (vec![0.0; grid.len()], vec![0; grid.len()]);
+    let mut is_new = vec![0.0; grid.len()];
+    let mut positions = vec![0; grid.len()];
     for (&entry, position) in entries.keys().zip(0..) {
-        (is_new[entry], positions[entry]) = (1.0, position);
+        is_new[entry] = 1.0;
+        positions[entry] = position;
     }
     let patches = array_of(graph, &entries.values().copied().collect::<Vec<_>>());
     let new = Place::of(&grid, positions).load(graph, patches, 0);
-    let (is_new, old) = (grid.lift(graph, is_new), graph.load(base, grid.at));
+    let is_new = grid.lift(graph, is_new);
+    let old = graph.load(base, grid.at);
     let value = graph.select(is_new, new, old);
     grid.store(graph, &[], value)
 }
@@ -212,7 +215,8 @@ impl Lowering<'_> {
 
     /// The values of the formula, at least where none is `given`.
     fn computed(&mut self, entity: usize, given: Option<&Given>, span: Span) -> Outcome<Option<Stored>> {
-        let (declaration, variables) = (&self.syntax.declarations[entity], self.variables_in(entity));
+        let declaration = &self.syntax.declarations[entity];
+        let variables = self.variables_in(entity);
         let computed = match (self.states[entity].computed, declaration.formula) {
             (Some(computed), _) => computed,
             (None, None) if variables == Variables::Starts => Stored::Uniform(self.graph.constant(0.0)),
@@ -280,10 +284,12 @@ impl Lowering<'_> {
             if self.graph.source(holds) == Source::Constant
                 && let Some(point) = self.find_value(&frame, holds, |holds| holds == 0.0)
             {
-                let (span, symbols) = (self.syntax.span(condition), &self.syntax.symbols);
+                let span = self.syntax.span(condition);
+                let symbols = &self.syntax.symbols;
                 let label =
                     symbols.label(declaration.name, &self.domain(entity, span)?.member(frame.whole().number(&point)));
-                let (value, rule) = (symbols.show(self.value_at(value, &point)), self.syntax.sources.quote(span));
+                let value = symbols.show(self.value_at(value, &point));
+                let rule = self.syntax.sources.quote(span);
                 return Err(data_fault(
                     span,
                     format!("`{label}` is {value}, but is declared {}", rule.unwrap_or_default()),

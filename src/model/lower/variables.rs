@@ -32,14 +32,16 @@ impl Parts {
             return graph.known_array(values, Source::Constant);
         }
         if self.parts.iter().any(|(grid, value)| grid.len() > 1 && !is_known(graph, *value)) {
-            let (array, mut offset) = (graph.array(len, Source::Input), 0);
+            let array = graph.array(len, Source::Input);
+            let mut offset = 0;
             for (grid, value) in self.parts {
                 grid.write(graph, &[], value, array, offset);
                 offset += grid.len();
             }
             return array;
         }
-        let (mut values, mut linked) = (Vec::with_capacity(len), BTreeMap::new());
+        let mut values = Vec::with_capacity(len);
+        let mut linked = BTreeMap::new();
         for (grid, value) in self.parts {
             if let Some(value) = graph.as_constant(value) {
                 values.resize(values.len() + grid.len(), value);
@@ -64,7 +66,8 @@ pub struct Bounds {
 impl Lowering<'_> {
     /// Gives every variable its place, in the order of declaration.
     pub fn lay_out(&mut self) -> Outcome<(Vec<Family>, usize)> {
-        let (mut families, mut offset) = (Vec::new(), 0);
+        let mut families = Vec::new();
+        let mut offset = 0;
         for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
             if let Kind::Variable { .. } = declaration.kind {
                 let set = self.domain(entity, declaration.span)?;

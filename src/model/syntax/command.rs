@@ -34,7 +34,8 @@ const UNSUPPORTED: [&str; 13] = [
 impl Parser<'_> {
     /// Reads a command, if one starts here, and returns the steps that carry it out.
     pub fn command(&mut self) -> Outcome<Option<Vec<Command>>> {
-        let (keyword, outer) = (self.token.text, self.scope.len());
+        let keyword = self.token.text;
+        let outer = self.scope.len();
         // `call: x >= 0;` is a constraint.
         if self.peek().text == ":" && keyword != "check" {
             return Ok(None);
@@ -57,7 +58,8 @@ impl Parser<'_> {
             }
             "for" => {
                 self.advance();
-                let (indexing, body) = (self.indexing()?, self.block()?);
+                let indexing = self.indexing()?;
+                let body = self.block()?;
                 if body.is_empty() { body } else { vec![Command::For(indexing, body)] }
             }
             "if" => {

@@ -38,7 +38,8 @@ impl Parser<'_> {
         let span = self.span();
         let name = self.name()?;
         let entity = self.syntax.resolve(name, span)?;
-        let (declaration, name) = (&self.syntax.declarations[entity], self.syntax.name(entity));
+        let declaration = &self.syntax.declarations[entity];
+        let name = self.syntax.name(entity);
         let fits = match declaration.kind {
             Kind::Set { .. } => is_set,
             Kind::Parameter { .. } | Kind::Variable { .. } => !is_set,
@@ -93,7 +94,8 @@ impl Parser<'_> {
     }
 
     fn template(&mut self, len: usize) -> Outcome<Template> {
-        let (start, close) = (self.span(), if self.is("[") { "]" } else { ")" });
+        let start = self.span();
+        let close = if self.is("[") { "]" } else { ")" };
         self.advance();
         let mut template = Vec::new();
         while !self.eat(close) {
@@ -159,7 +161,8 @@ impl Parser<'_> {
 
     fn parameter_data(&mut self) -> Outcome<()> {
         let (entity, mut entries) = self.recipient(false)?;
-        let (mut template, mut transposed) = (vec![None; self.syntax.subscript_count(entity)], false);
+        let mut template = vec![None; self.syntax.subscript_count(entity)];
+        let mut transposed = false;
         while !self.at_end() {
             if self.eat(":=") || self.eat("=") {
             } else if self.eat("default") {
@@ -173,7 +176,8 @@ impl Parser<'_> {
                     Ok(value.is_some())
                 })?;
             } else if self.is("[") || self.is("(") {
-                (template, transposed) = (self.template(template.len())?, false);
+                template = self.template(template.len())?;
+                transposed = false;
             } else {
                 let free = self.atoms(free_count(&template))?;
                 if let Some(value) = self.value(entity)? {
@@ -246,7 +250,8 @@ impl Parser<'_> {
             entries.keys = self.atoms(subscript_count)?;
             self.expect("]")?;
         }
-        let (mut template, mut transposed) = (vec![None; self.member_len(entity)], false);
+        let mut template = vec![None; self.member_len(entity)];
+        let mut transposed = false;
         while !self.at_end() {
             if self.eat(":=") || self.eat("=") {
             } else if self.at_table() {

@@ -65,7 +65,9 @@ impl Parser<'_> {
     }
 
     fn set(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {
-        let (mut dimension, mut within, mut circular) = (None, None, false);
+        let mut dimension = None;
+        let mut within = None;
+        let mut circular = false;
         while self.has_attribute() {
             match self.token.text {
                 ":=" | "=" | "default" => self.formula(declaration)?,
@@ -92,7 +94,8 @@ impl Parser<'_> {
     }
 
     fn parameter(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {
-        let (mut conditions, mut symbolic) = (Vec::new(), false);
+        let mut conditions = Vec::new();
+        let mut symbolic = false;
         while self.has_attribute() {
             match self.token.text {
                 ":=" | "=" | "default" => self.formula(declaration)?,
@@ -122,7 +125,9 @@ impl Parser<'_> {
     }
 
     fn variable(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {
-        let (mut lower, mut upper, mut is_defined) = (None, None, false);
+        let mut lower = None;
+        let mut upper = None;
+        let mut is_defined = false;
         while self.has_attribute() {
             let start = self.span();
             match self.token.text {

@@ -230,7 +230,8 @@ impl Parser<'_> {
     }
 
     fn iterated(&mut self) -> Outcome<Expr> {
-        let (operator, outer) = (reduction(self.token.text), self.scope.len());
+        let operator = reduction(self.token.text);
+        let outer = self.scope.len();
         self.advance();
         let indexing = self.indexing()?;
         let expr = match operator {
@@ -245,7 +246,8 @@ impl Parser<'_> {
     }
 
     fn call(&mut self) -> Outcome<ExprId> {
-        let (start, name) = (self.span(), self.token.text);
+        let start = self.span();
+        let name = self.token.text;
         let unary = Unary::FUNCTIONS.iter().find(|(known, _)| *known == name).map(|&(_, operation)| operation);
         if RANDOM_FUNCTIONS.contains(&name) {
             return Err(self.unsupported(&format!("random functions such as `{name}` are")));

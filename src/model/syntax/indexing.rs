@@ -32,7 +32,8 @@ impl Parser<'_> {
     pub fn braces(&mut self) -> Outcome<Expr> {
         let start = self.span();
         self.expect("{")?;
-        let (mut items, mut members) = (Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut members = Vec::new();
         let mut condition = None;
         while !self.is("}") {
             if self.starts_pattern() {
@@ -84,7 +85,8 @@ impl Parser<'_> {
 
     /// Whether `i in` or `(i, j) in` follows.
     fn starts_pattern(&self) -> bool {
-        let (mut ahead, mut depth) = (self.ahead(), 0);
+        let mut ahead = self.ahead();
+        let mut depth = 0;
         let closed = ahead.any(|text| {
             depth += i32::from(text == "(") - i32::from(text == ")");
             depth == 0

@@ -302,7 +302,8 @@ impl Syntax {
 
     pub fn declare(&mut self, declaration: Declaration) -> Outcome<usize> {
         if let Some(earlier) = self.find(declaration.name) {
-            let (name, noun) = (self.name(earlier), self.declarations[earlier].kind.noun());
+            let name = self.name(earlier);
+            let noun = self.declarations[earlier].kind.noun();
             return Err(fault(declaration.span, format!("`{name}` is already declared, as {noun}")));
         }
         let symbol = declaration.name.number();

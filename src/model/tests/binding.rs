@@ -77,9 +77,11 @@ fn rebinding_an_input_equals_lowering_again() {
     for (name, data) in data(30) {
         rebound.rebind(name, &data).unwrap();
     }
-    let (fresh, x) = (with(text, data(30)).lower(&[]).unwrap(), super::scattered(22));
+    let fresh = with(text, data(30)).lower(&[]).unwrap();
+    let x = super::scattered(22);
     let [found, expected] = [&rebound, &fresh].map(|compiled| {
-        let (program, (value, gradient)) = (&compiled.program, compiled.evaluate(&x));
+        let program = &compiled.program;
+        let (value, gradient) = compiled.evaluate(&x);
         let arrays = [program.lower, program.upper, program.start].map(|array| compiled.values(array));
         [vec![value], gradient, arrays.concat(), compiled.rows(&x).concat()].concat()
     });

@@ -7,7 +7,8 @@ use crate::model::Builder;
 #[test]
 fn a_built_model_has_its_objective_bounds_and_constraints() {
     let model = Builder::new();
-    let (weight, top) = (model.parameter("weight", 2.0), model.data("top", [6], (1..7).map(f64::from).collect()));
+    let weight = model.parameter("weight", 2.0);
+    let top = model.data("top", [6], (1..7).map(f64::from).collect());
     let x = model.variables("x", [6], |[i]| (-1.0, top.at([i]), 2 * i));
     let shift = model.variable("shift", 0, 1, 0.5);
     let pairs = model.sum(0..6, |i| model.sum(i + 1..model.constant(6.0), |j| (x.at([i]) - x.at([j]) / 2.0).exp()));

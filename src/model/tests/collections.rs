@@ -11,7 +11,8 @@ fn folder(name: &str) -> Option<PathBuf> {
 #[test]
 fn cute_models_match_their_sizes_and_starts() {
     let Some(folder) = folder("cute") else { return };
-    let (table, mut failures) = (std::fs::read_to_string(folder.join("reference.tsv")).unwrap(), Vec::new());
+    let table = std::fs::read_to_string(folder.join("reference.tsv")).unwrap();
+    let mut failures = Vec::new();
     for row in table.lines().skip(1) {
         let cells: Vec<_> = row.split('\t').collect();
         let [n, m, objective, norm] = [2, 3, 5, 6].map(|column| cells[column].parse::<f64>().unwrap());
@@ -43,13 +44,14 @@ fn matrix_files_keep_their_objectives() {
     for folder in ["netlib", "qps"].into_iter().filter_map(folder) {
         let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
         for path in paths.filter(|path| path.extension().is_some_and(|extension| extension != "tsv")) {
-            let (mps, compiled) =
-                (crate::files::read_mps(&path).unwrap(), Model::open(&path).unwrap().lower(&[]).unwrap());
+            let mps = crate::files::read_mps(&path).unwrap();
+            let compiled = Model::open(&path).unwrap().lower(&[]).unwrap();
             super::assert_objective(&compiled, |x| {
                 let linear: f64 = mps.cost.iter().zip(x).map(|(cost, x)| cost * x).sum();
                 mps.constant + linear + mps.quadratic.iter().map(|&(i, j, value)| value * x[i] * x[j]).sum::<f64>()
             });
-            let (x, mut products) = (super::scattered(mps.cost.len()), vec![0.0; mps.row_names.len()]);
+            let x = super::scattered(mps.cost.len());
+            let mut products = vec![0.0; mps.row_names.len()];
             mps.matrix.iter().for_each(|&(row, column, value)| products[row] += value * x[column]);
             for (index, found) in compiled.rows(&x).into_iter().enumerate() {
                 let row =

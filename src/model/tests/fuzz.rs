@@ -31,7 +31,8 @@ const EXTRAS: [&str; 12] = ["0", "0.5", "7", "1e300", "Infinity", "( 0 / 0 )", "
 fn damaged(random: &mut fastrand::Rng) -> String {
     let mut tokens: Vec<_> = SEEDS[random.usize(..SEEDS.len())].split_whitespace().collect();
     for _ in 0..random.usize(1..4) {
-        let (at, from) = (random.usize(..tokens.len()), random.usize(..tokens.len()));
+        let at = random.usize(..tokens.len());
+        let from = random.usize(..tokens.len());
         let is_operand = |token: &str| token.len() == 1 && token.starts_with(char::is_alphanumeric);
         match random.u8(..8) {
             0 => drop(tokens.drain(at..tokens.len().min(at + random.usize(1..4)))),
@@ -40,7 +41,8 @@ fn damaged(random: &mut fastrand::Rng) -> String {
             // A change of one name or number keeps the grammar, and so reaches the lowering.
             kind => {
                 let next = |start: usize| (start..tokens.len()).find(|&k| is_operand(tokens[k])).unwrap_or(start);
-                let (at, from) = (next(at), next(from));
+                let at = next(at);
+                let from = next(from);
                 tokens[at] = if kind < 5 { EXTRAS[random.usize(..EXTRAS.len())] } else { tokens[from] };
             }
         }
@@ -68,9 +70,11 @@ fn exercise(text: &str, binds: bool, inputs: &[&str]) -> bool {
 fn damaged_models_never_panic() {
     let rounds = std::env::var("BOXMIN_FUZZ_ROUNDS").map_or(5000, |rounds| rounds.parse().unwrap());
     assert!(SEEDS.iter().all(|seed| exercise(seed, seed.contains("param A"), &[])));
-    let (mut random, mut compiled) = (fastrand::Rng::with_seed(1), 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut compiled = 0;
     for _ in 0..rounds {
-        let (text, binds) = (damaged(&mut random), random.bool());
+        let text = damaged(&mut random);
+        let binds = random.bool();
         let inputs: &[_] = if binds && random.bool() { &["y"] } else { &[] };
         let outcome = catch_unwind(|| exercise(&text, binds, inputs));
         compiled += usize::from(outcome.unwrap_or_else(|_| panic!("with {binds} and {inputs:?}:\n{text}")));

@@ -167,7 +167,8 @@ fn variables_keep_their_order_bounds_and_starts() {
         "set S := {'a', 'b'}; var x {i in 0..1, S} >= i, := 3; var y <= 2 >= -2; var none {1..0}; var z {1..3} := y + 1;
          minimize f: y; data; var y := 0.5; let x[1, 'a'] := 2 * y; fix z[1]; fix {i in 2..3} z[i] := i; unfix z[3];",
     );
-    let (program, infinity) = (&compiled.program, f64::INFINITY);
+    let program = &compiled.program;
+    let infinity = f64::INFINITY;
     assert_eq!(compiled.values(program.start), [3.0, 3.0, 1.0, 3.0, 0.5, 1.5, 2.0, 3.0]);
     assert_eq!(compiled.values(program.lower), [0.0, 0.0, 1.0, 1.0, -2.0, 1.5, 2.0, -infinity]);
     assert_eq!(compiled.values(program.upper)[3..], [infinity, 2.0, 1.5, 2.0, infinity]);

@@ -75,7 +75,8 @@ fn a_sum_that_is_not_used_does_not_spoil_the_gradient() {
 #[test]
 fn many_single_constraints_with_sums_share_their_stages() {
     let rows: String = (0..300).map(|row| format!("c{row}: sum {{j in {row}..{row}+9}} x[j]^2 <= 1;")).collect();
-    let (compiled, x) = (compile(&format!("var x {{0..309}}; minimize f: 0; {rows}")), scattered(310));
+    let compiled = compile(&format!("var x {{0..309}}; minimize f: 0; {rows}"));
+    let x = scattered(310);
     for (row, [_, value, _]) in compiled.rows(&x).into_iter().enumerate() {
         assert_close(value, sum(row..row + 10, |j| x[j] * x[j]));
     }

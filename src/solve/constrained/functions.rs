@@ -108,7 +108,8 @@ impl<'a> Functions<'a> {
     }
 
     pub fn values(&mut self, x: &[f64]) -> Values {
-        let (mut rows, mut terms) = (vec![0.0; self.sides.len()], vec![0.0; self.program.terms.len()]);
+        let mut rows = vec![0.0; self.sides.len()];
+        let mut terms = vec![0.0; self.program.terms.len()];
         self.values.run([Argument::Read(x), Argument::Write(&mut rows)], &[], &mut terms, (Arch::new(), self.workers));
         Values { objective: terms.iter().sum(), rows }
     }
@@ -159,7 +160,8 @@ fn values_routine(program: &Program) -> Routine {
 
 /// The gradient of the Lagrangian, and its two inputs.
 fn lagrangian(program: &Program) -> (Routine, [ArrayId; 2]) {
-    let (mut program, count) = (program.clone(), program.constraint_count());
+    let count = program.constraint_count();
+    let mut program = program.clone();
     let graph = &mut program.graph;
     let factors = [1, count].map(|len| graph.known_array(vec![1.0; len], Source::Input));
     let weight = graph.load(factors[0], Affine::constant(0));

@@ -100,7 +100,8 @@ impl Judge {
 
     /// Judges `x` projected onto the box. `None` if a function is not finite there.
     pub fn check(&mut self, functions: &mut Functions, x: &[f64], y: &[f64]) -> Option<Checked> {
-        let (bounds, sides) = (functions.bounds.clone(), functions.sides.clone());
+        let bounds = functions.bounds.clone();
+        let sides = functions.sides.clone();
         let x = bounds.project(x);
         let values = Some(functions.values(&x)).filter(|values| values.is_finite() && largest(&x).is_finite())?;
         // A multiplier can only press on a side that exists, and a constant objective needs none.
@@ -121,7 +122,8 @@ impl Judge {
         let violation =
             |rounding: f64| worst((0..terms.len()).map(|i| (violations[i], allowance(i).max(rounding * terms[i]))));
         let is_within_tol = self.tol.is_some_and(|tol| infeasibility <= tol);
-        let (is_surely_feasible, violation) = (is_within_tol || violation(0.0).passes(), violation(ROUNDING));
+        let is_surely_feasible = is_within_tol || violation(0.0).passes();
+        let violation = violation(ROUNDING);
         let mut point = Checked {
             is_feasible: is_within_tol || violation.passes(),
             is_surely_feasible,
@@ -151,7 +153,9 @@ impl Judge {
 fn judge_optimality(functions: &mut Functions, point: &mut Checked, sizes: &[f64], row_terms: &[f64]) {
     let Checked { x, y, rows, gradient, .. } = &*point;
     let terms = GradientTerms::new(functions, (x, y), sizes, gradient);
-    let (mut gap, mut residuals, mut objective_terms) = (0.0, Vec::new(), 0.0);
+    let mut gap = 0.0;
+    let mut residuals = Vec::new();
+    let mut objective_terms = 0.0;
     for (j, &slope) in gradient.iter().enumerate() {
         let room = (functions.bounds.ahead(j, -slope) - x[j]).abs();
         let all = terms.all[j].max(BORROWED * terms.greatest);

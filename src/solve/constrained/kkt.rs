@@ -46,8 +46,10 @@ pub struct Kkt {
 impl Kkt {
     /// From the patterns of the Hessian's lower triangle and of the Jacobian. `None` if the factor is too large.
     pub fn new(hessian: &Matrix, jacobian: &Matrix) -> Option<Self> {
-        let (n, len) = (hessian.row_count(), hessian.row_count() + jacobian.row_count());
-        let (mut starts, mut rows) = (vec![0], Vec::new());
+        let n = hessian.row_count();
+        let len = hessian.row_count() + jacobian.row_count();
+        let mut starts = vec![0];
+        let mut rows = Vec::new();
         for k in 0..len {
             let entries = if k < n { hessian.row(k) } else { jacobian.row(k - n) };
             rows.extend(entries.map(|(j, _)| j).filter(|&j| j != k).chain([k]));
@@ -73,7 +75,8 @@ impl Kkt {
     ///
     /// False unless there is one negative pivot for each constraint, which is when the step heads for a minimum.
     pub fn factorize(&mut self, matrices: [&Matrix; 2], curvature: f64, stiffness: Vec<f64>, softness: f64) -> bool {
-        let ([hessian, jacobian], n) = (matrices, self.variable_count);
+        let [hessian, jacobian] = matrices;
+        let n = self.variable_count;
         self.values.clear();
         for (k, &own) in stiffness.iter().enumerate() {
             let is_held = k < n && own.is_infinite();
@@ -89,7 +92,8 @@ impl Kkt {
         }
         self.stiffness = stiffness;
         let matrix = SparseColMatRef::new(self.pattern.as_ref(), &self.values);
-        let (stack, exactly) = (MemStack::new(&mut self.scratch), Default::default());
+        let stack = MemStack::new(&mut self.scratch);
+        let exactly = Default::default();
         let factorized = self.symbolic.factorize_numeric_ldlt(
             &mut self.factor,
             matrix,
@@ -134,7 +138,9 @@ impl Kkt {
         let weights: Vec<_> = (0..right.len()).map(|k| 1.0 / diagonal(k).abs().max(1.0).sqrt()).collect();
         let norm = |vector: &[f64]| largest(vector.iter().zip(&weights).map(|(value, weight)| value * weight));
 
-        let (mut solution, mut residual, mut error) = (vec![0.0; right.len()], right.clone(), f64::INFINITY);
+        let mut solution = vec![0.0; right.len()];
+        let mut residual = right.clone();
+        let mut error = f64::INFINITY;
         let size = norm(&right).max(f64::MIN_POSITIVE);
         for _ in 0..=MAX_REFINEMENTS {
             let mut better = residual;
@@ -143,9 +149,11 @@ impl Kkt {
             LdltRef::new(&self.symbolic, &self.factor).solve_in_place_with_conj(Conj::No, column, Par::Seq, stack);
             better.iter_mut().zip(&solution).for_each(|(better, old)| *better += old);
             residual = self.residual(&right, &better);
-            let (old_error, new_error) = (error, norm(&residual) / size);
+            let old_error = error;
+            let new_error = norm(&residual) / size;
             if new_error < error {
-                (solution, error) = (better, new_error);
+                solution = better;
+                error = new_error;
             }
             if new_error < 1e-13 || new_error > 0.5 * old_error {
                 break;
@@ -159,9 +167,11 @@ impl Kkt {
     }
 
     fn residual(&self, right: &[f64], solution: &[f64]) -> Vec<f64> {
-        let (mut residual, rows) = (right.to_vec(), self.pattern.row_idx());
+        let mut residual = right.to_vec();
+        let rows = self.pattern.row_idx();
         for (k, column) in self.pattern.col_ptr().windows(2).enumerate() {
-            let (above, diagonal) = (column[0]..column[1] - 1, column[1] - 1);
+            let above = column[0]..column[1] - 1;
+            let diagonal = column[1] - 1;
             let mut sum = self.values[diagonal] * solution[k];
             for (&j, value) in rows[above.clone()].iter().zip(&self.values[above]) {
                 sum += value * solution[j];

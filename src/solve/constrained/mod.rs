@@ -54,7 +54,8 @@ pub fn solve(
     let mut plan = Plan::new(&mut run, options)?;
     let status = plan.carry_out(&mut run)?;
 
-    let (Run { functions, monitor, best, .. }, devices) = (run, plan.devices);
+    let Run { functions, monitor, best, .. } = run;
+    let devices = plan.devices;
     let is_held = |j: usize| functions.bounds.excess(j, best.x[j] - best.gradient[j]) != 0.0;
     let multipliers = (0..start.len()).map(|j| if is_held(j) { monitor.sense * best.gradient[j] + 0.0 } else { 0.0 });
     let solve = monitor.started.elapsed().saturating_sub(devices.setup).as_secs_f64();

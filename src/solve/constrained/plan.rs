@@ -53,7 +53,8 @@ impl<'a> Plan<'a> {
     pub fn new(run: &mut Run, options: &'a Options) -> Result<Self> {
         // No method can start where a slope is infinite, as that of `sqrt(x)` is at 0.
         let shift = if largest(&run.best.gradient).is_finite() { 0.0 } else { 1e-6 };
-        let (method, start) = (options.method, scattered(&run.functions.bounds, &run.best.x, shift, 0));
+        let method = options.method;
+        let start = scattered(&run.functions.bounds, &run.best.x, shift, 0);
         if method == Method::Wsm && options.device == Device::Gpu {
             return Err(Error::options("the method wsm runs on the CPU; penalty runs on either device"));
         }
@@ -129,7 +130,8 @@ impl<'a> Plan<'a> {
         if is_convex || run.functions.objective_degree <= 1 {
             return Ok(Ok(()));
         }
-        let (start, x) = (run.best.clone(), scattered(&run.functions.bounds, &self.start, 1e-2, 0));
+        let start = run.best.clone();
+        let x = scattered(&run.functions.bounds, &self.start, 1e-2, 0);
         let flow = match run.visit(&x, &start.y) {
             Ok(()) => self.attempt(run, self.attempts[0].0, &x)?,
             stop => stop,
@@ -204,7 +206,8 @@ impl<'a> Plan<'a> {
 
 /// The attempts for a problem whose Newton equations can be factorised. Nearly every solve ends in the first.
 fn newton_attempts(run: &mut Run, scaled: &mut Scaled, options: &Options, start: &[f64]) -> Vec<(Attempt, Origin)> {
-    let (mut attempts, size) = (Vec::new(), scaled.limits.len());
+    let mut attempts = Vec::new();
+    let size = scaled.limits.len();
     let starts_with_gradients = options.device == Device::Gpu || scaled.kkt.work() > COSTLY;
     if starts_with_gradients {
         attempts.push((Attempt::Boxed { budget: GRADIENT_BUDGET }, Origin::Start));

@@ -47,7 +47,8 @@ pub struct Run<'a, 'm> {
 impl<'a, 'm> Run<'a, 'm> {
     /// `None` if a function is not finite at the start.
     pub fn new(mut functions: Functions<'a>, monitor: Monitor<'m>, tol: Option<f64>, start: &[f64]) -> Option<Self> {
-        let (mut judge, no_multipliers) = (Judge::new(tol, start), vec![0.0; functions.sides.len()]);
+        let mut judge = Judge::new(tol, start);
+        let no_multipliers = vec![0.0; functions.sides.len()];
         let best = judge.check(&mut functions, start, &no_multipliers)?;
         Some(Self {
             method: Method::Penalty,

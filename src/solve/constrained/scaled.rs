@@ -38,7 +38,8 @@ impl Scaled {
     pub fn new(functions: &mut Functions) -> Result<Option<Self>> {
         let Some(first) = functions.jacobian()? else { return Ok(None) };
         let n = functions.bounds.len();
-        let (mut jacobian, mut hessian) = (Matrix::empty(functions.sides.len()), Matrix::empty(n));
+        let mut jacobian = Matrix::empty(functions.sides.len());
+        let mut hessian = Matrix::empty(n);
         jacobian.assign(first.rows(), |_, _, value| Some(value));
         let mut second = functions.hessian()?;
         let with_hessian = second.as_ref().and_then(|second| {
@@ -46,12 +47,15 @@ impl Scaled {
             Kkt::new(&hessian, &jacobian)
         });
         if with_hessian.is_none() {
-            (second, hessian) = (None, Matrix::empty(n));
+            second = None;
+            hessian = Matrix::empty(n);
         }
         let Some(kkt) = with_hessian.or_else(|| Kkt::new(&hessian, &jacobian)) else { return Ok(None) };
         let scaling = Scaling::none(functions);
-        let (limits, gradient) = (scaling.limits(functions), Vec::new());
-        let (weight, shift) = (1.0, 0.0);
+        let limits = scaling.limits(functions);
+        let gradient = Vec::new();
+        let weight = 1.0;
+        let shift = 0.0;
         Ok(Some(Self {
             scaling,
             limits,
@@ -88,7 +92,9 @@ impl Scaled {
     }
 
     fn set_scaling(&mut self, functions: &Functions, scaling: Scaling, x: &[f64]) {
-        (self.limits, self.scaling, self.shift) = (scaling.limits(functions), scaling, 0.0);
+        self.limits = scaling.limits(functions);
+        self.scaling = scaling;
+        self.shift = 0.0;
         self.update_jacobian(x);
         if functions.is_quadratic() {
             self.update_hessian(functions, x, 1.0, &vec![0.0; self.row_count()]);

@@ -64,7 +64,8 @@ fn the_newton_equations_are_solved_only_towards_a_minimum() {
         matrix
     };
     // The Hessian is diag(3, -1), which is convex along the constraint x + y = s and not across it.
-    let (hessian, jacobian) = (matrix(&[0, 1, 2], &[3.0, -1.0]), matrix(&[0, 2], &[1.0, 1.0]));
+    let hessian = matrix(&[0, 1, 2], &[3.0, -1.0]);
+    let jacobian = matrix(&[0, 2], &[1.0, 1.0]);
     let mut kkt = Kkt::new(&hessian, &jacobian).unwrap();
     assert!(!kkt.factorize([&hessian, &jacobian], 1.0, vec![0.0, 0.0, 1e-3], 1e-14));
     assert!(kkt.factorize([&hessian, &jacobian], 1.0, vec![0.0, 0.0, f64::INFINITY], 1e-14));

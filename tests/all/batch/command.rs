@@ -11,7 +11,8 @@ const LINE: &str = "param n; param y {1..n}; param cap default 9;
 
 /// Fits three lines, of which the second has bad data.
 fn lines(folder: &Folder, more: &[&str]) -> Run {
-    let (model, y) = (folder.file("line.mod", LINE), folder.file("y.csv", "2,4,3,6\n1,nan,3,4\n1,4,5,9\n"));
+    let model = folder.file("line.mod", LINE);
+    let y = folder.file("y.csv", "2,4,3,6\n1,nan,3,4\n1,4,5,9\n");
     boxmin(&[&["solve", &model, "--batch", &format!("y={y}"), "--json"], more].concat())
 }
 
@@ -67,7 +68,8 @@ fn a_batch_carries_on_from_any_of_its_outputs() {
         let again = lines(&folder, &["--start", &out]);
         assert_eq!((again.number("converged"), again.number("iterations")), (2.0, 0.0), "{name}");
     }
-    let (point, out) = (folder.file("point.csv", "name,value\nc[2],5\n"), folder.path("start.csv"));
+    let point = folder.file("point.csv", "name,value\nc[2],5\n");
+    let out = folder.path("start.csv");
     lines(&folder, &["--start", &point, "--max-iter", "0", "--out", &out]);
     assert_eq!(rows(&out)[3][1..6].join(" "), "iteration_limit 273.0 0 0.0 5.0");
 }
@@ -75,7 +77,8 @@ fn a_batch_carries_on_from_any_of_its_outputs() {
 #[test]
 fn a_second_parameter_comes_from_a_column() {
     let folder = Folder::new();
-    let (caps, out) = (folder.file("caps.csv", "name,cap\na,9\nb,9\nc,2\n"), folder.path("fits.csv"));
+    let caps = folder.file("caps.csv", "name,cap\na,9\nb,9\nc,2\n");
+    let out = folder.path("fits.csv");
     lines(&folder, &["--batch", &format!("cap={caps}:cap"), "--out", &out]);
     let rows = rows(&out);
     assert_eq!([&rows[1][9], &rows[3][9], &rows[3][5]], ["0", "1", "2.0"]);
@@ -85,8 +88,8 @@ fn a_second_parameter_comes_from_a_column() {
 fn chunks_of_a_long_batch_arrive_in_order() {
     let folder = Folder::new();
     let model = folder.file("mean.mod", "param y; var x {1..40}; minimize f: sum {i in 1..40} (x[i] - y)^2;");
-    let (y, out) =
-        (folder.file("y.txt", (1..=3000).map(|y| format!("{y}\n")).collect::<String>()), folder.path("x.csv"));
+    let y = folder.file("y.txt", (1..=3000).map(|y| format!("{y}\n")).collect::<String>());
+    let out = folder.path("x.csv");
     assert_eq!(boxmin(&["solve", &model, "--batch", &format!("y={y}"), "--out", &out]).code, 0);
     let rows = rows(&out);
     assert_eq!(rows.len(), 3001);

@@ -19,7 +19,8 @@ fn assert_agree(gpu: &BatchSolution, cpu: &BatchSolution, share_of_steps: f64) {
     assert_close(&gpu.x, &cpu.x, 1e-6);
     assert_close(&gpu.standard_errors, &cpu.standard_errors, 1e-5);
     assert_eq!(gpu.on_bound, cpu.on_bound);
-    let (on_gpu, all) = (gpu.gpu.as_ref().unwrap().iterations, gpu.iterations.iter().sum::<u64>());
+    let on_gpu = gpu.gpu.as_ref().unwrap().iterations;
+    let all = gpu.iterations.iter().sum::<u64>();
     assert!(on_gpu as f64 >= share_of_steps * all as f64, "{on_gpu} of {all} steps");
 }
 
@@ -37,7 +38,8 @@ fn both_devices_agree_around_the_lane_and_workgroup_widths() {
 #[test]
 fn in_f64_the_gpu_leaves_the_cpu_only_the_verdict() {
     for model in spot_models() {
-        let (batch, data) = (spot_batch(&model), spots(129));
+        let batch = spot_batch(&model);
+        let data = spots(129);
         let gpu = solve(&batch, &data, &in_precision(Precision::F64));
         assert_agree(&gpu, &solve(&batch, &data, &on(Device::Cpu)), 1.0);
     }
@@ -45,9 +47,11 @@ fn in_f64_the_gpu_leaves_the_cpu_only_the_verdict() {
 
 #[test]
 fn f32_alone_comes_close_and_is_judged_in_f64() {
-    let (batch, data) = (spot_batch(&spot_models()[0]), spots(20));
+    let batch = spot_batch(&spot_models()[0]);
+    let data = spots(20);
     let mut options = in_precision(Precision::F32);
-    let (rough, exact) = (solve(&batch, &data, &options), solve(&batch, &data, &on(Device::Cpu)));
+    let rough = solve(&batch, &data, &options);
+    let exact = solve(&batch, &data, &on(Device::Cpu));
     assert_close(&rough.objective, &exact.objective, 1e-8);
     assert_eq!((rough.precision, rough.gpu.unwrap().iterations), (Precision::F32, rough.iterations.iter().sum()));
     options.tol = Some(1e-9);
@@ -56,9 +60,11 @@ fn f32_alone_comes_close_and_is_judged_in_f64() {
 
 #[test]
 fn bad_data_changes_no_bit_of_its_neighbours_on_the_gpu() {
-    let (batch, mut data) = (spot_batch(&spot_models()[0]), spots(70));
+    let batch = spot_batch(&spot_models()[0]);
+    let mut data = spots(70);
     let clean = solve(&batch, &data, &on(Device::Gpu));
-    (data[0], data[PIXELS]) = (f64::NAN, f64::INFINITY);
+    data[0] = f64::NAN;
+    data[PIXELS] = f64::INFINITY;
     data[2 * PIXELS..3 * PIXELS].iter_mut().for_each(|count| *count *= 1e60);
     let spoilt = solve(&batch, &data, &on(Device::Gpu));
     assert_eq!(spoilt.status[..3], [Status::Invalid, Status::Invalid, Status::Converged]);

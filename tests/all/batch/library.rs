@@ -19,8 +19,9 @@ fn with(change: impl FnOnce(&mut Options)) -> Options {
 
 /// All that is reported of one instance, to the last bit.
 fn report(fits: &BatchSolution, instance: usize) -> String {
-    let (x, objective, covariance) =
-        (&fits.x[5 * instance..][..5], fits.objective[instance], fits.covariance(instance));
+    let x = &fits.x[5 * instance..][..5];
+    let objective = fits.objective[instance];
+    let covariance = fits.covariance(instance);
     format!("{:?}", (fits.status[instance], x, objective, fits.iterations[instance], covariance))
 }
 
@@ -44,7 +45,8 @@ fn each_instance_ends_where_a_single_solve_does() {
 #[test]
 fn neighbours_chunks_and_threads_change_no_bit() {
     for model in spot_models() {
-        let (batch, clean) = (spot_batch(&model), spots(70));
+        let batch = spot_batch(&model);
+        let clean = spots(70);
         let run = |data: &[f64], threads| {
             let data = [data];
             let mut instances = Instances::new(&data);
@@ -52,8 +54,11 @@ fn neighbours_chunks_and_threads_change_no_bit() {
             batch.solve(&instances, &with(|options| options.threads = Some(threads))).unwrap()
         };
         let mut spoilt = clean.clone();
-        (spoilt[5], spoilt[9 * PIXELS]) = (f64::NAN, f64::INFINITY);
-        let (whole, beside_bad, tail) = (run(&clean, 1), run(&spoilt, 3), run(&clean[13 * PIXELS..], 2));
+        spoilt[5] = f64::NAN;
+        spoilt[9 * PIXELS] = f64::INFINITY;
+        let whole = run(&clean, 1);
+        let beside_bad = run(&spoilt, 3);
+        let tail = run(&clean[13 * PIXELS..], 2);
         for instance in 0..70 {
             match instance {
                 0 | 9 => assert!(beside_bad.status[instance] == Status::Invalid && beside_bad.x[5 * instance].is_nan()),
@@ -74,7 +79,8 @@ fn weights_and_bounds_vary_and_errors_are_those_of_the_textbook() {
     let batch = batch(LINE, &[("y", &[4]), ("weight", &[4]), ("low", &[]), ("high", &[])]);
     let y = [1.0, 3.0, 2.0, 5.0].repeat(6);
     let weights = [[2.0; 4], [2.0, 2.0, 2.0, 0.0], [2.0; 4], [2.0; 4], [2.0; 4], [0.0, 2.0, 0.0, 0.0]].concat();
-    let (low, high) = ([-9.0, -9.0, 1.0, -9.0, 2.0, -9.0], [9.0, f64::INFINITY, 1.0, 1.0, 1.0, 9.0]);
+    let low = [-9.0, -9.0, 1.0, -9.0, 2.0, -9.0];
+    let high = [9.0, f64::INFINITY, 1.0, 1.0, 1.0, 9.0];
     for method in [Method::Auto, Method::Lbfgs] {
         let options = with(|options| options.method = method);
         let fits = batch.solve(&Instances::new(&[&y, &weights, &low, &high]), &options).unwrap();
@@ -147,7 +153,8 @@ fn the_rule_does_not_depend_on_units() {
     let text = "param unit; param gain; param base; var x := unit; var y := -unit;
         minimize f: base + gain * (exp(x / unit) - 5 * x / unit + cosh((x - 2 * y) / unit));";
     let batch = batch(text, &[("unit", &[]), ("gain", &[]), ("base", &[])]);
-    let (units, gains) = ([1.0, 1e-12, 1e12, 1.0, 1.0, 1.0], [1.0, 1.0, 1.0, 1e-30, 1e30, 1.0]);
+    let units = [1.0, 1e-12, 1e12, 1.0, 1.0, 1.0];
+    let gains = [1.0, 1.0, 1.0, 1e-30, 1e30, 1.0];
     let fits =
         batch.solve(&Instances::new(&[&units, &gains, &[0.0, 0.0, 0.0, 0.0, 0.0, 1e14]]), &on(Device::Cpu)).unwrap();
     assert_converged(&fits);
@@ -183,7 +190,8 @@ fn starts_can_be_given_and_more_of_them_find_the_deeper_well() {
     for method in [Method::Auto, Method::Lbfgs] {
         let sides = |start: Option<&[f64]>, starts| {
             let mut instances = Instances::new(&[&[0.1, 0.1, -0.1]]);
-            (instances.start, instances.starts) = (start, starts);
+            instances.start = start;
+            instances.starts = starts;
             let fits = batch.solve(&instances, &with(|options| options.method = method)).unwrap();
             assert_converged(&fits);
             fits.x.iter().map(|x| x.round() as i32).collect::<Vec<_>>()
@@ -214,12 +222,13 @@ fn large_and_constrained_instances_go_through_the_other_methods() {
 
 #[test]
 fn an_interrupted_batch_keeps_its_finished_rows() {
-    let (batch, data) = (spot_batch(&spot_models()[0]), spots(40));
+    let batch = spot_batch(&spot_models()[0]);
+    let data = spots(40);
     for method in [Method::Auto, Method::Lbfgs] {
         let options = with(|options| (options.method, options.threads) = (method, Some(1)));
         let stop = |finished| if finished > 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
-        let (cut, whole) =
-            (batch.solve_with(&Instances::new(&[&data]), &options, stop).unwrap(), solve(&batch, &data, &options));
+        let cut = batch.solve_with(&Instances::new(&[&data]), &options, stop).unwrap();
+        let whole = solve(&batch, &data, &options);
         let kept = cut.status.iter().take_while(|&&status| status != Status::Interrupted).count();
         assert!((1..40).contains(&kept) && cut.status[kept..].iter().all(|&status| status == Status::Interrupted));
         (0..kept).for_each(|instance| assert_eq!(report(&cut, instance), report(&whole, instance)));
@@ -234,8 +243,10 @@ fn mistakes_are_refused_by_name() {
     is_shareable(&batch);
     assert!(solve(&batch, &[], &on(Device::Cpu)).status.is_empty());
     let good = Instances::new(&[&[1.0; 4]]);
-    let (mut long_start, mut no_starts) = (good, good);
-    (long_start.start, no_starts.starts) = (Some(&[0.0; 3][..]), 0);
+    let mut long_start = good;
+    let mut no_starts = good;
+    long_start.start = Some(&[0.0; 3][..]);
+    no_starts.starts = 0;
     let refusal =
         |instances: &Instances, method| batch.solve(instances, &with(|options| options.method = method)).unwrap_err();
     for (error, kind, words) in [

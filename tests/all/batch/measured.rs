@@ -9,10 +9,12 @@ use crate::support::{Folder, boxmin, data, on, own, table};
 #[test]
 fn measured_decays_converge_and_seldom_end_in_a_poorer_minimum() {
     let Some(flim) = data().map(|data| data.join("flim")) else { return };
-    let (folder, reference) = (Folder::new(), table(flim.join("reference.tsv")));
+    let folder = Folder::new();
+    let reference = table(flim.join("reference.tsv"));
     let [t, y] = [("t", "time_ns.npy"), ("y", "signals.npy")]
         .map(|(name, file)| format!("{name}={}", flim.join(file).display()));
-    let (model, out) = (own("examples/models/decay.mod"), folder.path("fits.csv"));
+    let model = own("examples/models/decay.mod");
+    let out = folder.path("fits.csv");
     for (device, starts, most_poorer) in [("cpu", "1", 48), ("gpu", "1", 48), ("cpu", "8", 10)] {
         let options = ["--device", device, "--starts", starts, "--out", &out, "--json"];
         let run = boxmin(&[&["solve", &model, "--data", &t, "--batch", &y], &options[..]].concat());
@@ -79,7 +81,9 @@ impl Regression {
 #[test]
 fn nist_regressions_reach_their_certified_values_alone_and_in_a_batch() {
     let Some(nist) = data().map(|data| data.join("nist")) else { return };
-    let (mut misses, mut count, mut options) = ([Vec::new(), Vec::new()], 0, on(Device::Cpu));
+    let mut misses = [Vec::new(), Vec::new()];
+    let mut count = 0;
+    let mut options = on(Device::Cpu);
     options.method = Method::Lm;
     for path in std::fs::read_dir(nist).unwrap().map(|entry| entry.unwrap().path()) {
         let mut regression = Regression::read(&path);

@@ -33,7 +33,8 @@ fn spot_batch(model: &Model) -> Batch {
 
 /// Noisy spots. Every third has no background, so that its fit is likely to end on a bound.
 fn spots(count: usize) -> Vec<f64> {
-    let (mut random, mut counts) = (fastrand::Rng::with_seed(1), Vec::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut counts = Vec::new();
     for spot in 0..count {
         let [height, column, row, width] = [[100.0, 400.0], [2.0, 2.0], [2.0, 2.0], [0.8, 0.7]]
             .map(|[least, span]: [f64; 2]| least + span * random.f64());

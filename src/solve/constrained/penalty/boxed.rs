@@ -56,17 +56,21 @@ struct Penalized {
 impl Penalized {
     fn new(run: &Run, scaling: Scaling) -> Self {
         let mut program = run.functions.program.clone();
-        let (n, m) = (program.variable_count(), program.constraint_count());
+        let n = program.variable_count();
+        let m = program.constraint_count();
         let limits = scaling.limits(&run.functions);
         let part = |range: std::ops::Range<usize>| Limits {
             lower: limits.lower[range.clone()].to_vec().into(),
             upper: limits.upper[range].to_vec().into(),
         };
-        let (bounds, sides, graph) = (part(0..n), part(n..n + m), &mut program.graph);
+        let bounds = part(0..n);
+        let sides = part(n..n + m);
+        let graph = &mut program.graph;
         [program.lower, program.upper] =
             [&bounds.lower, &bounds.upper].map(|side| graph.known_array(side.clone(), Source::Constant));
         if scaling.columns.iter().any(|&column| column != 1.0) {
-            let (scaled, at) = (graph.array(n, Source::Variable), Affine::row_major(&[n]));
+            let scaled = graph.array(n, Source::Variable);
+            let at = Affine::row_major(&[n]);
             let columns = graph.known_array(scaling.columns.clone(), Source::Constant);
             let [column, variable] = [columns, scaled].map(|array| graph.load(array, at));
             let unscaled = Output::set(graph.multiply(column, variable), program.variables, at);
@@ -80,12 +84,14 @@ impl Penalized {
             let rows = graph.known_array(scaling.rows.clone(), Source::Constant);
             let arrays = [rows, constraints.values, inputs[0], inputs[1]];
             let [row, value, lower, upper] = arrays.map(|array| graph.load(array, Affine::row_major(&[m])));
-            let (value, zero) = (graph.multiply(row, value), graph.constant(0.0));
+            let value = graph.multiply(row, value);
+            let zero = graph.constant(0.0);
             let parts = [(lower, Binary::Min), (upper, Binary::Max)].map(|(side, outward)| {
                 let beyond = graph.subtract(value, side);
                 graph.binary(outward, beyond, zero)
             });
-            let (excess, half_weight) = (graph.sum(parts), graph.load(inputs[2], Affine::constant(0)));
+            let excess = graph.sum(parts);
+            let half_weight = graph.load(inputs[2], Affine::constant(0));
             let square = graph.unary(Unary::Square, excess);
             program.terms.push(Term { extents: vec![m], value: graph.multiply(half_weight, square) });
         }
@@ -122,16 +128,19 @@ impl Penalized {
         let Walk { value: start_value, measures: start, .. } = referee.walk;
         let rule = Rule { tol: options.tol, start_value, start, start_residual: start.residual };
         let gpu = devices.gpu.clone().map(|gpu| (gpu, gpu::Objective::Routine(&self.routine)));
-        let (setting, usage, Devices { precision, setup, .. }) =
-            (options.setting(Some(&self.program)), devices.usage.take(), &*devices);
+        let setting = options.setting(Some(&self.program));
+        let usage = devices.usage.take();
+        let Devices { precision, setup, .. } = &*devices;
         let mut ladder =
             Ladder { options, setting, gpu, ends_on_cpu: true, usage, precision: *precision, setup: *setup };
 
-        let (outer, infeasibility, scaling) = (&mut run.monitor, run.latest.infeasibility, &self.scaling);
+        let outer = &mut run.monitor;
+        let infeasibility = run.latest.infeasibility;
+        let scaling = &self.scaling;
         let evaluations = outer.evaluations;
         let mut forward = |progress: &Progress| {
-            let (value, optimality) =
-                ((progress.objective - offset) / scaling.objective, progress.optimality / scaling.objective);
+            let value = (progress.objective - offset) / scaling.objective;
+            let optimality = progress.optimality / scaling.objective;
             outer.evaluations = evaluations + progress.evaluations;
             let iterate = Iterate { method: progress.method, value, optimality, infeasibility };
             outer.report(iterate, &mut || progress.x().map(|x| scaling.model_x(&x)));
@@ -141,7 +150,9 @@ impl Penalized {
         let ending = ladder.climb(&mut referee, &rule, &mut inner);
         let spent = inner.evaluations + referee.walk.evaluations;
         run.monitor.evaluations = evaluations + spent;
-        (devices.usage, devices.precision, devices.setup) = (ladder.usage, ladder.precision, ladder.setup);
+        devices.usage = ladder.usage;
+        devices.precision = ladder.precision;
+        devices.setup = ladder.setup;
         x.copy_from_slice(referee.cpu.values(referee.walk.here.x));
         Ok(ending?.status)
     }
@@ -154,8 +165,12 @@ pub fn solve(run: &mut Run, devices: &mut Devices, options: &Options, x: &[f64],
     let mut penalized = Penalized::new(run, scaling);
     let method = if matches!(options.method, Method::Penalty | Method::Wsm) { Method::Auto } else { options.method };
     let mut inner = Options { method, max_iter: ITERATIONS, time_limit: None, ..options.clone() };
-    let (mut estimates, mut weight, mut tol) = (vec![0.0; penalized.sides.len()], WEIGHTS.0, 1e-2);
-    let (mut last_change, mut records, mut idle) = (f64::INFINITY, [f64::INFINITY; 3], 0);
+    let mut estimates = vec![0.0; penalized.sides.len()];
+    let mut weight = WEIGHTS.0;
+    let mut tol = 1e-2;
+    let mut last_change = f64::INFINITY;
+    let mut records = [f64::INFINITY; 3];
+    let mut idle = 0;
     let end = run.monitor.iterations.saturating_add(budget);
     while !run.is_at_goal() && idle < PATIENCE && run.monitor.iterations < end {
         if let Err(stop) = run.proceed() {
@@ -163,7 +178,8 @@ pub fn solve(run: &mut Run, devices: &mut Devices, options: &Options, x: &[f64],
         }
         penalized.set(&estimates, weight);
         inner.tol = Some(tol);
-        let (from, offset) = (x.clone(), 0.5 * dot(&estimates, &estimates) / weight);
+        let from = x.clone();
+        let offset = 0.5 * dot(&estimates, &estimates) / weight;
         let status = penalized.minimize(run, devices, &inner, &mut x, offset)?;
         if devices.precision == Precision::F64 && inner.precision == Precision::Auto {
             // f32 has gone as far as it can. What follows it is the GPU's f64, or else the CPU.
@@ -187,7 +203,8 @@ pub fn solve(run: &mut Run, devices: &mut Devices, options: &Options, x: &[f64],
         log::debug!("the subproblem with weight {weight:e} and tolerance {tol:.0e} ended as {status}");
         match status {
             Status::Unbounded => {
-                (x, weight) = (from, (100.0 * weight).min(WEIGHTS.1));
+                x = from;
+                weight = (100.0 * weight).min(WEIGHTS.1);
                 continue;
             }
             Status::IterationLimit => inner.max_iter += ITERATIONS,

@@ -51,12 +51,19 @@ pub fn solve(run: &mut Run, scaled: &mut Scaled, width: f64) -> Flow {
     widen(&mut point, width);
     let far = FAR * largest(&point.v).max(1.0);
     let mut proximal = Proximal { level: LEVELS.1, balance: 1.0 };
-    let (mut earlier, mut polish_below, mut least_error) = (point.clone(), POLISH_FROM, f64::INFINITY);
-    let (mut idle, mut encores, mut crawls, mut widenings) = (0, 0, 0, 0);
+    let mut earlier = point.clone();
+    let mut polish_below = POLISH_FROM;
+    let mut least_error = f64::INFINITY;
+    let mut idle = 0;
+    let mut encores = 0;
+    let mut crawls = 0;
+    let mut widenings = 0;
     while idle < if run.best.passes() { MAX_ENCORES } else { PATIENCE } {
-        let (residuals, is_solved) = (Residuals::at(run, scaled, &point), run.is_at_goal());
+        let residuals = Residuals::at(run, scaled, &point);
+        let is_solved = run.is_at_goal();
         if residuals.relative < polish_below || is_solved {
-            (polish_below, encores) = (0.03 * residuals.relative, encores + usize::from(is_solved));
+            polish_below = 0.03 * residuals.relative;
+            encores = encores + usize::from(is_solved);
             if polish(run, scaled, &point, &earlier)? || encores > MAX_ENCORES {
                 break;
             }
@@ -84,7 +91,9 @@ pub fn solve(run: &mut Run, scaled: &mut Scaled, width: f64) -> Flow {
         crawls = if primal.max(dual) < CRAWL.1 && residuals.relative > 1e-3 { crawls + 1 } else { 0 };
         if crawls == CRAWL.0 && widenings < MAX_WIDENINGS {
             widen(&mut point, 100.0);
-            (crawls, widenings, least_error) = (0, widenings + 1, f64::INFINITY);
+            crawls = 0;
+            widenings = widenings + 1;
+            least_error = f64::INFINITY;
         }
     }
     Ok(())
@@ -94,11 +103,13 @@ impl Residuals {
     fn at(run: &mut Run, scaled: &mut Scaled, point: &Interior) -> Self {
         let values = scaled.values(&mut run.functions, &point.v);
         scaled.linearize(&mut run.functions, &point.v);
-        let (gradient, rows) = (scaled.lagrangian_gradient(&point.y), scaled.residuals(&values, &point.v));
+        let gradient = scaled.lagrangian_gradient(&point.y);
+        let rows = scaled.residuals(&values, &point.v);
         let primal = largest(&rows).max(largest(point.walls.iter().map(|wall| wall.lag)));
-        let (dual, gap) =
-            (point.dual_error(&scaled.limits, &gradient), point.complementarity() * point.walls.len() as f64);
-        let (size, slope) = (largest(&point.v), largest(&scaled.gradient));
+        let dual = point.dual_error(&scaled.limits, &gradient);
+        let gap = point.complementarity() * point.walls.len() as f64;
+        let size = largest(&point.v);
+        let slope = largest(&scaled.gradient);
         let value = values.objective.abs().min(size * slope);
         let relative = largest([primal / (1.0 + size), dual / (1.0 + slope), gap / (1.0 + value)]);
         Self { gradient, rows, total: primal + dual + gap, relative }
@@ -107,7 +118,8 @@ impl Residuals {
 
 /// Least-squares estimates of `v` and `y`, whose gaps and duals may yet be negative.
 fn start(run: &mut Run, scaled: &mut Scaled) -> Option<Interior> {
-    let (len, no_rows) = (scaled.limits.len(), vec![0.0; scaled.row_count()]);
+    let len = scaled.limits.len();
+    let no_rows = vec![0.0; scaled.row_count()];
     scaled.factorize_convexified(scaled.weight, &uniform_stiffness(&scaled.limits, 1.0), 0.0, LEVELS.1)?;
     let anchor = scaled.limits.project(&vec![0.0; len]);
     let residuals = scaled.residuals(&scaled.values(&mut run.functions, &anchor), &anchor);
@@ -146,7 +158,8 @@ fn direction(
     proximal: &mut Proximal,
 ) -> Option<Direction> {
     let Residuals { gradient, rows: residuals, .. } = residuals;
-    let (barrier, Proximal { level, balance }) = (point.stiffness(&scaled.limits), proximal);
+    let barrier = point.stiffness(&scaled.limits);
+    let Proximal { level, balance } = proximal;
     *level = (0.2 * *level).max(LEVELS.0);
     let predictor = loop {
         // A large variable has further to go.

@@ -100,7 +100,8 @@ pub fn solve(run: &mut Run, scaled: &mut Scaled, x: &[f64], opening: Opening) ->
 impl Newton {
     fn new(run: &mut Run, scaled: &mut Scaled, x: &[f64], opening: Opening) -> Option<Self> {
         let (point, values) = start(run, scaled, x, opening)?;
-        let (mut tilts, tilt) = (vec![0.0; point.v.len()], if run.seeks_feasibility { 1e-2 } else { 1e-5 });
+        let mut tilts = vec![0.0; point.v.len()];
+        let tilt = if run.seeks_feasibility { 1e-2 } else { 1e-5 };
         point.walls.iter().for_each(|wall| tilts[wall.index] += tilt * wall.sign);
         let Opening { barrier, softness, uses_filter, .. } = opening;
         let subproblem = Subproblem { barrier, softness, estimates: point.y.clone(), tilts };
@@ -127,7 +128,8 @@ impl Newton {
     fn ends_subproblem(&mut self, scaled: &Scaled) -> bool {
         let error = self.subproblem.error(scaled, &self.point, &self.values);
         if error < 0.9 * self.least_error {
-            (self.least_error, self.idle) = (error, 0);
+            self.least_error = error;
+            self.idle = 0;
         }
         self.stuck += usize::from(self.idle >= MAX_IDLE);
         let goal = (SOLVED * self.subproblem.barrier).max(1e-9 * self.violation(scaled));
@@ -149,7 +151,10 @@ impl Newton {
             *softness = (factor * *softness).max(LEAST_SOFTNESS);
             estimates.clone_from(&self.point.y);
         }
-        (self.last_violation, self.steps, self.least_error, self.idle) = (violation, 0, f64::INFINITY, 0);
+        self.last_violation = violation;
+        self.steps = 0;
+        self.least_error = f64::INFINITY;
+        self.idle = 0;
         self.search.reset();
     }
 
@@ -165,9 +170,10 @@ impl Newton {
     /// The Newton direction, and the shift of the Hessian that made it an accurate descent.
     fn direction(&self, run: &Run, scaled: &mut Scaled) -> Option<(Direction, f64)> {
         let Self { point, subproblem, values, .. } = self;
-        let (curvature, stiffness) =
-            (scaled.curve(&run.functions, &point.v, &point.y), point.stiffness(&scaled.limits));
-        let (gradient, mismatch) = (subproblem.gradient(scaled, point), subproblem.mismatch(scaled, point, values));
+        let curvature = scaled.curve(&run.functions, &point.v, &point.y);
+        let stiffness = point.stiffness(&scaled.limits);
+        let gradient = subproblem.gradient(scaled, point);
+        let mismatch = subproblem.mismatch(scaled, point, values);
         let mut least = self.damping.max(LEAST_SHIFT / largest(&point.v[..scaled.variable_count]).max(1.0));
         loop {
             let shift = scaled.factorize_convexified(curvature, &stiffness, least, subproblem.softness)?;
@@ -187,11 +193,13 @@ impl Newton {
             if std::mem::take(&mut self.search.uses_filter) {
                 // The merit function takes long steps only if the penalty is no stronger than the multipliers.
                 let matching = (self.violation(scaled) / largest(&self.point.y).max(100.0)).min(1e-2);
-                (self.subproblem.softness, self.steps) = (self.subproblem.softness.max(matching), 0);
+                self.subproblem.softness = self.subproblem.softness.max(matching);
+                self.steps = 0;
             } else if shift < 1e6 {
                 self.damping = (1e3 * shift).max(1e-4);
             } else {
-                (self.stuck, self.damping) = (self.stuck + 1, 0.0);
+                self.stuck = self.stuck + 1;
+                self.damping = 0.0;
             }
             return false;
         };
@@ -206,7 +214,8 @@ impl Newton {
                 (0.1 * curvature).max(2.0 * shift).min(100.0 * shift.max(1e-6))
             }
         };
-        (self.point, self.values) = (found.point, found.values);
+        self.point = found.point;
+        self.values = found.values;
         for wall in &mut self.point.walls {
             let central = self.subproblem.barrier / wall.gap;
             wall.dual = wall.dual.max(1e-10 * central).min(1e10 * central);
@@ -217,7 +226,8 @@ impl Newton {
 
 /// `x` and the slacks moved off their bounds, with least-squares multipliers if those are moderate.
 fn start(run: &mut Run, scaled: &mut Scaled, x: &[f64], opening: Opening) -> Option<(Interior, Values)> {
-    let (n, no_rows) = (scaled.variable_count, vec![0.0; scaled.row_count()]);
+    let n = scaled.variable_count;
+    let no_rows = vec![0.0; scaled.row_count()];
     let x = scaled.scaling.scale_x(x);
     let (push, mut v, values) = [1.0, 1e-3, 1e-8].into_iter().find_map(|share| {
         let push = share * PUSH.min(10.0 * opening.barrier);
@@ -240,7 +250,8 @@ fn start(run: &mut Run, scaled: &mut Scaled, x: &[f64], opening: Opening) -> Opt
 }
 
 fn pushed(limits: &Limits, k: usize, value: f64, share: f64) -> f64 {
-    let (lower, upper) = (limits.lower[k], limits.upper[k]);
+    let lower = limits.lower[k];
+    let upper = limits.upper[k];
     let margin = |bound: f64| if bound.is_finite() { share * bound.abs().max(1.0).min(upper - lower) } else { 0.0 };
     value.max(lower + margin(lower)).min(upper - margin(upper))
 }

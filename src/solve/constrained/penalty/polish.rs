@@ -16,10 +16,16 @@ const DAMPING: f64 = 1e-3;
 
 /// Steps while the error falls quickly, and tells whether that reached the goal. A wrong guess costs a few steps.
 pub fn polish(run: &mut Run, scaled: &mut Scaled, point: &Interior, earlier: &Interior) -> Flow<bool> {
-    let (n, limits) = (scaled.variable_count, scaled.limits.clone());
-    let (mut held, barrier) = (point.holding_bounds(earlier), point.stiffness(&limits));
-    let (mut v, mut y, mut least_error, mut misses) = (point.v.clone(), point.y.clone(), f64::INFINITY, 0);
-    let (mut damping, balance) = (DAMPING, (largest(&y).max(1.0) / largest(&v).max(1.0)).clamp(1e-3, 1e3));
+    let n = scaled.variable_count;
+    let limits = scaled.limits.clone();
+    let mut held = point.holding_bounds(earlier);
+    let barrier = point.stiffness(&limits);
+    let mut v = point.v.clone();
+    let mut y = point.y.clone();
+    let mut least_error = f64::INFINITY;
+    let mut misses = 0;
+    let mut damping = DAMPING;
+    let balance = (largest(&y).max(1.0) / largest(&v).max(1.0)).clamp(1e-3, 1e3);
     for step in 0..=MAX_STEPS {
         for k in 0..v.len() {
             if limits.is_fixed(k) || limits.excess(k, v[k]) != 0.0 {
@@ -33,7 +39,8 @@ pub fn polish(run: &mut Run, scaled: &mut Scaled, point: &Interior, earlier: &In
             break;
         }
         scaled.linearize(&mut run.functions, &v);
-        let (gradient, residuals) = (scaled.lagrangian_gradient(&y), scaled.residuals(&values, &v));
+        let gradient = scaled.lagrangian_gradient(&y);
+        let residuals = scaled.residuals(&values, &v);
         if step > 0 {
             // A guess proves nothing about the problem.
             match scaled.report(run, &v, &y) {
@@ -66,7 +73,8 @@ pub fn polish(run: &mut Run, scaled: &mut Scaled, point: &Interior, earlier: &In
             is_minimum.then(|| scaled.kkt.solve(&gradient, &residuals)).filter(|step| step.error < 1e-4)
         });
         let Some(step) = step else { break };
-        (v, y) = (moved(&v, -1.0, &step.v), moved(&y, -1.0, &step.y));
+        v = moved(&v, -1.0, &step.v);
+        y = moved(&y, -1.0, &step.y);
     }
     Ok(false)
 }

@@ -10,15 +10,19 @@ const FLATNESS: f64 = 1e6;
 /// Projects the step on the face where every entry of `v` that heads for a bound stands still. `None` if no descent
 /// is left.
 pub fn straightened(scaled: &mut Scaled, step: &[f64]) -> Option<Vec<f64>> {
-    let (n, limits, length) = (scaled.variable_count, scaled.limits.clone(), largest(step));
+    let n = scaled.variable_count;
+    let limits = scaled.limits.clone();
+    let length = largest(step);
     let mut ray: Vec<_> = step.iter().map(|entry| entry / length).collect();
-    let (mut stiffness, no_rows) = (vec![0.0_f64; ray.len()], vec![0.0; scaled.row_count()]);
+    let mut stiffness = vec![0.0_f64; ray.len()];
+    let no_rows = vec![0.0; scaled.row_count()];
     for projection in 0..MAX_PROJECTIONS {
         let mut is_settled = projection > 1;
         for (k, entry) in ray.iter_mut().enumerate() {
             if stiffness[k] == 0.0 && limits.ahead(k, *entry).is_finite() {
                 is_settled &= entry.abs() < 1e-14;
-                (stiffness[k], *entry) = (f64::INFINITY, 0.0);
+                stiffness[k] = f64::INFINITY;
+                *entry = 0.0;
             }
         }
         if largest(&ray) < 1e-3 || dot(&scaled.gradient, &ray) >= 0.0 {

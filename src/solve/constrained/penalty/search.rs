@@ -51,12 +51,14 @@ impl Search {
         (point, values): (&Interior, &Values),
         direction: &Direction,
     ) -> Option<Found> {
-        let (here, mismatch) = (subproblem.standing(scaled, point, values), subproblem.mismatch(scaled, point, values));
+        let here = subproblem.standing(scaled, point, values);
+        let mismatch = subproblem.mismatch(scaled, point, values);
         let slopes = subproblem.slopes(scaled, point, &mismatch, direction);
         let share = (1.0 - subproblem.barrier).clamp(0.99, 1.0 - 1e-8);
         let is_negligible = direction.v.iter().zip(&point.v).all(|(step, v)| step.abs() <= 1e-14 * v.abs() + 1e-20);
         let [longest, _] = point.lengths(direction, share);
-        let (is_linear, uses_filter) = (functions.has_linear_rows, self.uses_filter);
+        let is_linear = functions.has_linear_rows;
+        let uses_filter = self.uses_filter;
         let mut trial = |scaled: &Scaled, direction: &Direction, cut: f64| {
             let [primal, dual] = point.lengths(direction, share);
             let mut point = point.moved(direction, [cut * primal, dual, cut * primal]);
@@ -73,7 +75,8 @@ impl Search {
             let length = cut * longest;
             let (mut there, mut next, mut values) = trial(scaled, direction, cut);
             // The constraints' curvature can spoil a good step. Solving again with what was missed repairs it.
-            let (mut missed, mut reached) = (mismatch.clone(), length);
+            let mut missed = mismatch.clone();
+            let mut reached = length;
             for correction in 0.. {
                 if values.is_finite() && (is_negligible || self.accepts(here, there, slopes, length)) {
                     let is_flat = is_negligible || (there.merit - here.merit).abs() <= 1e-13 * here.merit.abs();

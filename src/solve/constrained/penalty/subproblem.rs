@@ -38,7 +38,8 @@ impl Subproblem {
     }
 
     pub fn standing(&self, scaled: &Scaled, point: &Interior, values: &Values) -> Standing {
-        let (mismatch, change) = (self.mismatch(scaled, point, values), moved(&point.y, -1.0, &self.estimates));
+        let mismatch = self.mismatch(scaled, point, values);
+        let change = moved(&point.y, -1.0, &self.estimates);
         let walls = point.walls.iter().map(|wall| self.tilts[wall.index].abs() * wall.gap - wall.gap.ln());
         let penalty = self.softness * (dot(&self.estimates, &change) + 0.5 * dot(&change, &change));
         let value = values.objective + self.barrier * walls.sum::<f64>() + penalty;

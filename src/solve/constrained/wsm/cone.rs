@@ -42,7 +42,8 @@ pub fn project(scaled: &mut Scaled, active: &[Active]) -> Option<Projection> {
     let descent: Vec<_> = scaled.lagrangian_gradient(&no_rows).into_iter().map(|slope| -slope).collect();
     let noise = 1e-13 * largest(&descent);
     // The coefficients so far, which are never negative and never make the direction longer.
-    let (mut coefficients, mut best) = (vec![0.0; active.len()], None::<Projection>);
+    let mut coefficients = vec![0.0; active.len()];
+    let mut best = None::<Projection>;
     for _ in 0..MAX_SOLVES {
         let step = nearest_on_face(scaled, &working, &descent, &no_rows)?;
         let gradient = scaled.lagrangian_gradient(&step.y);
@@ -53,7 +54,8 @@ pub fn project(scaled: &mut Scaled, active: &[Active]) -> Option<Projection> {
         let share = blocking.iter().map(|&(_, reach)| reach).fold(1.0, f64::min);
         coefficients.iter_mut().zip(&wanted).for_each(|(old, new)| *old = (*old + share * (new - *old)).max(0.0));
         for &(k, _) in blocking.iter().filter(|&&(_, reach)| reach <= share) {
-            (working[active[k].index], coefficients[k]) = (false, 0.0);
+            working[active[k].index] = false;
+            coefficients[k] = 0.0;
         }
         if blocking.is_empty() {
             if best.as_ref().is_some_and(|best| best.working == working) {

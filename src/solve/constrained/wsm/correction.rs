@@ -24,7 +24,9 @@ pub fn correct(
     mut v: Vec<f64>,
     mut held: Vec<bool>,
 ) -> Option<Feasible> {
-    let (n, limits, mut last_miss) = (scaled.variable_count, scaled.limits.clone(), f64::INFINITY);
+    let n = scaled.variable_count;
+    let limits = scaled.limits.clone();
+    let mut last_miss = f64::INFINITY;
     for _ in 0..MAX_STEPS {
         let held_before = held.clone();
         for j in 0..n {
@@ -33,10 +35,12 @@ pub fn correct(
         }
         let values = Some(scaled.values(functions, &v)).filter(Values::is_finite)?;
         scaled.linearize_rows(functions, &v);
-        let (least_size, mut share) = (1e-3 * largest(&v[..n]), 0.0_f64);
+        let least_size = 1e-3 * largest(&v[..n]);
+        let mut share = 0.0_f64;
         for (i, &row) in values.rows.iter().enumerate() {
             let terms = scaled.jacobian.row(i).map(|(j, slope)| slope.abs() * v[j].abs().max(least_size));
-            let (k, terms) = (n + i, terms.sum::<f64>() + row.abs() + f64::MIN_POSITIVE);
+            let k = n + i;
+            let terms = terms.sum::<f64>() + row.abs() + f64::MIN_POSITIVE;
             if !held[k] {
                 let side =
                     [limits.lower[k], limits.upper[k]].into_iter().find(|side| (row - side).abs() <= NEAR * terms);

@@ -37,17 +37,21 @@ pub fn solve(run: &mut Run, scaled: &mut Scaled, x: &[f64], budget: u64) -> Flow
     let equalities = (0..v.len()).map(|k| scaled.limits.is_fixed(k)).collect();
     let Some(mut here) = correct(&mut run.functions, scaled, v, equalities) else { return Ok(false) };
     let mut previous: Option<(Vec<f64>, Projection)> = None;
-    let (mut length, mut idle, mut records) = (1.0, 0, [f64::INFINITY; 2]);
+    let mut length = 1.0;
+    let mut idle = 0;
+    let mut records = [f64::INFINITY; 2];
     for _ in 0..=budget {
         scaled.linearize(&mut run.functions, &here.v);
         let active = active_set(scaled, &here.v);
         let Some(projection) = project(scaled, &active) else { break };
-        let (n, y) = (scaled.variable_count, &projection.step.y);
+        let n = scaled.variable_count;
+        let y = &projection.step.y;
         match previous {
             Some(_) => scaled.report(run, &here.v, y)?,
             None => run.visit(&scaled.scaling.model_x(&here.v), &scaled.scaling.model_y(y))?,
         }
-        let (value, steepness) = (here.values.objective, largest(&projection.step.v[..n]));
+        let value = here.values.objective;
+        let steepness = largest(&projection.step.v[..n]);
         idle = if value < records[0] - 1e-14 * value.abs() || steepness < 0.9 * records[1] { 0 } else { idle + 1 };
         records = [records[0].min(value), records[1].min(steepness)];
         if run.is_at_goal() || idle > PATIENCE {
@@ -58,14 +62,16 @@ pub fn solve(run: &mut Run, scaled: &mut Scaled, x: &[f64], budget: u64) -> Flow
         let mut found = None;
         if let Some((old_v, old)) = previous.as_ref().filter(|(_, old)| old.working == projection.working) {
             // The step of Barzilai and Borwein, from the curvature along the last step.
-            let (step, change) = (moved(&here.v[..n], -1.0, old_v), moved(&old.step.v[..n], -1.0, &projection.step.v));
+            let step = moved(&here.v[..n], -1.0, old_v);
+            let change = moved(&old.step.v[..n], -1.0, &projection.step.v);
             length =
                 Some(dot(&step, &step) / dot(&step, &change)).filter(|t| t.is_normal() && *t > 0.0).unwrap_or(length);
             found = newton(run, scaled, &here, &active, &projection)
                 .and_then(|heading| search(run, scaled, &here, y, &heading));
         }
         if found.is_none() {
-            let (v, working) = (projection.step.v.clone(), projection.working.clone());
+            let v = projection.step.v.clone();
+            let working = projection.working.clone();
             found = search(run, scaled, &here, y, &Heading { v, working, length, sufficient: SUFFICIENT });
             length = found.as_ref().map_or(length, |(_, taken)| (4.0 * taken).max(0.25 * length));
         }
@@ -87,7 +93,8 @@ fn newton(
         return None;
     }
     let curvature = scaled.curve(&run.functions, &here.v, &projection.step.y);
-    let (mut working, no_rows) = (projection.working.clone(), vec![0.0; scaled.row_count()]);
+    let mut working = projection.working.clone();
+    let no_rows = vec![0.0; scaled.row_count()];
     let descent: Vec<_> = scaled.lagrangian_gradient(&projection.step.y).into_iter().map(|slope| -slope).collect();
     // Where there is no curvature, the step is still within some multiple of the point's size.
     let least_shift = (1e-2 * largest(&projection.step.v) / largest(&here.v).max(1.0)).min(1e4 * LEAST_SHIFT);
@@ -119,18 +126,22 @@ fn search(
     y: &[f64],
     heading: &Heading,
 ) -> Option<(Feasible, f64)> {
-    let (n, limits) = (scaled.variable_count, scaled.limits.clone());
+    let n = scaled.variable_count;
+    let limits = scaled.limits.clone();
     let room = |k: usize| (limits.ahead(k, heading.v[k]) - here.v[k]) / heading.v[k];
     let blockers = (0..here.v.len()).map(|k| (k, room(k))).filter(|&(_, room)| room > 0.0);
     let (blocker, reach) = blockers.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or((0, f64::INFINITY));
     let gradient = scaled.lagrangian_gradient(y);
     let size = largest(&here.v[..n]);
     let noise = 1e-14 * (here.values.objective.abs() + size * largest(y).max(largest(&scaled.gradient)));
-    let (mut length, mut found) = (heading.length, None);
+    let mut length = heading.length;
+    let mut found = None;
     for trial in 0..MAX_TRIALS {
-        let (mut v, mut held) = (moved(&here.v, length, &heading.v), heading.working.clone());
+        let mut v = moved(&here.v, length, &heading.v);
+        let mut held = heading.working.clone();
         if length == reach {
-            (v[blocker], held[blocker]) = (limits.ahead(blocker, heading.v[blocker]), true);
+            v[blocker] = limits.ahead(blocker, heading.v[blocker]);
+            held[blocker] = true;
         }
         let inside = limits.project(&v[..n]);
         let promised = dot(&gradient, &moved(&inside, -1.0, &here.v));
