@@ -5,9 +5,9 @@
 // Mirrors `Parameters` in `step.rs`.
 struct Parameters {
     length: real,
-    direction_reach: real,
+    direction_threshold: real,
     gradient_weight: real,
-    reach: real,
+    threshold: real,
     s_scale: real,
     y_scale: real,
     pair_count: u32,
@@ -38,7 +38,7 @@ fn bounds_of(i: u32) -> Bounds {
     return Bounds(lower[i], upper[i]);
 }
 
-struct Held {
+struct Active {
     at_lower: bool,
     at_upper: bool,
     // At either, or fixed.
@@ -46,11 +46,11 @@ struct Held {
 }
 
 // An absent bound is `ABSENT`, which holds nothing. An infinite gradient holds its variable, and NaN does not.
-fn classify(x: real, g: real, bounds: Bounds, reach: real) -> Held {
-    let margin = select(ZERO, reach * g, reach > 0.0);
+fn classify(x: real, g: real, bounds: Bounds, threshold: real) -> Active {
+    let margin = select(ZERO, threshold * g, threshold > 0.0);
     let at_lower = !is_nan(g) & (g > 0.0) & (bounds.lower != -ABSENT) & (x <= bounds.lower + margin);
     let at_upper = !is_nan(g) & (g < 0.0) & (bounds.upper != ABSENT) & (x >= bounds.upper + margin);
-    return Held(at_lower, at_upper, at_lower | at_upper | (bounds.lower == bounds.upper));
+    return Active(at_lower, at_upper, at_lower | at_upper | (bounds.lower == bounds.upper));
 }
 
 // P(x + length * direction). A step that overflows or is undefined leaves its variable where it is.

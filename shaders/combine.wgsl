@@ -23,9 +23,9 @@ fn main(place: Place) {
     let x = old_x[i];
     let g = old_gradient[i];
     let bounds = bounds_of(i);
-    let held = classify(x, g, bounds, parameters.direction_reach);
-    if held.anywhere {
-        let bound = select(bounds.lower, bounds.upper, held.at_upper);
+    let on_bound = classify(x, g, bounds, parameters.direction_threshold);
+    if on_bound.anywhere {
+        let bound = select(bounds.lower, bounds.upper, on_bound.at_upper);
         new_x[i] = select(project(x, bound - x, bounds), bound, parameters.length >= 1.0);
         return;
     }

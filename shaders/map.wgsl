@@ -1,4 +1,4 @@
-// The entry point of a stage with no totals. The host prints `ROWS` and `fn visit(row)`.
+// The entry point of a stage with no reductions. The host prints `ROWS` and `fn visit(row)`.
 
 @compute @workgroup_size(WORKGROUP)
 fn main(place: Place) {

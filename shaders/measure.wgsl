@@ -3,7 +3,7 @@
 // Each invocation keeps `ITEMS` variables in registers while it goes through a batch of slots. Each workgroup leaves
 // one quad of partial results in each of these columns:
 //   0         slope before, slope after, sum of the free gradient
-//   1         optimality, residual, largest x (maxima)
+//   1         optimality, gradient_norm, largest x (maxima)
 //   2 + slot  s . y, y . y, s . gradient, y . gradient
 
 @group(0) @binding(4) var<storage, read> old_x: array<real>;
@@ -31,12 +31,12 @@ fn share_of(i: u32) -> Share {
     // Every mask is a select: a variable that rests on a bound may have an infinite gradient, and 0 times that is NaN.
     let slopes = select(vec2<real>(), vec2(old_g, g) * s, moved);
     let y = select(g - old_g, ZERO, !moved & ((x == bounds.lower) | (x == bounds.upper)));
-    let free_gradient = select(g, ZERO, classify(x, g, bounds, parameters.reach).anywhere);
-    let residual = select(abs(g), ZERO, classify(x, g, bounds, ZERO).anywhere);
+    let free_gradient = select(g, ZERO, classify(x, g, bounds, parameters.threshold).anywhere);
+    let gradient_norm = select(abs(g), ZERO, classify(x, g, bounds, ZERO).anywhere);
     let optimality = select(abs(clamp(-g, bounds.lower - x, bounds.upper - x)), ZERO, bounds.lower == bounds.upper);
     return Share(
         vec4(slopes, abs(free_gradient), ZERO),
-        vec4(optimality, residual, abs(x), ZERO),
+        vec4(optimality, gradient_norm, abs(x), ZERO),
         vec2<f32>(vec2(parameters.s_scale * s, parameters.y_scale * y)),
         free_gradient,
     );

@@ -7,6 +7,6 @@
 fn main(place: Place) {
     let i = begin(place) * WORKGROUP + place.lane;
     if i < chunk.len {
-        gradient[i] = select(ZERO, gradient[i], classify(x[i], gradient[i], bounds_of(i), parameters.reach).anywhere);
+        gradient[i] = select(ZERO, gradient[i], classify(x[i], gradient[i], bounds_of(i), parameters.threshold).anywhere);
     }
 }

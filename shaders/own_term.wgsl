@@ -1,4 +1,4 @@
-// Calls a user's `fn term(i: u32) -> Term` for one variable, as the `visit` of `map_totals.wgsl`.
+// Calls a user's `fn term(i: u32) -> Term` for one variable, as the `visit` of `map_reductions.wgsl`.
 
 struct Term {
     // This variable's share of the objective.
@@ -10,7 +10,7 @@ struct Term {
 fn visit(row: u32) {
     let i = FIRST_ROW + row;
     let own: Term = term(i);
-    totals[0].x += own.value;
+    reductions[0].x += own.value;
     set_gradient(i, own.gradient);
     // The bindings that a shader takes are those that it mentions.
     _ = x(0u);

@@ -31,6 +31,7 @@
 
 mod backend;
 mod batch;
+mod bounds;
 mod choice;
 mod command;
 mod cpu;
@@ -44,6 +45,7 @@ mod model;
 mod program;
 #[cfg(feature = "python")]
 mod python;
+mod simd;
 mod solve;
 
 pub use batch::{Batch, BatchSolution, Instances};

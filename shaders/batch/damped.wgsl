@@ -29,12 +29,12 @@ fn correction(i: u32, j: u32) -> real {
     return states[field(CORRECTION + packed_at(i, j))];
 }
 
-fn is_held(i: u32) -> bool {
+fn is_active(i: u32) -> bool {
     let is_pressed = ((x[i] <= lower(i)) & (gradient[i] >= 0.0)) | ((x[i] >= upper(i)) & (gradient[i] <= 0.0));
     return is_pressed | (lower(i) == upper(i));
 }
 
-// An attempt that needs an infinite derivative, even by a held variable, is left to the CPU.
+// An attempt that needs an infinite derivative, even by an active variable, is left to the CPU.
 fn found_is_finite() -> bool {
     var holds = true;
     for (var k = 0u; k < count(1u + N + TRIANGLE); k++) {
@@ -152,7 +152,7 @@ fn consider() {
 // Whether the best point is as good as this device is asked to make it. The CPU has the last word.
 fn has_converged() -> bool {
     for (var i = 0u; i < count(N); i++) {
-        held[i] = is_held(i);
+        in_active_set[i] = is_active(i);
         solution[i] = gradient[i];
     }
     for (var k = 0u; k < count(TRIANGLE); k++) {
@@ -174,14 +174,14 @@ fn has_converged() -> bool {
     return (HAS_TOL & (optimality <= TOL)) | (ENDS_SETTLED & is_settled);
 }
 
-// Steps the free variables, allowing for the moves of the held ones. True if it had to stop any short.
+// Steps the free variables, allowing for the moves of the active ones. True if it had to stop any short.
 fn advance() -> bool {
     for (var i = 0u; i < count(N); i++) {
         solution[i] = gradient[i];
         for (var j = 0u; j < count(N); j++) {
             let sum = curvature(i, j) + select(ZERO, correction(i, j), is_corrected);
             set_entry(packed_at(i, j), sum + select(ZERO, damping * scales[i], i == j));
-            solution[i] += select(ZERO, sum * (trial[j] - x[j]), held[j]);
+            solution[i] += select(ZERO, sum * (trial[j] - x[j]), in_active_set[j]);
         }
     }
     factor();
@@ -194,10 +194,10 @@ fn advance() -> bool {
         let diagonal = curvature(i, i);
         let is_far = (diagonal > 0.0) & (abs(room) > sqrt(NEGLIGIBLE * abs(value) / max(diagonal, TINY)));
         let limit = select(bound, x[i] + APPROACH * room, (steps < CAUTIOUS_STEPS) & is_far);
-        if !held[i] & is_finite(solution[i]) {
-            held[i] = abs(solution[i]) > abs(limit - x[i]);
-            trial[i] = min(max(select(x[i] - solution[i], limit, held[i]), lower(i)), upper(i));
-            any_stopped |= held[i];
+        if !in_active_set[i] & is_finite(solution[i]) {
+            in_active_set[i] = abs(solution[i]) > abs(limit - x[i]);
+            trial[i] = min(max(select(x[i] - solution[i], limit, in_active_set[i]), lower(i)), upper(i));
+            any_stopped |= in_active_set[i];
         }
     }
     return any_stopped;
@@ -206,7 +206,7 @@ fn advance() -> bool {
 // Moves the trial point away from the best one.
 fn propose() {
     for (var i = 0u; i < count(N); i++) {
-        held[i] = is_held(i);
+        in_active_set[i] = is_active(i);
     }
     for (var turn = 0u; turn < 2u; turn++) {
         if !advance() {

@@ -1,6 +1,6 @@
-// `L D L'` of a small symmetric matrix, without the held variables. `src/method/lm/factor.rs` explains it.
+// `L D L'` of a small symmetric matrix, without the active variables. `src/method/lm/factor.rs` explains it.
 
-var<private> held: array<bool, N>;
+var<private> in_active_set: array<bool, N>;
 var<private> inverses: array<real, N>;
 var<private> couplings: array<real, N>;
 // The right-hand side, and then the solution.
@@ -27,8 +27,8 @@ fn factor() {
         }
         let is_weak = abs(pivot) <= WEAK * abs(diagonal);
         let inverse = ONE / max(abs(select(pivot, diagonal, is_weak)), TINY);
-        inverses[i] = select(inverse, ZERO, held[i]);
-        couplings[i] = select(inverse, ZERO, held[i] | is_weak);
+        inverses[i] = select(inverse, ZERO, in_active_set[i]);
+        couplings[i] = select(inverse, ZERO, in_active_set[i] | is_weak);
     }
 }
 

@@ -8,10 +8,10 @@ use super::machine::Machine;
 use super::parcel::Parcel;
 use super::run::Job;
 use super::starts::rank;
-use crate::cpu::{Lanes, MAX_WIDTH, Mask};
 use crate::method::Method;
 use crate::method::lm::damped::{Damped, FIRST_DAMPING, expansion_len};
 use crate::method::lm::triangle;
+use crate::simd::{Lanes, MAX_WIDTH, Mask};
 use crate::solve::{Precision, Status};
 
 /// The first damping at a point that a GPU has brought close to a solution.

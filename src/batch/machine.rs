@@ -3,8 +3,7 @@
 use pulp::Simd;
 
 use super::tape::{BLOCK, Instruction, Operand, Operation, Tape};
-use crate::cpu::Lanes;
-use crate::program::{Binary, Unary};
+use crate::simd::{Elementwise, Lanes, Rounding, map_binary, map_unary};
 
 pub struct Machine<'a, S: Simd> {
     tape: &'a Tape,
@@ -91,26 +90,8 @@ unsafe fn execute<S: Simd>(instruction: &Instruction, memory: *mut Lanes<S>, fir
     unsafe {
         let to = memory.add(to);
         match operation {
-            Operation::Unary(Unary::Negate) => fill!(to, len, |a| -a),
-            Operation::Unary(Unary::Square) => fill!(to, len, |a| a * a),
-            Operation::Unary(Unary::Abs) => fill!(to, len, |a| a.abs()),
-            Operation::Unary(Unary::Sqrt) => fill!(to, len, |a| a.sqrt()),
-            Operation::Unary(Unary::Exp) => fill!(to, len, |a| a.exp()),
-            Operation::Unary(Unary::Log) => fill!(to, len, |a| a.ln()),
-            Operation::Unary(Unary::Sin) => fill!(to, len, |a| a.sin()),
-            Operation::Unary(Unary::Cos) => fill!(to, len, |a| a.cos()),
-            Operation::Unary(operation) => fill!(to, len, |a| a.map(|a| unary(operation, a))),
-            Operation::Binary(Binary::Add) => fill!(to, len, |a, b| a + b),
-            Operation::Binary(Binary::Subtract) => fill!(to, len, |a, b| a - b),
-            Operation::Binary(Binary::Multiply) => fill!(to, len, |a, b| a * b),
-            Operation::Binary(Binary::Divide) => fill!(to, len, |a, b| a / b),
-            Operation::Binary(Binary::Power) => fill!(to, len, |a, b| a.powf(b)),
-            Operation::Binary(Binary::Min) => fill!(to, len, |a, b| b.equals(b).select(a.min(b), b)),
-            Operation::Binary(Binary::Max) => fill!(to, len, |a, b| b.equals(b).select(a.max(b), b)),
-            Operation::Binary(Binary::Less) => fill!(to, len, |a, b| a.below(b).select(1.0, 0.0)),
-            Operation::Binary(Binary::LessOrEqual) => fill!(to, len, |a, b| a.at_most(b).select(1.0, 0.0)),
-            Operation::Binary(Binary::Equal) => fill!(to, len, |a, b| a.equals(b).select(1.0, 0.0)),
-            Operation::Binary(Binary::Atan2) => fill!(to, len, |a, b| a.zip(b, f64::atan2)),
+            Operation::Unary(operation) => map_unary(operation, Rounding::Fast, Block { a, b: a, to, len }),
+            Operation::Binary(operation) => map_binary(operation, Rounding::Fast, Block { a, b, to, len }),
             Operation::MultiplyAdd => fill!(to, len, |a, b, c| a.mul_add(b, c)),
             Operation::Select => fill!(to, len, |a, b, c| a.equals(0.0).select(c, b)),
             Operation::Dot => *to = dot(a, b, len, *to),
@@ -118,9 +99,28 @@ unsafe fn execute<S: Simd>(instruction: &Instruction, memory: *mut Lanes<S>, fir
     }
 }
 
-#[inline(never)]
-fn unary(operation: Unary, a: f64) -> f64 {
-    operation.apply(a)
+/// The operands and the register of one instruction. Only [`execute`] makes one, under its conditions.
+struct Block<S: Simd> {
+    a: Column<S>,
+    b: Column<S>,
+    to: *mut Lanes<S>,
+    len: usize,
+}
+
+impl<S: Simd> Elementwise<S> for Block<S> {
+    #[inline(always)]
+    fn by_vector(self, formula: impl Fn(Lanes<S>, Lanes<S>) -> Lanes<S>) {
+        let Self { mut a, mut b, to, len } = self;
+        // SAFETY: as in `execute`.
+        unsafe { fill!(to, len, |a, b| formula(a, b)) }
+    }
+
+    #[inline(always)]
+    fn by_lane(self, formula: &dyn Fn(f64, f64) -> f64) {
+        let Self { mut a, mut b, to, len } = self;
+        // SAFETY: as in `execute`.
+        unsafe { fill!(to, len, |a, b| a.zip(b, formula)) }
+    }
 }
 
 /// Four sums side by side hide the latency of an addition.

@@ -13,13 +13,13 @@ use super::starts::seeded;
 use super::tape::Tape;
 use super::unroll::{Unrolled, unroll};
 use super::{BatchSolution, general};
-use crate::cpu::{Lanes, MAX_WIDTH};
 use crate::error::Result;
 use crate::method::Method;
 use crate::method::lm::damped::expansion_len;
 use crate::method::lm::{Covariance, MAX_VARIABLES, Misfit};
 use crate::model::Compiled;
 use crate::program::ArrayId;
+use crate::simd::{Lanes, MAX_WIDTH};
 use crate::solve::{Device, Options, Precision, Status};
 
 /// A model whose instances fit in a lane or an invocation.

@@ -5,7 +5,8 @@ use serde_json::json;
 use super::arguments::Input;
 use super::{CONVERGED, load, say};
 use crate::Result;
-use crate::cpu::{Workers, instruction_set};
+use crate::cpu::Workers;
+use crate::simd::instruction_set;
 
 pub fn check(input: &Input, json: bool) -> Result<u8> {
     let problem = load::problem(input)?;

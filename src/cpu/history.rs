@@ -11,10 +11,10 @@ use bytemuck::{Pod, Zeroable};
 use pulp::Simd;
 
 use super::buffer::Buffer;
-use super::lanes::{Lanes, MAX_WIDTH};
 use super::workers::Shared;
 use crate::backend::{Products, Weights};
 use crate::error::Result;
+use crate::simd::{Lanes, MAX_WIDTH};
 
 /// Vectors are padded to whole tiles, with variables that are fixed at 0.
 pub const TILE: usize = 64;
@@ -51,7 +51,7 @@ enum Pairs {
     Compact(Buffer<Compact>),
 }
 
-pub struct History {
+pub struct PairStore {
     pairs: Pairs,
     pub slots: usize,
 }
@@ -65,13 +65,13 @@ pub struct Recorder<'a> {
     wanted: &'a [Products],
 }
 
-impl Default for History {
+impl Default for PairStore {
     fn default() -> Self {
         Self { pairs: Pairs::Fine(Buffer::default()), slots: 0 }
     }
 }
 
-impl History {
+impl PairStore {
     pub fn new(len: usize, slots: usize) -> Result<Self> {
         let count = slots.saturating_mul(len.div_ceil(TILE));
         let pairs =

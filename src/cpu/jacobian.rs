@@ -80,9 +80,10 @@ impl Jacobian {
         let mut partials = Vec::new();
         for stage in &stages {
             let outputs = stage.outputs.iter().map(|output| (output.array, output.at));
-            let totals = stage.totals.iter().map(|total| (total.array, Affine::constant(total.index)));
+            let reductions =
+                stage.reductions.iter().map(|reduction| (reduction.array, Affine::constant(reduction.index)));
             let mut of_stage = Vec::new();
-            for (root, to) in stage.roots().zip(outputs.chain(totals)) {
+            for (root, to) in stage.roots().zip(outputs.chain(reductions)) {
                 for (load, partial) in graph.partials(&[(root, one)]) {
                     let Node::Load(from) = graph.node(load) else { continue };
                     links.push(Link { stage, from, to });
@@ -217,12 +218,12 @@ fn connect(
     let mut sources = Vec::new();
     for &Link { stage, from, to: (array, at) } in links {
         let table = from.table.map(|table| graph.entries(table));
-        let runs = if let Fold::Runs(starts) = stage.fold { Some(graph.entries(starts)) } else { None };
+        let segments = if let Fold::Segments(starts) = stage.fold { Some(graph.entries(starts)) } else { None };
         let first_source = first_nodes.get(&from.array);
         let first_target = first_nodes[&array];
         let mut row = [0; MAX_AXES];
         for_each_point(&stage.extents, |point| {
-            match runs {
+            match segments {
                 Some(starts) => {
                     row[0] += starts[row[0] + 1..].iter().take_while(|&&at| at as usize <= point[0]).count()
                 }

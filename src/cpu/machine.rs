@@ -7,10 +7,10 @@ use std::ops::Range;
 
 use pulp::Simd;
 
-use super::lanes::{Lanes, MAX_WIDTH};
-use super::tape::{Instruction, Operation, Rounding, Tape};
+use super::tape::{Instruction, Operation, Tape};
 use super::workers::Shared;
-use crate::program::{Affine, Binary, MAX_AXES, Reduction, Unary};
+use crate::program::{Affine, MAX_AXES, Reducer};
+use crate::simd::{Elementwise, Lanes, MAX_WIDTH, map_binary, map_unary};
 
 #[derive(Clone, Copy)]
 pub struct Operand {
@@ -92,8 +92,14 @@ impl<S: Simd> Machine<'_, S> {
                     }
                     Operation::Load { array, ref at, copy } => value.start = self.load(array, at, copy, to, len),
                     Operation::Gather { array, table, ref at } => self.gather(array, table, at, to, len),
-                    Operation::Unary(operation) => self.unary(operation, a, to, len),
-                    Operation::Binary(operation) => self.binary(operation, a, b, to, len),
+                    Operation::Unary(operation) => map_unary(
+                        operation,
+                        self.tape.rounding,
+                        Block { simd, a, b: a, to, len, point_count: self.len },
+                    ),
+                    Operation::Binary(operation) => {
+                        map_binary(operation, self.tape.rounding, Block { simd, a, b, to, len, point_count: self.len })
+                    }
                     Operation::MultiplyAdd => fill!(simd, to, len, |a, b, c| a.mul_add(b, c)),
                     Operation::MultiplySubtract => fill!(simd, to, len, |a, b, c| a.mul_add(b, -c)),
                     Operation::SubtractProduct => fill!(simd, to, len, |a, b, c| (-a).mul_add(b, c)),
@@ -118,8 +124,8 @@ impl<S: Simd> Machine<'_, S> {
                     Operation::Store { array, ref at, add } => self.store(a, array, at, add),
                     Operation::Accumulate => fill!(simd, to, len, |value, a| value + a),
                     Operation::AccumulateProduct => fill!(simd, to, len, |value, a, b| a.mul_add(b, value)),
-                    Operation::Reduce(Reduction::Max) => self.greatest(a, to),
-                    Operation::Reduce(Reduction::Sum) => self.dot(a, Operand { start: ONES.as_ptr(), step: 0 }, to),
+                    Operation::Reduce(Reducer::Max) => self.greatest(a, to),
+                    Operation::Reduce(Reducer::Sum) => self.dot(a, Operand { start: ONES.as_ptr(), step: 0 }, to),
                     Operation::ReduceProduct => self.dot(a, b, to),
                 }
                 self.values[number] = value;
@@ -245,56 +251,34 @@ impl<S: Simd> Machine<'_, S> {
     fn in_block(&self, vector: Lanes<S>, lane: usize) -> Lanes<S> {
         Lanes::load(self.simd, &LANE_NUMBERS).below((self.len - lane) as f64).select(vector, 0.0)
     }
+}
 
-    #[inline(always)]
-    unsafe fn unary(&self, operation: Unary, a: Operand, to: *mut f64, len: usize) {
-        let simd = self.simd;
-        let fast = self.tape.rounding == Rounding::Fast;
-        // SAFETY: as in `execute`.
-        unsafe {
-            match operation {
-                Unary::Negate => fill!(simd, to, len, |a| -a),
-                Unary::Square => fill!(simd, to, len, |a| a * a),
-                Unary::Abs => fill!(simd, to, len, |a| a.abs()),
-                Unary::Sign => fill!(simd, to, len, |a| a.above(0.0).select(1.0, a.below(0.0).select(-1.0, 0.0))),
-                Unary::Floor => fill!(simd, to, len, |a| a.map(f64::floor)),
-                Unary::Sqrt => fill!(simd, to, len, |a| a.sqrt()),
-                Unary::Exp if fast => fill!(simd, to, len, |a| a.exp()),
-                Unary::Log if fast => fill!(simd, to, len, |a| a.ln()),
-                Unary::Sin if fast => fill!(simd, to, len, |a| a.sin()),
-                Unary::Cos if fast => fill!(simd, to, len, |a| a.cos()),
-                _ => self.lane_by_lane(a, a, to, len, &|a, _| operation.apply(a)),
-            }
-        }
-    }
+/// The operands and the register of one instruction. Only [`Machine::execute`] makes one, under its conditions.
+struct Block<S> {
+    simd: S,
+    a: Operand,
+    b: Operand,
+    to: *mut f64,
+    /// The lanes of the register, and the points of the block, which may be fewer.
+    len: usize,
+    point_count: usize,
+}
 
+impl<S: Simd> Elementwise<S> for Block<S> {
     #[inline(always)]
-    unsafe fn binary(&self, operation: Binary, a: Operand, b: Operand, to: *mut f64, len: usize) {
-        let simd = self.simd;
+    fn by_vector(self, formula: impl Fn(Lanes<S>, Lanes<S>) -> Lanes<S>) {
+        let Self { simd, a, b, to, len, .. } = self;
         // SAFETY: as in `execute`.
-        unsafe {
-            match operation {
-                Binary::Add => fill!(simd, to, len, |a, b| a + b),
-                Binary::Subtract => fill!(simd, to, len, |a, b| a - b),
-                Binary::Multiply => fill!(simd, to, len, |a, b| a * b),
-                Binary::Divide => fill!(simd, to, len, |a, b| a / b),
-                Binary::Min => fill!(simd, to, len, |a, b| b.equals(b).select(a.min(b), b)),
-                Binary::Max => fill!(simd, to, len, |a, b| b.equals(b).select(a.max(b), b)),
-                Binary::Less => fill!(simd, to, len, |a, b| a.below(b).select(1.0, 0.0)),
-                Binary::LessOrEqual => fill!(simd, to, len, |a, b| a.at_most(b).select(1.0, 0.0)),
-                Binary::Equal => fill!(simd, to, len, |a, b| a.equals(b).select(1.0, 0.0)),
-                Binary::Power if self.tape.rounding == Rounding::Fast => fill!(simd, to, len, |a, b| a.powf(b)),
-                Binary::Power | Binary::Atan2 => self.lane_by_lane(a, b, to, len, &|a, b| operation.apply(a, b)),
-            }
-        }
+        unsafe { fill!(simd, to, len, |a, b| formula(a, b)) }
     }
 
     #[inline(never)]
-    unsafe fn lane_by_lane(&self, a: Operand, b: Operand, to: *mut f64, len: usize, apply: &dyn Fn(f64, f64) -> f64) {
-        let distinct = if a.step + b.step == 0 { 1 } else { self.len };
+    fn by_lane(self, formula: &dyn Fn(f64, f64) -> f64) {
+        let Self { a, b, to, len, point_count, .. } = self;
+        let distinct = if a.step + b.step == 0 { 1 } else { point_count };
         // SAFETY: as in `execute`.
         unsafe {
-            (0..distinct).for_each(|lane| *to.add(lane) = apply(a.lane(lane), b.lane(lane)));
+            (0..distinct).for_each(|lane| *to.add(lane) = formula(a.lane(lane), b.lane(lane)));
             (distinct..len).for_each(|lane| *to.add(lane) = *to);
         }
     }

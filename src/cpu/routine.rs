@@ -7,10 +7,17 @@ use rustc_hash::FxHashMap;
 
 use super::buffer::Buffer;
 use super::sweep::Sweep;
-use super::tape::{Rounding, Tape};
+use super::tape::Tape;
 use super::workers::{Shared, Workers};
 use crate::error::Result;
 use crate::program::{ArrayId, Graph, Routine, Source, Stage};
+use crate::simd::Rounding;
+
+#[cfg(test)]
+thread_local! {
+    /// The stages that this thread has compiled.
+    pub static COMPILED_STAGES: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
 
 enum Home {
     /// A vector argument, and whether the routine writes it.
@@ -68,6 +75,13 @@ impl CpuRoutine {
         }
     }
 
+    /// Takes the inputs that `graph` has. The routine must have been derived from it.
+    pub fn set_inputs(&mut self, graph: &Graph) {
+        for (array, values) in graph.inputs() {
+            self.set_input(array, values);
+        }
+    }
+
     /// A vector may be longer than the routine's array. `scalars` and `results` may be shorter.
     pub fn run<'a>(
         &mut self,
@@ -105,6 +119,8 @@ impl CpuRoutine {
 
 /// Compiles stages, and appends the other arrays that they use to `arrays`, which gives each its place in memory.
 fn compile(graph: &Graph, stages: &[Stage], rounding: Rounding, arrays: &mut Vec<ArrayId>) -> Vec<Sweep> {
+    #[cfg(test)]
+    COMPILED_STAGES.set(COMPILED_STAGES.get() + stages.len());
     let mut places: FxHashMap<_, _> = arrays.iter().copied().zip(0..).collect();
     let mut place = |array| {
         *places.entry(array).or_insert_with(|| {
@@ -115,21 +131,41 @@ fn compile(graph: &Graph, stages: &[Stage], rounding: Rounding, arrays: &mut Vec
     stages.iter().map(|stage| Sweep::new(Tape::new(graph, stage, rounding, &mut place))).collect()
 }
 
-/// Runs stages that read only known arrays and each other's, and makes what they write known in the graph.
+/// Compiled stages that read only known arrays and each other's, such as those that derive data from the inputs.
+pub struct Precomputation {
+    sweeps: Vec<Sweep>,
+    /// Those that the stages write come first.
+    arrays: Vec<ArrayId>,
+    written_count: usize,
+}
+
+impl Precomputation {
+    pub fn new(graph: &Graph, stages: &[Stage]) -> Self {
+        let mut arrays: Vec<_> = stages.iter().flat_map(Stage::arrays_written).collect();
+        arrays.sort_unstable();
+        arrays.dedup();
+        let written_count = arrays.len();
+        Self { sweeps: compile(graph, stages, Rounding::Exact, &mut arrays), arrays, written_count }
+    }
+
+    /// Makes what the stages write known in the graph.
+    pub fn run(&mut self, graph: &mut Graph) {
+        let (outputs, sources) = self.arrays.split_at(self.written_count);
+        let mut written: Vec<_> = outputs.iter().map(|&array| vec![0.0; graph.len(array)]).collect();
+        let known = |&array| Shared::read_only(graph.values(array).expect("a stage reads an array that nothing wrote"));
+        let read = sources.iter().map(known);
+        let memory: Vec<_> = written.iter_mut().map(|values| Shared::writable(values)).chain(read).collect();
+        for sweep in &mut self.sweeps {
+            // SAFETY: what the stages write is owned here, and the rest is borrowed from the graph.
+            unsafe { sweep.run(&memory, Arch::new(), Workers::ONE) };
+        }
+        for (&array, values) in outputs.iter().zip(written) {
+            graph.update_values(array, Arc::new(values));
+        }
+    }
+}
+
+/// Runs a [`Precomputation`] once.
 pub fn evaluate(graph: &mut Graph, stages: &[Stage]) {
-    let mut arrays: Vec<_> = stages.iter().flat_map(Stage::arrays_written).collect();
-    arrays.sort_unstable();
-    arrays.dedup();
-    let mut written: Vec<_> = arrays.iter().map(|&array| vec![0.0; graph.len(array)]).collect();
-    let sweeps = compile(graph, stages, Rounding::Exact, &mut arrays);
-    let known = |&array| Shared::read_only(graph.values(array).expect("a stage reads an array that nothing wrote"));
-    let read = arrays[written.len()..].iter().map(known);
-    let memory: Vec<_> = written.iter_mut().map(|values| Shared::writable(values)).chain(read).collect();
-    for mut sweep in sweeps {
-        // SAFETY: what the stages write is owned here, and the rest is borrowed from the graph.
-        unsafe { sweep.run(&memory, Arch::new(), Workers::ONE) };
-    }
-    for (array, values) in arrays.into_iter().zip(written) {
-        graph.set_values(array, Arc::new(values));
-    }
+    Precomputation::new(graph, stages).run(graph);
 }

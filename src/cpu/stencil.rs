@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use pulp::Simd;
 
-use super::lanes::Lanes;
 use super::machine::{Machine, inside};
 use crate::program::{Access, Affine, ArrayId, Binary, Graph, Node, NodeId};
+use crate::simd::Lanes;
 
 /// How many weights, and how many vectors of sums, are worked on together.
 const TAPS: usize = 64;

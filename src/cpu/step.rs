@@ -1,7 +1,7 @@
 //! The two passes around each evaluation: one from the history to the trial point, and one from the new gradient to
 //! the measures, the new pair and all its dot products.
 //!
-//! Each reads the history once, and skips a tile of it whose variables are all held.
+//! Each reads the history once, and skips a tile of it whose variables are all active.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,18 +9,19 @@ use std::sync::Arc;
 use pulp::{Simd, WithSimd};
 
 use super::history::{Combiner, Entries, ProductSums, Recorder, TILE, Tile};
-use super::lanes::{Lanes, Mask};
 use crate::backend::Trial;
+use crate::bounds::is_active;
+use crate::simd::{Lanes, Mask};
 
 /// One side of the box.
-pub struct Bound {
+pub struct TiledBound {
     pub values: Arc<Vec<f64>>,
     /// Stands for every whole tile, if all variables have the same bound.
     uniform: Option<Tile>,
     tail: Tile,
 }
 
-impl Bound {
+impl TiledBound {
     pub fn new(values: &Arc<Vec<f64>>) -> Self {
         let rest = values.as_chunks::<TILE>().1;
         let mut tail = [0.0; TILE];
@@ -37,14 +38,14 @@ impl Bound {
 
 /// A point of the box with its gradient.
 #[derive(Clone, Copy)]
-pub struct Site<'a> {
+pub struct TiledPoint<'a> {
     pub x: &'a [Tile],
     pub gradient: &'a [Tile],
-    pub lower: &'a Bound,
-    pub upper: &'a Bound,
+    pub lower: &'a TiledBound,
+    pub upper: &'a TiledBound,
 }
 
-impl Site<'_> {
+impl TiledPoint<'_> {
     #[inline(always)]
     fn tile(&self, tile: usize) -> [&Tile; 4] {
         [&self.x[tile], &self.gradient[tile], self.lower.tile(tile), self.upper.tile(tile)]
@@ -73,13 +74,9 @@ impl<S: Simd> Coordinates<S> {
         self.gradient.above(0.0).select(self.lower, self.upper)
     }
 
-    /// Whether a variable is held, if `pull` is the reach times the gradient. NaN from an infinite slope at reach 0
-    /// counts as far enough.
     #[inline(always)]
-    fn held(self, pull: Lanes<S>) -> Mask<S> {
-        let low = self.gradient.above(0.0) & !pull.below(self.x - self.lower);
-        let high = self.gradient.below(0.0) & !pull.above(self.x - self.upper);
-        low | high | self.lower.equals(self.upper)
+    fn is_active(self, threshold: f64) -> Mask<S> {
+        is_active(self.x, self.gradient, [self.lower, self.upper], threshold)
     }
 
     /// A step that overflows or is undefined still ends in the box.
@@ -90,15 +87,15 @@ impl<S: Simd> Coordinates<S> {
     }
 }
 
-pub enum Heading<'a> {
+pub enum TiledDirection<'a> {
     Stored(&'a [Tile]),
-    Combination { reach: f64, gradient: f64, pairs: Combiner<'a> },
+    Combination { threshold: f64, gradient: f64, pairs: Combiner<'a> },
 }
 
 /// Sets `to`, which starts at the first of `tiles`, to the trial point.
 pub struct Advance<'a> {
-    pub from: Site<'a>,
-    pub heading: &'a Heading<'a>,
+    pub from: TiledPoint<'a>,
+    pub direction: &'a TiledDirection<'a>,
     pub length: f64,
     pub tiles: Range<usize>,
     pub to: &'a mut [Tile],
@@ -114,8 +111,8 @@ impl WithSimd for Advance<'_> {
         let mut sums = [0.0; TILE];
         for (tile, to) in self.tiles.zip(self.to) {
             let from = self.from.tile(tile);
-            match *self.heading {
-                Heading::Stored(direction) => {
+            match *self.direction {
+                TiledDirection::Stored(direction) => {
                     for member in 0..TILE / width {
                         let at = member * width;
                         let here = Coordinates::load(simd, from, member * width);
@@ -123,10 +120,10 @@ impl WithSimd for Advance<'_> {
                         here.project(direction.mul_add(length, here.x)).store(&mut to[at..]);
                     }
                 }
-                Heading::Combination { reach, gradient, ref pairs } => {
+                TiledDirection::Combination { threshold, gradient, ref pairs } => {
                     for member in 0..TILE / width {
                         let here = Coordinates::load(simd, from, member * width);
-                        if (!here.held(here.gradient * reach)).any() {
+                        if (!here.is_active(threshold)).any() {
                             pairs.sum(simd, tile, &mut sums);
                             break;
                         }
@@ -136,9 +133,9 @@ impl WithSimd for Advance<'_> {
                         let here = Coordinates::load(simd, from, member * width);
                         let free =
                             here.gradient.mul_add(gradient, Lanes::load(simd, &sums[at..])).mul_add(length, here.x);
-                        let held =
+                        let active =
                             if length < 1.0 { (here.target() - here.x).mul_add(length, here.x) } else { here.target() };
-                        here.project(here.held(here.gradient * reach).select(held, free)).store(&mut to[at..]);
+                        here.project(here.is_active(threshold).select(active, free)).store(&mut to[at..]);
                     }
                 }
             }
@@ -154,9 +151,9 @@ pub struct Recording<'a> {
 
 /// Measures the step from `from` to `to` over some tiles. Nothing else may use those tiles of the history meanwhile.
 pub struct Measure<'a> {
-    pub from: Site<'a>,
-    pub to: Site<'a>,
-    pub reach: f64,
+    pub from: TiledPoint<'a>,
+    pub to: TiledPoint<'a>,
+    pub threshold: f64,
     pub recording: Option<&'a Recording<'a>>,
     pub tiles: Range<usize>,
     pub products: &'a mut [ProductSums],
@@ -169,14 +166,14 @@ impl WithSimd for Measure<'_> {
     fn with_simd<S: Simd>(self, simd: S) -> Trial {
         let width = Lanes::<S>::WIDTH;
         let zero = Lanes::splat(simd, 0.0);
-        let [mut before, mut after, mut optimality, mut residual, mut free_sum, mut largest] = [zero; 6];
+        let [mut before, mut after, mut optimality, mut gradient_norm, mut gradient_sum, mut largest] = [zero; 6];
         let (s_scale, y_scale) = self.recording.map_or((0.0, 0.0), |recording| (recording.s_scale, recording.y_scale));
         let mut entries = Entries { pair: [[0.0; TILE]; 2], free_gradient: [0.0; TILE] };
         self.products.fill(ProductSums::default());
         for tile in self.tiles {
             let [old_x, old_gradient, ..] = self.from.tile(tile);
             let to = self.to.tile(tile);
-            let mut is_active = zero.below(0.0);
+            let mut has_work = zero.below(0.0);
             for member in 0..TILE / width {
                 let at = member * width;
                 let new = Coordinates::load(simd, to, member * width);
@@ -189,21 +186,21 @@ impl WithSimd for Measure<'_> {
                 let slope = new.lower.equals(new.upper).select(0.0, new.gradient);
                 let gap = slope.quick_max(new.x - new.upper).quick_min(new.x - new.lower);
                 optimality = optimality.quick_max(gap.abs());
-                residual = residual.quick_max(gap.equals(0.0).select(0.0, new.gradient.abs()));
+                gradient_norm = gradient_norm.quick_max(gap.equals(0.0).select(0.0, new.gradient.abs()));
                 largest = largest.quick_max(new.x.abs());
-                let held = new.held(new.gradient * self.reach);
-                let free = held.select(0.0, new.gradient);
-                free_sum = free_sum + free.abs();
+                let active = new.is_active(self.threshold);
+                let free = active.select(0.0, new.gradient);
+                gradient_sum = gradient_sum + free.abs();
 
                 let rested = stayed & (new.x.equals(new.lower) | new.x.equals(new.upper));
-                is_active = is_active | !(held & rested);
+                has_work = has_work | !(active & rested);
                 (step * s_scale).narrow(&mut entries.pair[0][at..]);
                 (rested.select(0.0, new.gradient - old_gradient) * y_scale).narrow(&mut entries.pair[1][at..]);
                 (free * y_scale).store(&mut entries.free_gradient[at..]);
             }
             if let Some(Recording { recorder, .. }) = self.recording {
                 // SAFETY: this tile belongs to this task.
-                unsafe { recorder.record(simd, tile, &entries, !is_active.any(), self.products) };
+                unsafe { recorder.record(simd, tile, &entries, !has_work.any(), self.products) };
             }
         }
         if let Some(Recording { recorder, .. }) = self.recording {
@@ -211,8 +208,8 @@ impl WithSimd for Measure<'_> {
         }
         let mut trial = Trial { slope_before: before.sum(), slope_after: after.sum(), ..Trial::default() };
         trial.measures.optimality = optimality.greatest();
-        trial.measures.residual = residual.greatest();
-        trial.measures.free_sum = free_sum.sum();
+        trial.measures.gradient_norm = gradient_norm.greatest();
+        trial.measures.gradient_sum = gradient_sum.sum();
         trial.measures.largest = largest.greatest();
         trial
     }

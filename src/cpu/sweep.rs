@@ -1,4 +1,4 @@
-//! Walks a tape over its whole domain: chunks across threads, and blocks within a chunk.
+//! Runs a tape over its whole domain: chunks across threads, and blocks within a chunk.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -6,11 +6,11 @@ use std::ops::Range;
 use pulp::{Arch, Simd, WithSimd};
 
 use super::buffer::Buffer;
-use super::lanes::{Lanes, MAX_WIDTH};
 use super::machine::{Machine, Operand};
-use super::tape::{Sink, Tape, Walk};
+use super::tape::{Sink, Tape, Traversal};
 use super::workers::{Shared, Workers};
-use crate::program::{MAX_AXES, Reduction};
+use crate::program::{MAX_AXES, Reducer};
+use crate::simd::{Lanes, MAX_WIDTH};
 
 /// The work in a chunk, in additions: some tens of microseconds, which repays handing it to a thread.
 const CHUNK_WORK: usize = 200_000;
@@ -30,24 +30,27 @@ pub struct Sweep {
 struct Chunk {
     /// A unit of work is a block of rows, or one row if the lanes run along the fold.
     units: Range<usize>,
-    totals: Vec<f64>,
+    reductions: Vec<f64>,
 }
 
 impl Sweep {
     pub fn new(tape: Tape) -> Self {
         let points: usize = tape.extents.iter().product();
         let rows: usize = tape.outer_axes.iter().map(|&axis| tape.extents[axis]).product();
-        let units = match &tape.walk {
-            Walk::Rows => rows * tape.extents[tape.lane_axis].div_ceil(tape.block_len),
-            Walk::AlongFold => rows,
-            Walk::Runs(starts) => starts.len() - 1,
+        let units = match &tape.traversal {
+            Traversal::Rows => rows * tape.extents[tape.lane_axis].div_ceil(tape.block_len),
+            Traversal::AlongFold => rows,
+            Traversal::Segments(starts) => starts.len() - 1,
         };
         let count = (points.saturating_mul(tape.cost) / CHUNK_WORK).clamp(1, MAX_CHUNKS.min(units.max(1)));
-        let first_unit = |chunk: usize| match &tape.walk {
-            Walk::Runs(starts) if chunk < count => starts.partition_point(|&at| (at as usize) < points * chunk / count),
+        let first_unit = |chunk: usize| match &tape.traversal {
+            Traversal::Segments(starts) if chunk < count => {
+                starts.partition_point(|&at| (at as usize) < points * chunk / count)
+            }
             _ => units * chunk / count,
         };
-        let chunk = |i: usize| Chunk { units: first_unit(i)..first_unit(i + 1), totals: vec![0.0; tape.totals.len()] };
+        let chunk =
+            |i: usize| Chunk { units: first_unit(i)..first_unit(i + 1), reductions: vec![0.0; tape.reductions.len()] };
         Self { chunks: (0..count).map(chunk).collect(), tape }
     }
 
@@ -64,10 +67,10 @@ impl Sweep {
                 arch.dispatch(Task { tape, memory, chunk, registers, values });
             });
         });
-        for (number, (reduction, sink)) in tape.totals.iter().enumerate() {
-            let parts = self.chunks.iter().map(|chunk| chunk.totals[number]);
-            let total = if *reduction == Reduction::Sum { parts.sum() } else { parts.fold(0.0, f64::max) };
-            unsafe { deliver(memory, sink, &[0; MAX_AXES], total) };
+        for (number, (reducer, sink)) in tape.reductions.iter().enumerate() {
+            let parts = self.chunks.iter().map(|chunk| chunk.reductions[number]);
+            let reduction = if *reducer == Reducer::Sum { parts.sum() } else { parts.fold(0.0, f64::max) };
+            unsafe { deliver(memory, sink, &[0; MAX_AXES], reduction) };
         }
     }
 }
@@ -97,17 +100,17 @@ impl WithSimd for Task<'_> {
         // SAFETY: levels run outermost first, and distinct units write distinct entries by the rule for stages.
         unsafe {
             machine.run(0..tape.levels[0]);
-            for (_, sink) in &tape.totals {
+            for (_, sink) in &tape.reductions {
                 machine.register(sink, MAX_WIDTH).fill(0.0);
             }
-            match &tape.walk {
-                Walk::Rows => machine.walk_rows(chunk.units.clone()),
-                Walk::AlongFold => machine.walk_along_fold(chunk.units.clone()),
-                Walk::Runs(starts) => machine.walk_runs(starts, chunk.units.clone()),
+            match &tape.traversal {
+                Traversal::Rows => machine.traverse_rows(chunk.units.clone()),
+                Traversal::AlongFold => machine.traverse_along_fold(chunk.units.clone()),
+                Traversal::Segments(starts) => machine.traverse_segments(starts, chunk.units.clone()),
             }
-            for (total, (reduction, sink)) in chunk.totals.iter_mut().zip(&tape.totals) {
+            for (reduction, (reducer, sink)) in chunk.reductions.iter_mut().zip(&tape.reductions) {
                 let lanes = Lanes::load(simd, machine.register(sink, MAX_WIDTH));
-                *total = if *reduction == Reduction::Sum { lanes.sum() } else { lanes.greatest() };
+                *reduction = if *reducer == Reducer::Sum { lanes.sum() } else { lanes.greatest() };
             }
         }
     }
@@ -164,7 +167,7 @@ impl<S: Simd> Machine<'_, S> {
     }
 
     #[inline(always)]
-    unsafe fn walk_rows(&mut self, units: Range<usize>) {
+    unsafe fn traverse_rows(&mut self, units: Range<usize>) {
         let tape = self.tape;
         let extent = tape.extents[tape.lane_axis];
         let blocks = extent.div_ceil(tape.block_len);
@@ -194,7 +197,7 @@ impl<S: Simd> Machine<'_, S> {
     }
 
     #[inline(always)]
-    unsafe fn walk_along_fold(&mut self, rows: Range<usize>) {
+    unsafe fn traverse_along_fold(&mut self, rows: Range<usize>) {
         let tape = self.tape;
         let extent = tape.extents[tape.lane_axis];
         for row in rows {
@@ -219,9 +222,9 @@ impl<S: Simd> Machine<'_, S> {
         }
     }
 
-    /// A run may straddle blocks, so each row's entry is set first and then added to.
+    /// A segment may straddle blocks, so each row's entry is set first and then added to.
     #[inline(always)]
-    unsafe fn walk_runs(&mut self, starts: &[u32], rows: Range<usize>) {
+    unsafe fn traverse_segments(&mut self, starts: &[u32], rows: Range<usize>) {
         let tape = self.tape;
         let end = starts[rows.end] as usize;
         let memory = self.memory;
@@ -242,12 +245,12 @@ impl<S: Simd> Machine<'_, S> {
                 let mut lane = 0;
                 row = first_row;
                 loop {
-                    let run_end = (starts[row + 1] as usize - first).min(self.len);
-                    *entry(sink, row) += (lane..run_end).map(|at| unsafe { value.lane(at) }).sum::<f64>();
-                    if run_end == self.len {
+                    let segment_end = (starts[row + 1] as usize - first).min(self.len);
+                    *entry(sink, row) += (lane..segment_end).map(|at| unsafe { value.lane(at) }).sum::<f64>();
+                    if segment_end == self.len {
                         break;
                     }
-                    lane = run_end;
+                    lane = segment_end;
                     row = row + 1;
                 }
             }

@@ -8,22 +8,14 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::lanes::MAX_WIDTH;
 use super::stencil::Stencil;
-use crate::program::{Access, Affine, ArrayId, Binary, Fold, Graph, Node, NodeId, Reduction, Stage, Unary};
+use crate::program::{Access, Affine, ArrayId, Binary, Fold, Graph, Node, NodeId, Reducer, Stage, Unary};
+use crate::simd::{MAX_WIDTH, Rounding};
 
 /// The room for registers, in f64: most of a 32 KiB cache.
 const REGISTER_ROOM: usize = 3072;
 /// What starting an instruction costs, in lanes of an addition.
 const INSTRUCTION_COST: usize = 64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rounding {
-    /// Each operation as the standard library rounds it. Parameters decide sets and subscripts, so they need this.
-    Exact,
-    /// With fused multiply-adds and vector elementary functions.
-    Fast,
-}
 
 /// Arrays and tables go by their place in the routine's memory and in [`Tape::tables`].
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +55,7 @@ pub enum Operation {
     Accumulate,
     AccumulateProduct,
     /// Reduces `a`, or sums `a b`, into the one vector of the instruction's own register.
-    Reduce(Reduction),
+    Reduce(Reducer),
     ReduceProduct,
 }
 
@@ -77,15 +69,15 @@ pub struct Instruction {
     pub uniform: bool,
 }
 
-/// How the points of a domain are walked.
+/// How the points of a domain are traversed.
 #[derive(Clone, Debug)]
-pub enum Walk {
+pub enum Traversal {
     /// Lanes are rows. A fold is an inner loop that accumulates in a register.
     Rows,
     /// Lanes run along a folded axis, and are summed for each row.
     AlongFold,
-    /// Lanes run through the runs, whose starts these are.
-    Runs(Arc<Vec<u32>>),
+    /// Lanes run through the segments, whose starts these are.
+    Segments(Arc<Vec<u32>>),
 }
 
 /// Where the sums of a folding stage go. `value` is the number of the instruction that holds them.
@@ -103,7 +95,7 @@ pub struct Tape {
     /// Instructions before the first run once, those before the second once per unit of work, and the rest in the
     /// innermost loop.
     pub levels: [usize; 2],
-    pub walk: Walk,
+    pub traversal: Traversal,
     /// Takes the place of the innermost loop.
     pub stencil: Option<Stencil>,
     /// With at least one axis.
@@ -116,7 +108,7 @@ pub struct Tape {
     pub register_len: usize,
     pub tables: Vec<Arc<Vec<u32>>>,
     pub sinks: Vec<Sink>,
-    pub totals: Vec<(Reduction, Sink)>,
+    pub reductions: Vec<(Reducer, Sink)>,
     pub rounding: Rounding,
     /// The rough cost of a point, in additions.
     pub cost: usize,
@@ -135,10 +127,10 @@ impl Tape {
         let mut tape = Self {
             instructions: Vec::new(),
             levels: [0; 2],
-            walk: match stage.fold {
-                Fold::Runs(starts) => Walk::Runs(graph.entries(starts).clone()),
-                Fold::Axes(_) if lane_axis >= first_folded => Walk::AlongFold,
-                Fold::Axes(_) => Walk::Rows,
+            traversal: match stage.fold {
+                Fold::Segments(starts) => Traversal::Segments(graph.entries(starts).clone()),
+                Fold::Axes(_) if lane_axis >= first_folded => Traversal::AlongFold,
+                Fold::Axes(_) => Traversal::Rows,
             },
             stencil: None,
             outer_axes: others(0..first_folded),
@@ -149,7 +141,7 @@ impl Tape {
             register_len: 0,
             tables: Vec::new(),
             sinks: Vec::new(),
-            totals: Vec::new(),
+            reductions: Vec::new(),
             rounding,
             cost: nodes.iter().map(|&id| graph.node(id).cost().max(1)).sum(),
         };
@@ -158,8 +150,8 @@ impl Tape {
             *uses.entry(id).or_default() += 1;
         }
         Emitter { graph, stage, place, uses, numbers: FxHashMap::default(), tape: &mut tape }.emit(nodes);
-        if let (Walk::Rows, Fold::Axes(1..), [output], Rounding::Fast) =
-            (&tape.walk, stage.fold, &stage.outputs[..], rounding)
+        if let (Traversal::Rows, Fold::Axes(1..), [output], Rounding::Fast) =
+            (&tape.traversal, stage.fold, &stage.outputs[..], rounding)
         {
             tape.stencil = Stencil::of(graph, output.value, lane_axis, place);
         }
@@ -172,7 +164,7 @@ impl Tape {
         let level = |number: usize| self.levels.iter().filter(|&&end| number >= end).count();
         // A value that an inner loop or a sink reads is never freed.
         let mut last_use: Vec<_> = (0..count).collect();
-        for sink in self.sinks.iter().chain(self.totals.iter().map(|(_, sink)| sink)) {
+        for sink in self.sinks.iter().chain(self.reductions.iter().map(|(_, sink)| sink)) {
             last_use[sink.value] = usize::MAX;
         }
         for (number, instruction) in self.instructions.iter().enumerate().rev() {
@@ -254,13 +246,13 @@ impl Emitter<'_> {
         let is_overwritten = |id| matches!(graph.node(id), Node::Load(access) if written.contains(&access.array));
         nodes.sort_by_key(|&id| (self.level(id), !is_overwritten(id)));
 
-        // A product goes into the sum that reads it. Outputs are numbered before totals.
+        // A product goes into the sum that reads it. Outputs are numbered before reductions.
         let mut readers = FxHashMap::<NodeId, Vec<usize>>::default();
         let mut fused: FxHashSet<_> = nodes.iter().filter_map(|&id| Some(self.multiply_add(id)?.1)).collect();
         for (number, root) in stage.roots().enumerate() {
             readers.entry(root).or_default().push(number);
             let is_summed = match number.checked_sub(stage.outputs.len()) {
-                Some(total) => stage.totals[total].reduction == Reduction::Sum,
+                Some(reduction) => stage.reductions[reduction].reducer == Reducer::Sum,
                 None => matches!(stage.fold, Fold::Axes(1..)),
             };
             if is_summed && self.factors(root, 2).is_some() {
@@ -286,11 +278,11 @@ impl Emitter<'_> {
     }
 
     fn level(&self, id: NodeId) -> usize {
-        let Tape { inner_axes, lane_axis, walk, .. } = &*self.tape;
+        let Tape { inner_axes, lane_axis, traversal, .. } = &*self.tape;
         let axes = self.graph.axes(id);
-        let varies_within_unit = match walk {
-            Walk::Rows if inner_axes.is_empty() => true,
-            Walk::Rows => inner_axes.iter().any(|axis| axes >> axis & 1 == 1),
+        let varies_within_unit = match traversal {
+            Traversal::Rows if inner_axes.is_empty() => true,
+            Traversal::Rows => inner_axes.iter().any(|axis| axes >> axis & 1 == 1),
             _ => inner_axes.iter().chain([lane_axis]).any(|axis| axes >> axis & 1 == 1),
         };
         if axes == 0 { 0 } else { 1 + usize::from(varies_within_unit) }
@@ -363,23 +355,23 @@ impl Emitter<'_> {
     /// Hands the value of `id` to the stage's root of that number.
     fn consume(&mut self, number: usize, id: NodeId) {
         let Some(&output) = self.stage.outputs.get(number) else {
-            let total = self.stage.totals[number - self.stage.outputs.len()];
-            let value = self.push_sum(id, Operation::Reduce(total.reduction), Operation::ReduceProduct);
-            let array = (self.place)(total.array);
-            let at = Affine::constant(total.index);
-            return self.tape.totals.push((total.reduction, Sink { value, array, at, add: total.add }));
+            let reduction = self.stage.reductions[number - self.stage.outputs.len()];
+            let value = self.push_sum(id, Operation::Reduce(reduction.reducer), Operation::ReduceProduct);
+            let array = (self.place)(reduction.array);
+            let at = Affine::constant(reduction.index);
+            return self.tape.reductions.push((reduction.reducer, Sink { value, array, at, add: reduction.add }));
         };
         let array = (self.place)(output.array);
         let at = output.at;
         let add = output.add;
-        let value = match (&self.tape.walk, self.stage.fold) {
+        let value = match (&self.tape.traversal, self.stage.fold) {
             (_, Fold::Axes(0)) => {
                 self.push(Operation::Store { array, at, add }, [id], true);
                 return;
             }
-            (Walk::Rows, _) => self.push_sum(id, Operation::Accumulate, Operation::AccumulateProduct),
-            (Walk::AlongFold, _) => self.push_sum(id, Operation::Reduce(Reduction::Sum), Operation::ReduceProduct),
-            (Walk::Runs(_), _) => self.numbers[&id],
+            (Traversal::Rows, _) => self.push_sum(id, Operation::Accumulate, Operation::AccumulateProduct),
+            (Traversal::AlongFold, _) => self.push_sum(id, Operation::Reduce(Reducer::Sum), Operation::ReduceProduct),
+            (Traversal::Segments(_), _) => self.numbers[&id],
         };
         self.tape.sinks.push(Sink { value, array, at, add });
     }

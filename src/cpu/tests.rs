@@ -120,7 +120,7 @@ fn random_program(random: &mut Rng) -> Program {
             starts.extend([0, extents[0] as u32]);
             starts.sort_unstable();
             let output = Output::set(value, graph.array(7, Source::Variable), Affine::axis(0));
-            Stage::runs(&mut graph, starts, output)
+            Stage::segmented(&mut graph, starts, output)
         } else {
             let kept = &extents[..random.usize(0..=extents.len())];
             let array = graph.array(kept.iter().product(), Source::Variable);
@@ -240,8 +240,9 @@ fn a_kernel_reads_old_values_and_gives_the_same_bits_on_any_threads() {
         kernel.sum(a.apply(Unary::Exp));
         kernel.max(-a);
         let mut unused = |_: &[f64], _: &mut [f64]| 0.0;
-        let cpu = CpuBackend::new(Objective::Function(&mut unused), &lower, &upper).unwrap();
-        let cpu = &mut cpu.with_workers(Workers::new(Some(threads)));
+        let mut cpu = CpuBackend::new(Objective::Function(Box::new(&mut unused)), &lower, &upper).unwrap();
+        cpu.set_workers(Workers::new(Some(threads)));
+        let cpu = &mut cpu;
         let a = cpu.vector().unwrap();
         let b = cpu.vector().unwrap();
         let swap = cpu.load(&kernel.finish()).unwrap();
@@ -271,7 +272,8 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
             gradient.iter_mut().zip(x).for_each(|(g, x)| *g = 3.0 * x - 1.0);
             7.0
         };
-        let mut cpu = CpuBackend::new(Objective::Function(&mut function), &lower, &upper).unwrap().with_arch(arch);
+        let mut cpu =
+            CpuBackend::new(Objective::Function(Box::new(&mut function)), &lower, &upper).unwrap().with_arch(arch);
         let backend: &mut dyn Backend = &mut cpu;
         let from = backend.point().unwrap();
         let to = backend.point().unwrap();
@@ -281,8 +283,8 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
         backend.evaluate(from, 0.0).unwrap();
         let mut products = [Products { slot: 1, ..Products::default() }];
         let record = Some(Record { slot: 1, s_scale: 2.0, y_scale: 0.5, products: &mut products });
-        let direction = Direction::Combination { reach: 0.0, gradient: -0.25, pairs: &[] };
-        let trial = backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.0, record }).unwrap();
+        let direction = Direction::Combination { threshold: 0.0, gradient: -0.25, pairs: &[] };
+        let trial = backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.0, record }).unwrap();
 
         let moved: Vec<_> =
             x.iter().zip(upper.iter()).map(|(x, u)| (x - 0.25 * (3.0 * x - 1.0)).clamp(-0.5, *u)).collect();
@@ -299,8 +301,8 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
         let rounding = if len < COMPACT_FROM { 1e-7 } else { 1.0 / 65534.0 };
         // The stored s, taken again from the start, leads to the same point.
         let direction =
-            Direction::Combination { reach: 0.0, gradient: 0.0, pairs: &[Weights { slot: 1, s: 0.5, y: 0.0 }] };
-        backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.0, record: None }).unwrap();
+            Direction::Combination { threshold: 0.0, gradient: 0.0, pairs: &[Weights { slot: 1, s: 0.5, y: 0.0 }] };
+        backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.0, record: None }).unwrap();
         assert!(cpu.values(to.x).iter().zip(&moved).all(|(a, b)| (a - b).abs() < rounding));
     }
 }

@@ -11,11 +11,11 @@ use super::own;
 use super::plan::Plan;
 use super::routine::{GpuRoutine, upload};
 use super::shader::Target;
-use super::step::{self, Stepper};
+use super::step::{self, StepKernels};
 use super::stream::{Span, Stream};
 use crate::backend::{Backend, Direction, Loaded, Point, Step, Trial, Vector};
 use crate::error::{Error, Result};
-use crate::program::Routine;
+use crate::program::{Graph, Routine};
 
 #[derive(Clone, Copy)]
 pub enum Objective<'a> {
@@ -56,10 +56,13 @@ pub struct GpuBackend {
     exact_bounds: Option<[Vec<f64>; 2]>,
     /// The pages of each vector.
     vectors: Vec<Vec<Buffer>>,
+    /// How many are in use. The others hold zeros, and wait for the next solve.
+    vector_count: usize,
     objective: GpuRoutine,
-    routines: Vec<GpuRoutine>,
-    stepper: Stepper,
-    /// The memory taken so far, but for the stepper's.
+    /// Each with its [`Routine::fingerprint`].
+    routines: Vec<(u64, GpuRoutine)>,
+    step_kernels: StepKernels,
+    /// The memory taken so far, but for the step_kernels's.
     byte_len: u64,
 }
 
@@ -67,15 +70,14 @@ impl GpuBackend {
     pub fn new(gpu: &Gpu, float: Float, objective: Objective, lower: &[f64], upper: &[f64]) -> Result<Self> {
         let target = gpu.target(float)?;
         let len = lower.len();
-        let interval = |i: usize| Interval::new(float, lower[i], upper[i]);
-        (0..len).try_for_each(|i| interval(i).check())?;
         let plan = objective.plan(len, target)?;
         let byte_len = plan.byte_len() as u64;
         let mut stream = Stream::new(gpu);
         let mut new = Self {
             objective: GpuRoutine::new(plan, &mut stream).map_err(|error| needing(error, byte_len))?,
-            stepper: Stepper::new(&mut stream, target, len, 0)?,
-            exact_bounds: (float == Float::F32).then(|| [lower.to_vec(), upper.to_vec()]),
+            step_kernels: StepKernels::new(&mut stream, target, len, 0)?,
+            exact_bounds: None,
+            vector_count: 0,
             vectors: Vec::new(),
             routines: Vec::new(),
             stream,
@@ -83,12 +85,39 @@ impl GpuBackend {
             len,
             byte_len,
         };
-        let lower = new.vector()?;
-        let upper = new.vector()?;
-        write(&mut new.stream, target, len, &new.vectors[lower.0], |i| interval(i).device_lower)?;
-        write(&mut new.stream, target, len, &new.vectors[upper.0], |i| interval(i).device_upper)?;
+        for _ in [Vector::LOWER, Vector::UPPER] {
+            new.vector()?;
+        }
+        new.set_bounds(lower, upper)?;
         new.prepare_readback()?;
         Ok(new)
+    }
+
+    pub fn set_bounds(&mut self, lower: &[f64], upper: &[f64]) -> Result<()> {
+        let Self { stream, target, len, vectors, .. } = self;
+        let interval = |i: usize| Interval::new(target.float, lower[i], upper[i]);
+        (0..*len).try_for_each(|i| interval(i).check())?;
+        write(stream, *target, *len, &vectors[Vector::LOWER.0], |i| interval(i).device_lower)?;
+        write(stream, *target, *len, &vectors[Vector::UPPER.0], |i| interval(i).device_upper)?;
+        self.exact_bounds = (target.float == Float::F32).then(|| [lower.to_vec(), upper.to_vec()]);
+        Ok(())
+    }
+
+    /// Uploads the inputs that have changed in the program's graph, for the objective and every loaded routine.
+    pub fn set_inputs(&mut self, graph: &Graph) -> Result<()> {
+        self.objective.set_inputs(&mut self.stream, graph)?;
+        self.routines.iter_mut().try_for_each(|(_, routine)| routine.set_inputs(&mut self.stream, graph))
+    }
+
+    /// Takes back every vector but the bounds. Their memory stays on the device, for the next solve.
+    pub fn recycle_vectors(&mut self) -> Result<()> {
+        let used = std::mem::replace(&mut self.vector_count, Vector::UPPER.0 + 1);
+        self.vectors[self.vector_count..used].iter().flatten().for_each(|page| self.stream.clear(page));
+        self.stream.submit()
+    }
+
+    pub fn gpu(&self) -> &Gpu {
+        &self.stream.gpu
     }
 
     pub fn meter(&self) -> Meter {
@@ -103,7 +132,7 @@ impl GpuBackend {
 
     /// Makes the buffer that steps are read back through, so that the first step does not have to.
     fn prepare_readback(&mut self) -> Result<()> {
-        self.stream.readback(self.objective.parts().len + self.stepper.largest_read()).map(drop)
+        self.stream.readback(self.objective.parts().len + self.step_kernels.largest_read()).map(drop)
     }
 
     /// The memory in use with a history of so many slots.
@@ -115,12 +144,12 @@ impl GpuBackend {
     fn complete(&mut self, step: Step) -> Result<Trial> {
         let arguments = [step.to.x, step.to.gradient].map(|vector| self.vectors[vector.0].as_slice());
         self.objective.enqueue(&mut self.stream, &arguments, &[])?;
-        let spans = [self.objective.parts(), self.stepper.measure(&mut self.stream, &self.vectors, &step)?];
+        let spans = [self.objective.parts(), self.step_kernels.measure(&mut self.stream, &self.vectors, &step)?];
         let bytes = self.stream.read(&spans)?;
         let (objective, measures) = bytes.split_at(spans[0].len);
         let mut value = [0.0];
         self.objective.finish(objective, &mut value);
-        Ok(self.stepper.finish(measures, value[0], step))
+        Ok(self.step_kernels.finish(measures, value[0], step))
     }
 }
 
@@ -134,13 +163,18 @@ impl Backend for GpuBackend {
     }
 
     fn vector(&mut self) -> Result<Vector> {
+        if self.vector_count < self.vectors.len() {
+            self.vector_count += 1;
+            return Ok(Vector(self.vector_count - 1));
+        }
         let entry_bytes = self.target.float.byte_len();
         self.byte_len += (self.len * entry_bytes) as u64;
         let pages =
             ranges(self.len, self.target.page_len()).map(|page| self.stream.gpu.storage(page.len() * entry_bytes));
         let pages =
-            pages.collect::<Result<_>>().map_err(|error| needing(error, self.bytes_with(self.stepper.slots)))?;
+            pages.collect::<Result<_>>().map_err(|error| needing(error, self.bytes_with(self.step_kernels.slots)))?;
         self.vectors.push(pages);
+        self.vector_count += 1;
         Ok(Vector(self.vectors.len() - 1))
     }
 
@@ -183,15 +217,20 @@ impl Backend for GpuBackend {
     }
 
     fn load(&mut self, routine: &Routine) -> Result<Loaded> {
+        let fingerprint = routine.fingerprint();
+        if let Some(position) = self.routines.iter().position(|(other, _)| *other == fingerprint) {
+            return Ok(Loaded(position));
+        }
         let plan = Plan::new(routine, &[], self.target)?;
         self.byte_len += plan.byte_len() as u64;
-        let needed = self.bytes_with(self.stepper.slots);
-        self.routines.push(GpuRoutine::new(plan, &mut self.stream).map_err(|error| needing(error, needed))?);
+        let needed = self.bytes_with(self.step_kernels.slots);
+        let routine = GpuRoutine::new(plan, &mut self.stream).map_err(|error| needing(error, needed))?;
+        self.routines.push((fingerprint, routine));
         Ok(Loaded(self.routines.len() - 1))
     }
 
     fn run(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64], results: &mut [f64]) -> Result<()> {
-        let routine = &self.routines[routine.0];
+        let routine = &self.routines[routine.0].1;
         let arguments: Vec<_> = vectors.iter().map(|vector| self.vectors[vector.0].as_slice()).collect();
         routine.enqueue(&mut self.stream, &arguments, scalars)?;
         results.fill(0.0);
@@ -202,27 +241,27 @@ impl Backend for GpuBackend {
         Ok(())
     }
 
-    fn evaluate(&mut self, point: Point, reach: f64) -> Result<Trial> {
+    fn evaluate(&mut self, point: Point, threshold: f64) -> Result<Trial> {
         let direction = Direction::Stored(point.gradient);
-        self.complete(Step { from: point, to: point, direction, length: 0.0, reach, record: None })
+        self.complete(Step { from: point, to: point, direction, length: 0.0, threshold, record: None })
     }
 
     fn reserve_history(&mut self, slots: usize) -> Result<()> {
-        if slots > self.stepper.slots {
+        if slots > self.step_kernels.slots {
             self.stream.forget_bindings();
-            let stepper = Stepper::new(&mut self.stream, self.target, self.len, slots);
-            self.stepper = stepper.map_err(|error| needing(error, self.bytes_with(slots)))?;
+            let step_kernels = StepKernels::new(&mut self.stream, self.target, self.len, slots);
+            self.step_kernels = step_kernels.map_err(|error| needing(error, self.bytes_with(slots)))?;
         }
         self.prepare_readback()
     }
 
     fn try_step(&mut self, step: Step) -> Result<Trial> {
-        self.stepper.advance(&mut self.stream, &self.vectors, &step)?;
+        self.step_kernels.advance(&mut self.stream, &self.vectors, &step)?;
         self.complete(step)
     }
 
     fn multipliers(&mut self, point: Point) -> Result<()> {
-        self.stepper.multipliers(&mut self.stream, &self.vectors, point)?;
+        self.step_kernels.multipliers(&mut self.stream, &self.vectors, point)?;
         self.stream.submit()
     }
 }

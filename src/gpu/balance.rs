@@ -5,7 +5,7 @@
 
 use crate::error::{Error, Result};
 use crate::program::{
-    Affine, ArrayId, Binary, Fold, Graph, MAX_AXES, Node, Output, Reduction, Source, Stage, TableId, Total,
+    Affine, ArrayId, Binary, Fold, FullReduction, Graph, MAX_AXES, Node, Output, Reducer, Source, Stage, TableId,
 };
 
 /// The most points that one invocation sums.
@@ -16,21 +16,22 @@ pub fn balance(graph: &mut Graph, stage: &Stage, results: ArrayId, stages: &mut 
     match stage.fold {
         Fold::Axes(0) if stage.point_count() == 1 => stages.push(without_reduction(graph, stage, results)),
         Fold::Axes(folded) => cut_axes(graph, stage.clone(), folded, stages)?,
-        Fold::Runs(starts) => cut_runs(graph, stage.clone(), starts, stages),
+        Fold::Segments(starts) => cut_segments(graph, stage.clone(), starts, stages),
     }
     Ok(())
 }
 
-/// The total of one point is an output, which needs no second dispatch.
+/// The reduction of one point is an output, which needs no second dispatch.
 fn without_reduction(graph: &mut Graph, stage: &Stage, results: ArrayId) -> Stage {
-    let (totals, direct): (Vec<Total>, _) = stage.totals.iter().partition(|total| total.array == results);
+    let (reductions, direct): (Vec<FullReduction>, _) =
+        stage.reductions.iter().partition(|reduction| reduction.array == results);
     let zero = graph.constant(0.0);
-    let as_output = |Total { value, reduction, array, index, add }| {
-        let value = if reduction == Reduction::Max { graph.binary(Binary::Max, value, zero) } else { value };
+    let as_output = |FullReduction { value, reducer, array, index, add }| {
+        let value = if reducer == Reducer::Max { graph.binary(Binary::Max, value, zero) } else { value };
         Output { value, array, at: Affine::constant(index), add }
     };
     let outputs = stage.outputs.iter().copied().chain(direct.into_iter().map(as_output)).collect();
-    Stage { outputs, totals, ..Stage::over(&vec![1; stage.extents.len().max(1)]) }
+    Stage { outputs, reductions, ..Stage::over(&vec![1; stage.extents.len().max(1)]) }
 }
 
 fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Stage>) -> Result<()> {
@@ -90,29 +91,29 @@ fn first_level(graph: &mut Graph, stage: &Stage, folded: usize) -> Option<Stage>
     Some(Stage { fold: Fold::Axes(extents.len() - pieces.len()), outputs, ..Stage::over(&extents) })
 }
 
-fn cut_runs(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut Vec<Stage>) {
+fn cut_segments(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut Vec<Stage>) {
     let starts = graph.entries(starts).clone();
-    if starts.windows(2).all(|run| (run[1] - run[0]) as usize <= LONGEST_SUM) {
+    if starts.windows(2).all(|segment| (segment[1] - segment[0]) as usize <= LONGEST_SUM) {
         return stages.push(stage);
     }
     let mut piece_starts = Vec::new();
     let mut first_pieces = vec![0];
-    for run in starts.windows(2) {
-        piece_starts.extend((run[0]..run[1]).step_by(LONGEST_SUM));
+    for segment in starts.windows(2) {
+        piece_starts.extend((segment[0]..segment[1]).step_by(LONGEST_SUM));
         first_pieces.push(piece_starts.len() as u32);
     }
     let piece_count = piece_starts.len();
     piece_starts.extend(starts.last());
-    let mut first = Stage { fold: Fold::Runs(graph.table(piece_starts)), ..Stage::over(&stage.extents) };
+    let mut first = Stage { fold: Fold::Segments(graph.table(piece_starts)), ..Stage::over(&stage.extents) };
     let first_pieces = graph.table(first_pieces);
-    let mut second = Stage { fold: Fold::Runs(first_pieces), ..Stage::over(&[piece_count]) };
+    let mut second = Stage { fold: Fold::Segments(first_pieces), ..Stage::over(&[piece_count]) };
     for output in stage.outputs {
         let pieces = graph.array(piece_count, Source::Variable);
         first.outputs.push(Output::set(output.value, pieces, Affine::axis(0)));
         second.outputs.push(Output { value: graph.load(pieces, Affine::axis(0)), ..output });
     }
     stages.push(first);
-    cut_runs(graph, second, first_pieces, stages);
+    cut_segments(graph, second, first_pieces, stages);
 }
 
 pub fn too_long() -> Error {

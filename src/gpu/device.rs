@@ -28,6 +28,16 @@ struct Shared {
     /// Why the device can no longer be used.
     loss: Arc<OnceLock<String>>,
     pipelines: Mutex<FxHashMap<String, ComputePipeline>>,
+    requests: Mutex<Requests>,
+}
+
+/// What all users of a device have asked of it, apart from dispatches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Requests {
+    /// Those that the cache had count too.
+    pub shaders: usize,
+    pub buffers: usize,
+    pub bytes_uploaded: usize,
 }
 
 /// Locks a mutex whose contents stay valid through a panic.
@@ -73,7 +83,14 @@ impl Gpu {
         device.on_uncaptured_error(Arc::new(move |error: wgpu::Error| {
             on_error.get_or_init(|| error.to_string());
         }));
-        Ok(Self(Arc::new(Shared { adapter: description, device, queue, loss, pipelines: Mutex::default() })))
+        Ok(Self(Arc::new(Shared {
+            adapter: description,
+            device,
+            queue,
+            loss,
+            pipelines: Mutex::default(),
+            requests: Mutex::default(),
+        })))
     }
 
     pub fn adapter(&self) -> &Adapter {
@@ -86,6 +103,15 @@ impl Gpu {
 
     pub(super) fn queue(&self) -> &wgpu::Queue {
         &self.0.queue
+    }
+
+    pub(super) fn count(&self, change: impl FnOnce(&mut Requests)) {
+        change(&mut lock(&self.0.requests));
+    }
+
+    /// Whether both are handles to one device.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     /// What shaders for this device may assume.
@@ -126,6 +152,7 @@ impl Gpu {
     pub(super) fn buffer(&self, byte_len: usize, usage: BufferUsages) -> Result<Buffer> {
         // A binding must hold one entry of the largest type that a shader reads, even if it is never read.
         let size = byte_len.max(32) as u64;
+        self.count(|requests| requests.buffers += 1);
         let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation: false };
         self.guarded(|| Ok(self.device().create_buffer(&descriptor)))
     }
@@ -145,6 +172,7 @@ impl Gpu {
 
     /// Compiles a shader, or finds it in the cache.
     pub fn compile(&self, shader: &Shader) -> Result<Pipeline> {
+        self.count(|requests| requests.shaders += 1);
         let cached = lock(&self.0.pipelines).get(&shader.source).cloned();
         // wgpu leaves the reason out of a parsing error.
         let explain = |error| match naga::front::wgsl::parse_str(&shader.source) {
@@ -217,6 +245,11 @@ impl Gpu {
     fn open_with(features: Features, limits: impl FnOnce(wgpu::Limits) -> wgpu::Limits) -> Self {
         let adapter = adapter::best().expect("the GPU tests need an adapter, such as Mesa's software Vulkan");
         Self::on(&adapter, adapter.features() & features, limits(adapter.limits())).unwrap()
+    }
+
+    /// The requests since this was last called.
+    pub fn take_requests(&self) -> Requests {
+        std::mem::take(&mut lock(&self.0.requests))
     }
 
     /// Loses the device, as a driver reset would.

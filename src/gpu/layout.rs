@@ -30,14 +30,14 @@ pub enum Store {
 
 /// Consecutive entries of a store that lie in one page.
 #[derive(Clone, Debug)]
-pub struct Segment {
+pub struct Slice {
     pub entries: Range<usize>,
     pub page: Page,
     /// Where the first lies in the page, counted in entries.
     pub offset: usize,
 }
 
-impl Segment {
+impl Slice {
     /// The part that overlaps `entries`, if any does.
     pub fn within(&self, entries: &Range<usize>) -> Option<Self> {
         let entries = self.entries.start.max(entries.start)..self.entries.end.min(entries.end);
@@ -58,7 +58,7 @@ pub struct Layout {
     pub target: Target,
     /// The size in bytes of each of the routine's own pages.
     pub pages: Vec<usize>,
-    pub segments: FxHashMap<Store, Vec<Segment>>,
+    pub slices: FxHashMap<Store, Vec<Slice>>,
     /// The page of each kind that is being filled.
     filling: FxHashMap<Kind, usize>,
     staging: Option<Page>,
@@ -67,11 +67,11 @@ pub struct Layout {
 impl Layout {
     pub fn new(target: Target, graph: &Graph, arguments: &[ArrayId]) -> Self {
         let pages_of = |(position, &array): (usize, &ArrayId)| {
-            let segment = |(page, entries)| Segment { entries, page: Page::Argument { position, page }, offset: 0 };
-            (Store::Array(array), ranges(graph.len(array), target.page_len()).enumerate().map(segment).collect())
+            let slice = |(page, entries)| Slice { entries, page: Page::Argument { position, page }, offset: 0 };
+            (Store::Array(array), ranges(graph.len(array), target.page_len()).enumerate().map(slice).collect())
         };
-        let segments = arguments.iter().enumerate().map(pages_of).collect();
-        Self { target, pages: Vec::new(), segments, filling: FxHashMap::default(), staging: None }
+        let slices = arguments.iter().enumerate().map(pages_of).collect();
+        Self { target, pages: Vec::new(), slices, filling: FxHashMap::default(), staging: None }
     }
 
     pub fn entry_bytes(&self, store: Store) -> usize {
@@ -91,19 +91,19 @@ impl Layout {
         if i32::try_from(len).is_err() {
             return Err(Error::device(format!("an array of {len} entries is too long for a shader to index")));
         }
-        if !self.segments.contains_key(&store) {
+        if !self.slices.contains_key(&store) {
             if let Store::Array(array) = store {
                 graph.values(array).map_or(Ok(()), |values| self.target.float.check(values))?;
             }
             let entry_bytes = self.entry_bytes(store);
             let parts = ranges(len.max(1), self.target.page_bytes / entry_bytes);
-            let segments = parts.map(|entries| self.append(kind, entries, entry_bytes)).collect();
-            self.segments.insert(store, segments);
+            let slices = parts.map(|entries| self.append(kind, entries, entry_bytes)).collect();
+            self.slices.insert(store, slices);
         }
         Ok(())
     }
 
-    fn append(&mut self, kind: Kind, entries: Range<usize>, entry_bytes: usize) -> Segment {
+    fn append(&mut self, kind: Kind, entries: Range<usize>, entry_bytes: usize) -> Slice {
         let byte_len = entries.len() * entry_bytes;
         let has_room = |page: &usize| self.pages[*page] + byte_len <= self.target.page_bytes;
         let page = self.filling.get(&kind).copied().filter(has_room).unwrap_or(self.pages.len());
@@ -115,7 +115,7 @@ impl Layout {
         }
         let offset = self.pages[page] / entry_bytes;
         self.pages[page] += byte_len;
-        Segment { entries, page: Page::Own(page), offset }
+        Slice { entries, page: Page::Own(page), offset }
     }
 
     /// A page that no store shares.

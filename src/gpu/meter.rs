@@ -24,6 +24,11 @@ impl Meter {
         lock(&self.0).clone()
     }
 
+    /// The counts so far, which start again from 0.
+    pub fn take(&self) -> Counts {
+        std::mem::take(&mut lock(&self.0))
+    }
+
     pub(super) fn add_dispatches(&self, count: usize) {
         lock(&self.0).dispatches += count as u64;
     }

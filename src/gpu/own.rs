@@ -16,7 +16,7 @@ use super::shader::Target;
 use super::tile::Tile;
 use super::windows::{Need, Windows};
 use crate::error::{Error, ErrorKind, Result};
-use crate::program::{Graph, Routine, Source, Total, Unary};
+use crate::program::{FullReduction, Graph, Routine, Source, Unary};
 
 /// The names of ours that the user's code sees, besides the functions of [`functions`].
 const CONTRACT: [&str; 5] = ["real", "Term", "N", "x", "data"];
@@ -34,7 +34,7 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
     let mut graph = Graph::default();
     let [x, gradient, scalars, results] = [len, len, 0, 1].map(|len| graph.array(len, Source::Variable));
     let data = graph.known_array(if data.is_empty() { vec![0.0] } else { data.to_vec() }, Source::Constant);
-    let total = Total::sum(graph.constant(0.0), results, 0);
+    let reduction = FullReduction::sum(graph.constant(0.0), results, 0);
     let routine = Routine { graph: graph.clone(), stages: Vec::new(), vectors: vec![x, gradient], scalars, results };
     let mut planner = Planner::new(graph, &routine, target);
     let Plan { graph, layout, .. } = &mut planner.plan;
@@ -62,7 +62,7 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
         ));
         tiles.push(Tile { row_count: rows.len(), ranges: vec![rows], windows });
     }
-    planner.sweep("term", &tiles, &visits, &[total])?;
+    planner.sweep("term", &tiles, &visits, &[reduction])?;
     for command in &mut planner.plan.commands {
         if let Command::Dispatch { shader, .. } = command {
             let (directives, ours) = shader.source.split_at(target.float.directives().len());

@@ -12,10 +12,10 @@ use super::shader::{Shader, Target, WORKGROUP, constants};
 use super::tile::{Tile, tiles};
 use super::windows::Transfer;
 use crate::error::Result;
-use crate::program::{ArrayId, Graph, Reduction, Routine, Source, Stage, Total};
+use crate::program::{ArrayId, FullReduction, Graph, Reducer, Routine, Source, Stage};
 
-/// The most totals that one shader keeps in registers. A stage with more takes several passes.
-const TOTALS_PER_PASS: usize = 32;
+/// The most reductions that one shader keeps in registers. A stage with more takes several passes.
+const REDUCTIONS_PER_PASS: usize = 32;
 /// Enough workgroups to fill a large GPU. Beyond them, each invocation of a reduction takes more rows.
 const AMPLE_GROUPS: usize = 2048;
 /// The most rows that an invocation takes, and the most workgroups that `reduce.wgsl` merges.
@@ -36,8 +36,8 @@ pub struct Plan {
     /// The contents of the pages that `reduce.wgsl` takes its jobs from.
     pub jobs: Vec<(Page, Vec<Job>)>,
     pub scalars: ArrayId,
-    /// The totals that the host finishes, in order, and the page where their parts are left.
-    pub host_totals: Vec<Total>,
+    /// The reductions that the host finishes, in order, and the page where their parts are left.
+    pub host_reductions: Vec<FullReduction>,
     pub host_page: Page,
 }
 
@@ -85,28 +85,28 @@ impl Planner {
         let mut layout = Layout::new(target, &graph, &routine.vectors);
         let partials = layout.page(0);
         let host_page = layout.page(0);
-        let (commands, jobs, host_totals) = Default::default();
-        let plan = Plan { graph, layout, commands, jobs, scalars: routine.scalars, host_totals, host_page };
+        let (commands, jobs, host_reductions) = Default::default();
+        let plan = Plan { graph, layout, commands, jobs, scalars: routine.scalars, host_reductions, host_page };
         Self { plan, results: routine.results, partials, partial_count: 0, waiting: BTreeMap::new() }
     }
 
     fn stage(&mut self, name: &str, stage: &Stage, finite: &FxHashSet<ArrayId>) -> Result<()> {
-        // Outputs go in the last pass, and totals are written after it, so that every pass reads old values.
-        let mut passes: Vec<_> = (stage.totals.chunks(TOTALS_PER_PASS))
-            .map(|totals| Stage { totals: totals.to_vec(), ..Stage::over(&stage.extents) })
+        // Outputs go in the last pass, and reductions are written after it, so that every pass reads old values.
+        let mut passes: Vec<_> = (stage.reductions.chunks(REDUCTIONS_PER_PASS))
+            .map(|reductions| Stage { reductions: reductions.to_vec(), ..Stage::over(&stage.extents) })
             .collect();
         if !stage.outputs.is_empty() {
-            let totals = passes.pop().map_or_else(Vec::new, |pass| pass.totals);
-            passes.push(Stage { totals, ..stage.clone() });
+            let reductions = passes.pop().map_or_else(Vec::new, |pass| pass.reductions);
+            passes.push(Stage { reductions, ..stage.clone() });
         }
         for pass in &passes {
             let Plan { graph, layout, .. } = &mut self.plan;
             let tiles = tiles(graph, pass, layout)?;
             let float = layout.target.float;
-            let positions = &Quads::new(&pass.totals).positions;
+            let positions = &Quads::new(&pass.reductions).positions;
             let printer = Printer { graph, stage: pass, float, finite, positions };
             let visits = tiles.iter().map(|tile| printer.visit(tile)).collect::<Result<Vec<_>>>()?;
-            self.sweep(name, &tiles, &visits, &pass.totals)?;
+            self.sweep(name, &tiles, &visits, &pass.reductions)?;
         }
         // What the host wants can wait, so that one dispatch serves the whole routine.
         let for_host = self.waiting.remove_entry(&self.plan.host_page);
@@ -116,17 +116,17 @@ impl Planner {
     }
 
     /// Dispatches `fn visit(row)` on every row of each tile.
-    pub fn sweep(&mut self, name: &str, tiles: &[Tile], visits: &[String], totals: &[Total]) -> Result<()> {
+    pub fn sweep(&mut self, name: &str, tiles: &[Tile], visits: &[String], reductions: &[FullReduction]) -> Result<()> {
         let target = self.plan.layout.target;
-        let quads = Quads::new(totals);
+        let quads = Quads::new(reductions);
         let rows: usize = tiles.iter().map(|tile| tile.row_count).sum();
         let ample_groups = AMPLE_GROUPS.min(target.page_bytes / 1024);
-        let items = if totals.is_empty() { 1 } else { rows.div_ceil(WORKGROUP * ample_groups).min(MOST_ITEMS) };
+        let items = if reductions.is_empty() { 1 } else { rows.div_ceil(WORKGROUP * ample_groups).min(MOST_ITEMS) };
         let groups_of = |tile: &Tile| tile.row_count.div_ceil(WORKGROUP * items);
         let few_rows = rows <= ample_groups;
         let partials_of = |tile: &Tile| if few_rows { tile.row_count } else { groups_of(tile) };
         let partial_count: usize = tiles.iter().map(partials_of).sum();
-        if !totals.is_empty() && partial_count > MOST_GROUPS {
+        if !reductions.is_empty() && partial_count > MOST_GROUPS {
             return Err(too_long());
         }
         let mut first_partial = self.partial_count;
@@ -134,7 +134,7 @@ impl Planner {
             let mut pages = tile.windows.pages.clone();
             let groups = groups_of(tile);
             let mut entry = constants(&[("ROWS", tile.row_count)]);
-            if totals.is_empty() {
+            if reductions.is_empty() {
                 entry += include_str!("../../shaders/map.wgsl");
             } else {
                 entry += &constants(&[
@@ -147,8 +147,8 @@ impl Planner {
                     ("PARTIALS_BINDING", pages.len()),
                 ]);
                 entry += match few_rows {
-                    true => include_str!("../../shaders/map_few_totals.wgsl"),
-                    false => include_str!("../../shaders/map_totals.wgsl"),
+                    true => include_str!("../../shaders/map_few_reductions.wgsl"),
+                    false => include_str!("../../shaders/map_reductions.wgsl"),
                 };
                 pages.push(self.partials);
             }
@@ -159,27 +159,27 @@ impl Planner {
             commands.extend(tile.windows.after.iter().copied().map(Command::Copy));
             first_partial += partials_of(tile);
         }
-        self.file_jobs(totals, &quads, partial_count)
+        self.file_jobs(reductions, &quads, partial_count)
     }
 
-    /// Takes the `count` partial results of each quad of a sweep, and sends each total to its place.
-    fn file_jobs(&mut self, totals: &[Total], quads: &Quads, count: usize) -> Result<()> {
-        let Plan { graph, layout, host_totals, host_page, .. } = &mut self.plan;
+    /// Takes the `count` partial results of each quad of a sweep, and sends each reduction to its place.
+    fn file_jobs(&mut self, reductions: &[FullReduction], quads: &Quads, count: usize) -> Result<()> {
+        let Plan { graph, layout, host_reductions, host_page, .. } = &mut self.plan;
         let mut jobs = BTreeMap::new();
-        for (total, position) in totals.iter().zip(&quads.positions) {
-            let (page, destination, add) = if total.array == self.results {
-                host_totals.push(*total);
-                (*host_page, host_totals.len() - 1, false)
+        for (reduction, position) in reductions.iter().zip(&quads.positions) {
+            let (page, destination, add) = if reduction.array == self.results {
+                host_reductions.push(*reduction);
+                (*host_page, host_reductions.len() - 1, false)
             } else {
-                let store = Store::Array(total.array);
+                let store = Store::Array(reduction.array);
                 layout.place(graph, store)?;
                 let page_len = layout.target.page_len();
-                let segment = &layout.segments[&store][total.index / page_len];
-                (segment.page, segment.offset + total.index % page_len, total.add)
+                let segment = &layout.slices[&store][reduction.index / page_len];
+                (segment.page, segment.offset + reduction.index % page_len, reduction.add)
             };
             let quad = position / 4;
             let lane = position % 4;
-            let new = Job::new(self.partial_count + quad * count, count, total.reduction);
+            let new = Job::new(self.partial_count + quad * count, count, reduction.reducer);
             let job = jobs.entry((page, quad)).or_insert(new);
             job.destinations[lane] = destination as u32;
             job.adds |= u32::from(add) << lane;
@@ -190,7 +190,7 @@ impl Planner {
         }
         self.partial_count += quads.count * count;
         layout.grow(self.partials, 4 * self.partial_count * layout.target.float.byte_len());
-        layout.grow(*host_page, PARTS * host_totals.len() * layout.target.float.byte_len());
+        layout.grow(*host_page, PARTS * host_reductions.len() * layout.target.float.byte_len());
         Ok(())
     }
 
@@ -210,7 +210,7 @@ impl Planner {
     }
 }
 
-/// Totals are reduced four at a time: first the quads of sums, then those of maxima.
+/// Reductions are made four at a time: first the quads of sums, then those of maxima.
 struct Quads {
     positions: Vec<usize>,
     sum_count: usize,
@@ -218,16 +218,16 @@ struct Quads {
 }
 
 impl Quads {
-    fn new(totals: &[Total]) -> Self {
-        let sum_count = totals.iter().filter(|total| total.reduction == Reduction::Sum).count().div_ceil(4);
+    fn new(reductions: &[FullReduction]) -> Self {
+        let sum_count = reductions.iter().filter(|reduction| reduction.reducer == Reducer::Sum).count().div_ceil(4);
         let mut next_sum = 0;
         let mut next_max = 4 * sum_count;
-        let position = |total: &Total| {
-            let next = if total.reduction == Reduction::Sum { &mut next_sum } else { &mut next_max };
+        let position = |reduction: &FullReduction| {
+            let next = if reduction.reducer == Reducer::Sum { &mut next_sum } else { &mut next_max };
             *next += 1;
             *next - 1
         };
-        let positions = totals.iter().map(position).collect();
+        let positions = reductions.iter().map(position).collect();
         Self { positions, sum_count, count: next_max.div_ceil(4) }
     }
 }

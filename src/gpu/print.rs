@@ -10,7 +10,7 @@ use super::layout::Store;
 use super::tile::{Tile, row_axis_count};
 use super::writer::{Number, Writer};
 use crate::error::Result;
-use crate::program::{Access, Affine, Arithmetic, ArrayId, Fold, Graph, Node, NodeId, Reduction, Stage};
+use crate::program::{Access, Affine, Arithmetic, ArrayId, Fold, Graph, Node, NodeId, Reducer, Stage};
 
 /// Beyond this stride, each invocation reads a cache line of its own.
 const UNCOALESCED_STRIDE: u32 = 32;
@@ -21,7 +21,7 @@ pub struct Printer<'a> {
     pub float: Float,
     /// The arrays that hold only finite numbers.
     pub finite: &'a FxHashSet<ArrayId>,
-    /// The position of each total in the quads of `totals`.
+    /// The position of each reduction in the quads of `reductions`.
     pub positions: &'a [usize],
 }
 
@@ -35,17 +35,17 @@ impl Printer<'_> {
         let mut loops: Vec<_> = (folded.iter().zip(rows.len()..))
             .map(|(Range { start, end }, axis)| format!("for (var c{axis} = {start}u; c{axis} < {end}u; c{axis}++)"))
             .collect();
-        if let Fold::Runs(starts) = self.stage.fold {
+        if let Fold::Segments(starts) = self.stage.fold {
             let starts = tile.windows.name(Store::Table(starts));
-            code.line(format_args!("let run = vec2({starts}(c0), {starts}(c0 + 1u));"));
-            loops.push("for (var c0 = run.x; c0 < run.y; c0++)".into());
+            code.line(format_args!("let segment = vec2({starts}(c0), {starts}(c0 + 1u));"));
+            loops.push("for (var c0 = segment.x; c0 < segment.y; c0++)".into());
         }
         let values = match loops.is_empty() {
             true => self.point(&mut code, tile, &tape),
             false => self.sums(&mut code, tile, &tape, &loops),
         };
 
-        let (output_values, total_values) = values.split_at(self.stage.outputs.len());
+        let (output_values, reduced_values) = values.split_at(self.stage.outputs.len());
         let continues_a_sum = folded.iter().any(|range| range.start > 0);
         for (output, value) in self.stage.outputs.iter().zip(output_values) {
             let array = tile.windows.name(Store::Array(output.array));
@@ -53,11 +53,11 @@ impl Printer<'_> {
             let old = if output.add || continues_a_sum { format!("{array}({at}) + ") } else { String::new() };
             code.line(format_args!("set_{array}({at}, {old}{value});"));
         }
-        for ((total, value), position) in self.stage.totals.iter().zip(total_values).zip(self.positions) {
-            let so_far = format!("totals[{}][{}]", position / 4, position % 4);
-            match total.reduction {
-                Reduction::Sum => code.line(format_args!("{so_far} += {value};")),
-                Reduction::Max => code.line(format_args!("{so_far} = max({so_far}, {value});")),
+        for ((reduction, value), position) in self.stage.reductions.iter().zip(reduced_values).zip(self.positions) {
+            let so_far = format!("reductions[{}][{}]", position / 4, position % 4);
+            match reduction.reducer {
+                Reducer::Sum => code.line(format_args!("{so_far} += {value};")),
+                Reducer::Max => code.line(format_args!("{so_far} = max({so_far}, {value});")),
             }
         }
         Ok(format!("fn visit(row: u32) {{\n{}}}\n", code.finish()?))

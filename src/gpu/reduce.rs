@@ -4,7 +4,7 @@
 //! [`PARTS`] numbers, and the host merges these in f64. A result that stays on the device is merged into one.
 
 use super::shader::{Shader, Target};
-use crate::program::Reduction;
+use crate::program::Reducer;
 
 /// How many numbers are read back for each result, whatever the size of the problem.
 pub const PARTS: usize = 4;
@@ -24,8 +24,8 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn new(first: usize, count: usize, reduction: Reduction) -> Self {
-        let greatest = u32::from(reduction == Reduction::Max);
+    pub fn new(first: usize, count: usize, reducer: Reducer) -> Self {
+        let greatest = u32::from(reducer == Reducer::Max);
         Self { first: first as u32, count: count as u32, greatest, adds: 0, destinations: [NOWHERE; 4] }
     }
 
@@ -50,10 +50,10 @@ pub fn shader(target: Target) -> Shader {
 }
 
 /// The last level, for destination `position`.
-pub fn finish(parts: &[f64], position: usize, reduction: Reduction) -> f64 {
+pub fn finish(parts: &[f64], position: usize, reducer: Reducer) -> f64 {
     let parts = parts[PARTS * position..][..PARTS].iter();
-    match reduction {
-        Reduction::Sum => parts.sum(),
-        Reduction::Max => parts.fold(0.0, |greatest, &part| greatest.max(part)),
+    match reducer {
+        Reducer::Sum => parts.sum(),
+        Reducer::Max => parts.fold(0.0, |greatest, &part| greatest.max(part)),
     }
 }

@@ -1,51 +1,65 @@
 //! A plan on a device: vectors and scalars in, commands on a stream out, and results from the bytes read back.
 
+use std::sync::{Arc, Weak};
+
 use wgpu::Buffer;
 
 use super::device::Pipeline;
 use super::float::Float;
-use super::layout::{Page, Segment, Store, ranges};
+use super::layout::{Page, Slice, Store, ranges};
 use super::plan::{Command, Plan};
 use super::reduce::{self, PARTS};
 use super::stream::{Span, Stream};
 use crate::error::Result;
-use crate::program::Total;
+use crate::program::{ArrayId, FullReduction, Graph, Source};
 
 /// How many entries are uploaded at a time, which bounds the copies that the host holds.
 const UPLOAD_LEN: usize = 1 << 21;
+
+/// Where an input lies, and which values were last sent there.
+struct Input {
+    array: ArrayId,
+    slices: Vec<Slice>,
+    uploaded: Weak<Vec<f64>>,
+}
 
 pub struct GpuRoutine {
     float: Float,
     pages: Vec<Buffer>,
     commands: Vec<Command<Pipeline>>,
-    scalars: Vec<Segment>,
-    host_totals: Vec<Total>,
+    scalars: Vec<Slice>,
+    inputs: Vec<Input>,
+    host_reductions: Vec<FullReduction>,
     host_page: Page,
 }
 
 impl GpuRoutine {
     /// Allocates, uploads and compiles.
     pub fn new(plan: Plan, stream: &mut Stream) -> Result<Self> {
-        let Plan { graph, layout, commands, jobs, scalars, host_totals, host_page } = plan;
+        let Plan { graph, layout, commands, jobs, scalars, host_reductions, host_page } = plan;
         let mut new = Self {
             float: layout.target.float,
             pages: layout.pages.iter().map(|&byte_len| stream.gpu.storage(byte_len)).collect::<Result<_>>()?,
             commands: Vec::new(),
-            scalars: layout.segments.get(&Store::Array(scalars)).cloned().unwrap_or_default(),
-            host_totals,
+            scalars: layout.slices.get(&Store::Array(scalars)).cloned().unwrap_or_default(),
+            inputs: Vec::new(),
+            host_reductions,
             host_page,
         };
-        for (store, segments) in layout.segments {
+        for (store, slices) in layout.slices {
             match store {
                 Store::Table(table) => {
-                    for Segment { entries, page, offset } in segments {
+                    for Slice { entries, page, offset } in slices {
                         let bytes = bytemuck::cast_slice(&graph.entries(table)[entries]);
                         stream.write(new.buffer(page, &[]), offset * size_of::<u32>(), bytes)?;
                     }
                 }
                 Store::Array(array) => {
                     let Some(values) = graph.values(array) else { continue };
-                    new.write(stream, &segments, values)?;
+                    new.write(stream, &slices, values)?;
+                    if graph.array_source(array) == Source::Input {
+                        new.inputs.push(Input { array, slices, uploaded: Arc::downgrade(values) });
+                    }
                 }
             }
         }
@@ -63,10 +77,21 @@ impl GpuRoutine {
         Ok(new)
     }
 
-    fn write(&self, stream: &mut Stream, segments: &[Segment], values: &[f64]) -> Result<()> {
-        for Segment { entries, page, offset } in
-            segments.iter().filter_map(|segment| segment.within(&(0..values.len())))
-        {
+    /// Uploads the inputs that have changed in `graph`, from which the routine must have been derived.
+    pub fn set_inputs(&mut self, stream: &mut Stream, graph: &Graph) -> Result<()> {
+        for (array, values) in graph.inputs() {
+            let is_stale = |input: &Input| input.array == array && input.uploaded.as_ptr() != Arc::as_ptr(values);
+            if let Some(position) = self.inputs.iter().position(is_stale) {
+                self.float.check(values)?;
+                self.write(stream, &self.inputs[position].slices, values)?;
+                self.inputs[position].uploaded = Arc::downgrade(values);
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&self, stream: &mut Stream, slices: &[Slice], values: &[f64]) -> Result<()> {
+        for Slice { entries, page, offset } in slices.iter().filter_map(|slice| slice.within(&(0..values.len()))) {
             let values = &values[entries];
             upload(stream, self.float, self.buffer(page, &[]), offset, values.len(), |i| values[i])?;
         }
@@ -93,15 +118,16 @@ impl GpuRoutine {
 
     /// What to read back after a call.
     pub fn parts(&self) -> Span {
-        Span::new(self.buffer(self.host_page, &[]), 0, PARTS * self.host_totals.len() * self.float.byte_len())
+        Span::new(self.buffer(self.host_page, &[]), 0, PARTS * self.host_reductions.len() * self.float.byte_len())
     }
 
     /// Sets `results` from the bytes of [`Self::parts`].
     pub fn finish(&self, bytes: &[u8], results: &mut [f64]) {
         let parts: Vec<_> = self.float.decode(bytes).collect();
-        for (position, total) in self.host_totals.iter().enumerate() {
-            if let Some(result) = results.get_mut(total.index) {
-                *result = reduce::finish(&parts, position, total.reduction) + if total.add { *result } else { 0.0 };
+        for (position, reduction) in self.host_reductions.iter().enumerate() {
+            if let Some(result) = results.get_mut(reduction.index) {
+                *result =
+                    reduce::finish(&parts, position, reduction.reducer) + if reduction.add { *result } else { 0.0 };
             }
         }
     }

@@ -14,7 +14,7 @@ use super::shader::{Shader, Target, WORKGROUP, constants};
 use super::stream::{Span, Stream};
 use crate::backend::{Direction, Measures, Point, Products, Step, Trial, Vector};
 use crate::error::{Error, Result};
-use crate::program::Reduction;
+use crate::program::Reducer;
 
 /// The variables that one invocation of `measure.wgsl` takes, and the slots that it takes them through.
 const ITEMS: usize = 8;
@@ -31,9 +31,9 @@ const CHUNK_ALIGNMENT: usize = 64;
 #[derive(Default)]
 struct Parameters {
     length: f64,
-    direction_reach: f64,
+    direction_threshold: f64,
     gradient_weight: f64,
-    reach: f64,
+    threshold: f64,
     s_scale: f64,
     y_scale: f64,
     pair_count: usize,
@@ -47,7 +47,8 @@ impl Parameters {
     }
 
     fn encode(&self, target: Target) -> Vec<u8> {
-        let reals = [self.length, self.direction_reach, self.gradient_weight, self.reach, self.s_scale, self.y_scale];
+        let reals =
+            [self.length, self.direction_threshold, self.gradient_weight, self.threshold, self.s_scale, self.y_scale];
         let counts = [self.pair_count, self.slot, self.slot_count, self.batch_count()].map(|count| count as u32);
         [&target.float.encode(reals), bytemuck::cast_slice(&counts)].concat()
     }
@@ -68,7 +69,7 @@ pub fn shaders(target: Target) -> [Shader; 5] {
     ]
 }
 
-/// The memory that a [`Stepper`] takes, but for its few small buffers.
+/// The memory that a [`StepKernels`] takes, but for its few small buffers.
 pub fn byte_len(target: Target, len: usize, slots: usize) -> u64 {
     let partials = len.div_ceil(ITEMS * WORKGROUP) * 4 * target.float.byte_len();
     let slot = (len * PAIR_BYTES + partials) as u64;
@@ -84,7 +85,7 @@ struct Chunk {
     history: Buffer,
 }
 
-pub struct Stepper {
+pub struct StepKernels {
     target: Target,
     pub slots: usize,
     chunks: Vec<Chunk>,
@@ -103,7 +104,7 @@ pub struct Stepper {
 /// The pages of each vector, by its number.
 type Vectors<'a> = &'a [Vec<Buffer>];
 
-impl Stepper {
+impl StepKernels {
     /// For `len` variables, with a history of zeros.
     pub fn new(stream: &mut Stream, target: Target, len: usize, slots: usize) -> Result<Self> {
         let longest = target.page_bytes / PAIR_BYTES / slots.max(1) / CHUNK_ALIGNMENT * CHUNK_ALIGNMENT;
@@ -132,7 +133,7 @@ impl Stepper {
 
         let columns = MEASURE_COLUMNS + slots;
         let jobs_of = |column: usize| {
-            let mut job = Job::new(column * all_groups, all_groups, reduction(column));
+            let mut job = Job::new(column * all_groups, all_groups, reducer(column));
             job.destinations = std::array::from_fn(|lane| (4 * column + lane) as u32);
             job.in_parts()
         };
@@ -188,9 +189,9 @@ impl Stepper {
     /// Measures and records a step, and returns what to read back. It also sets the parameters of [`Self::advance`],
     /// so the two belong in one submission.
     pub fn measure(&self, stream: &mut Stream, vectors: Vectors, step: &Step) -> Result<Span> {
-        let mut parameters = Parameters { length: step.length, reach: step.reach, ..Parameters::default() };
-        if let Direction::Combination { reach, gradient, pairs } = step.direction {
-            parameters.direction_reach = reach;
+        let mut parameters = Parameters { length: step.length, threshold: step.threshold, ..Parameters::default() };
+        if let Direction::Combination { threshold, gradient, pairs } = step.direction {
+            parameters.direction_threshold = threshold;
             parameters.gradient_weight = gradient;
             parameters.pair_count = pairs.len();
         }
@@ -214,15 +215,19 @@ impl Stepper {
     /// Takes the bytes that [`Self::measure`] asked for.
     pub fn finish(&self, bytes: &[u8], value: f64, step: Step) -> Trial {
         let parts: Vec<_> = self.target.float.decode(bytes).collect();
-        let quad =
-            |column: usize| [0, 1, 2, 3].map(|lane| reduce::finish(&parts, 4 * column + lane, reduction(column)));
+        let quad = |column: usize| [0, 1, 2, 3].map(|lane| reduce::finish(&parts, 4 * column + lane, reducer(column)));
         for products in step.record.into_iter().flat_map(|record| record.products) {
             let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] = quad(MEASURE_COLUMNS + products.slot);
             *products = Products { slot: products.slot, s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient };
         }
-        let [slope_before, slope_after, free_sum, _] = quad(0);
-        let [optimality, residual, largest, _] = quad(1);
-        Trial { value, slope_before, slope_after, measures: Measures { optimality, residual, free_sum, largest } }
+        let [slope_before, slope_after, gradient_sum, _] = quad(0);
+        let [optimality, gradient_norm, largest, _] = quad(1);
+        Trial {
+            value,
+            slope_before,
+            slope_after,
+            measures: Measures { optimality, gradient_norm, gradient_sum, largest },
+        }
     }
 
     pub fn multipliers(&self, stream: &mut Stream, vectors: Vectors, point: Point) -> Result<()> {
@@ -249,6 +254,6 @@ fn measuring_groups(entries: &Range<usize>) -> usize {
     entries.len().div_ceil(ITEMS * WORKGROUP)
 }
 
-fn reduction(column: usize) -> Reduction {
-    if column == 1 { Reduction::Max } else { Reduction::Sum }
+fn reducer(column: usize) -> Reducer {
+    if column == 1 { Reducer::Max } else { Reducer::Sum }
 }

@@ -34,6 +34,7 @@ impl Span {
 enum Command {
     Dispatch { pipeline: Pipeline, bindings: BindGroup, groups: usize },
     Copy { from: Span, to: Span },
+    Clear(Buffer),
 }
 
 struct Timer {
@@ -74,6 +75,7 @@ impl Stream {
 
     /// Takes effect before all the commands of the next submission.
     pub fn write(&self, buffer: &Buffer, offset: usize, bytes: &[u8]) -> Result<()> {
+        self.gpu.count(|requests| requests.bytes_uploaded += bytes.len());
         self.gpu.guarded(|| {
             self.gpu.queue().write_buffer(buffer, offset as u64, bytes);
             Ok(())
@@ -113,6 +115,11 @@ impl Stream {
     /// Copies `from` to the start of `to`, in another buffer.
     pub fn copy(&mut self, from: Span, to: Span) {
         self.commands.push(Command::Copy { from, to });
+    }
+
+    /// Fills a buffer with zeros.
+    pub fn clear(&mut self, buffer: &Buffer) {
+        self.commands.push(Command::Clear(buffer.clone()));
     }
 
     /// Starts the commands, and does not wait.
@@ -208,6 +215,10 @@ impl Stream {
                 Command::Dispatch { pipeline, .. } => self.timer.as_mut().and_then(|timer| timer.next(&pipeline.name)),
                 Command::Copy { from, to } => {
                     copy(&mut encoder, from, to);
+                    continue;
+                }
+                Command::Clear(buffer) => {
+                    encoder.clear_buffer(buffer, 0, None);
                     continue;
                 }
             };

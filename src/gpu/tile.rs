@@ -13,7 +13,7 @@ use crate::program::{Access, Affine, Fold, Graph, Stage};
 const MOST_TILES: usize = 1024;
 const MOST_ROWS: usize = 1 << 31;
 
-/// A range on each axis of a stage's domain. For a stage of runs, it is one range of rows.
+/// A range on each axis of a stage's domain. For a segmented sum, it is one range of rows.
 pub struct Tile {
     pub ranges: Vec<Range<usize>>,
     pub row_count: usize,
@@ -28,7 +28,7 @@ pub fn tiles(graph: &Graph, stage: &Stage, layout: &mut Layout) -> Result<Vec<Ti
     arrays.map(Store::Array).chain(tables.map(Store::Table)).try_for_each(|store| layout.place(graph, store))?;
 
     let tiler = Tiler { graph, stage, loads };
-    let bindings = layout.target.bindings - usize::from(!stage.totals.is_empty());
+    let bindings = layout.target.bindings - usize::from(!stage.reductions.is_empty());
     let extents =
         stage.fold.table().map_or_else(|| stage.extents.clone(), |starts| vec![graph.entries(starts).len() - 1]);
     let mut pending = vec![extents.into_iter().map(|extent| 0..extent).collect::<Vec<_>>()];
@@ -57,7 +57,7 @@ pub fn tiles(graph: &Graph, stage: &Stage, layout: &mut Layout) -> Result<Vec<Ti
 pub fn row_axis_count(stage: &Stage) -> usize {
     match stage.fold {
         Fold::Axes(folded) => stage.extents.len() - folded,
-        Fold::Runs(_) => 1,
+        Fold::Segments(_) => 1,
     }
 }
 
@@ -78,7 +78,7 @@ impl Tiler<'_> {
         let read = |store, entries| Need { store, entries, written: false };
         let mut needs = Vec::new();
         let mut points = ranges.to_vec();
-        if let Fold::Runs(table) = self.stage.fold {
+        if let Fold::Segments(table) = self.stage.fold {
             let rows = &ranges[0];
             let starts = self.graph.entries(table);
             needs.push(read(Store::Table(table), rows.start..rows.end + 1));
@@ -88,7 +88,7 @@ impl Tiler<'_> {
             let mut entries = 0..self.graph.len(array).max(1);
             if let Some(table) = table {
                 let positions = reach(at, &points, self.graph.entries(table).len());
-                if layout.segments[&Store::Array(array)].len() > 1 {
+                if layout.slices[&Store::Array(array)].len() > 1 {
                     let targets = self.graph.entries(table)[positions.clone()].iter().map(|&target| target as usize);
                     entries = targets.clone().min().unwrap_or(0)..targets.max().unwrap_or(0) + 1;
                 }

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::layout::{Layout, Page, Segment, Store};
+use super::layout::{Layout, Page, Slice, Store};
 
 /// Entries that a dispatch may read, or read and write.
 pub struct Need {
@@ -27,7 +27,7 @@ pub struct Transfer {
 struct Window {
     store: Store,
     /// In order, with at most one for each page of the store.
-    segments: Vec<Segment>,
+    slices: Vec<Slice>,
     written: bool,
 }
 
@@ -50,8 +50,8 @@ impl Windows {
 
         // Tables come last, as if they were endless: the staging page holds reals.
         let mut usage = BTreeMap::<Page, usize>::new();
-        for Window { store, segments, .. } in &new.windows {
-            for Segment { page, entries, .. } in segments {
+        for Window { store, slices, .. } in &new.windows {
+            for Slice { page, entries, .. } in slices {
                 let len = usage.entry(*page).or_default();
                 *len = if matches!(store, Store::Table(_)) { usize::MAX } else { *len + entries.len() };
             }
@@ -74,15 +74,15 @@ impl Windows {
         self.pages.push(staging);
         let mut end = 0;
         for window in &mut self.windows {
-            for segment in window.segments.iter_mut().filter(|segment| staged.contains(&segment.page)) {
-                let home = (segment.page, segment.offset * entry_bytes);
+            for slice in window.slices.iter_mut().filter(|slice| staged.contains(&slice.page)) {
+                let home = (slice.page, slice.offset * entry_bytes);
                 let away = (staging, end * entry_bytes);
-                let byte_len = segment.entries.len() * entry_bytes;
+                let byte_len = slice.entries.len() * entry_bytes;
                 self.before.push(Transfer { from: home, to: away, byte_len });
                 self.after.extend(window.written.then_some(Transfer { from: away, to: home, byte_len }));
-                segment.page = staging;
-                segment.offset = end;
-                end += segment.entries.len();
+                slice.page = staging;
+                slice.offset = end;
+                end += slice.entries.len();
             }
         }
     }
@@ -115,32 +115,32 @@ impl Windows {
         code
     }
 
-    /// Finds the segment of entry `i`, and runs a statement on its place.
+    /// Finds the slice of entry `i`, and runs a statement on its place.
     fn by_segment(&self, window: &Window, statement: impl Fn(String) -> String) -> String {
-        let line = |(number, Segment { entries, page, offset }): (usize, &Segment)| {
+        let line = |(number, Slice { entries, page, offset }): (usize, &Slice)| {
             let binding = self.pages.iter().take_while(|&bound| bound != page).count();
             let place = format!("page{binding}[{offset}u + min(i - {}u, {}u)]", entries.start, entries.len() - 1);
-            match number + 1 < window.segments.len() {
+            match number + 1 < window.slices.len() {
                 true => format!("    if i < {}u {{ {} }}\n", entries.end, statement(place)),
                 false => format!("    {}\n", statement(place)),
             }
         };
-        window.segments.iter().enumerate().map(line).collect()
+        window.slices.iter().enumerate().map(line).collect()
     }
 }
 
 impl Window {
     fn new(layout: &Layout, store: Store, needs: &[&Need]) -> Self {
-        let needed_part = |segment: &Segment| {
-            let parts = needs.iter().filter_map(|need| segment.within(&need.entries)).map(|part| part.entries);
-            segment.within(&parts.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?)
+        let needed_part = |slice: &Slice| {
+            let parts = needs.iter().filter_map(|need| slice.within(&need.entries)).map(|part| part.entries);
+            slice.within(&parts.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?)
         };
-        let segments = layout.segments[&store].iter().filter_map(needed_part).collect();
-        Self { store, segments, written: needs.iter().any(|need| need.written) }
+        let slices = layout.slices[&store].iter().filter_map(needed_part).collect();
+        Self { store, slices, written: needs.iter().any(|need| need.written) }
     }
 
     fn touches(&self, page: Page) -> bool {
-        self.segments.iter().any(|segment| segment.page == page)
+        self.slices.iter().any(|slice| slice.page == page)
     }
 
     fn entry_type(&self) -> &'static str {

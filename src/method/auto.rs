@@ -9,8 +9,9 @@
 
 use super::lbfgs::Lbfgs;
 use super::newton::{Newton, large_grid, least_work};
-use super::{Method, Setting, Stepper, Walk, lm, made, work};
+use super::{Method, Setting, Stepper, lm, made, work};
 use crate::backend::Backend;
+use crate::backend::State;
 use crate::error::Result;
 
 /// `lm` goes on while so many of its steps take the objective down to this share.
@@ -30,11 +31,11 @@ const LARGE: usize = 250_000;
 #[derive(Clone, Copy)]
 struct Mark {
     value: f64,
-    residual: f64,
+    gradient_norm: f64,
     work: f64,
 }
 
-/// How much the objective fell for each unit of work, and how much the logarithm of the residual did.
+/// How much the objective fell for each unit of work, and how much the logarithm of the gradient_norm did.
 #[derive(Clone, Copy, Default)]
 struct Pace {
     gain: f64,
@@ -54,9 +55,9 @@ pub struct Auto<'a> {
     trial_work: f64,
     /// The work at which `newton` is next reviewed.
     newton_review: f64,
-    /// The least value and residual of this turn.
+    /// The least value and gradient_norm of this turn.
     value: f64,
-    residual: f64,
+    gradient_norm: f64,
     mark: Mark,
     /// The pace of the waiting method, before its last review.
     rival: Pace,
@@ -65,7 +66,7 @@ pub struct Auto<'a> {
 impl<'a> Auto<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         let value = f64::INFINITY;
-        let residual = f64::INFINITY;
+        let gradient_norm = f64::INFINITY;
         let is_fit = setting.program.is_some_and(lm::suits);
         Ok(Self {
             setting,
@@ -77,8 +78,8 @@ impl<'a> Auto<'a> {
             trial_work: 0.0,
             newton_review: 0.0,
             value,
-            residual,
-            mark: Mark { value, residual, work: 0.0 },
+            gradient_norm,
+            mark: Mark { value, gradient_norm, work: 0.0 },
             rival: Pace { gain: f64::INFINITY, rate: f64::INFINITY },
         })
     }
@@ -107,20 +108,21 @@ impl<'a> Auto<'a> {
             let allowance = if NEWTON_STEPS * step <= 4.0 * lbfgs_work { 3.0 * NEWTON_STEPS * step } else { 0.0 };
             self.newton_review = work + allowance.max(0.25 * lbfgs_work.max(work));
         }
-        let old = std::mem::replace(&mut self.mark, Mark { value: self.value, residual: self.residual, work });
+        let old =
+            std::mem::replace(&mut self.mark, Mark { value: self.value, gradient_norm: self.gradient_norm, work });
         let spent = work - old.work;
-        Ok(Pace { gain: (old.value - self.value) / spent, rate: (old.residual / self.residual).ln() / spent })
+        Ok(Pace { gain: (old.value - self.value) / spent, rate: (old.gradient_norm / self.gradient_norm).ln() / spent })
     }
 
     /// Whether the turn should pass to the other method.
-    fn review(&mut self, backend: &mut dyn Backend, walk: &Walk) -> Result<bool> {
+    fn review(&mut self, backend: &mut dyn Backend, state: &State) -> Result<bool> {
         let pace @ Pace { gain, rate } = self.take_stock(backend)?;
         let [lbfgs_work, newton_work] = self.work();
         let passes = if self.lbfgs.is_none() {
             (gain <= self.rival.gain && rate <= self.rival.rate) || newton_work > MOST_LEAD * lbfgs_work
         } else {
             // The forecast is rough, so it counts for no more than twice what has been spent.
-            let at_stake = ((self.residual / walk.goal).ln().max(1.0) / rate).min(2.0 * lbfgs_work);
+            let at_stake = ((self.gradient_norm / state.goal).ln().max(1.0) / rate).min(2.0 * lbfgs_work);
             (gain <= self.rival.gain || lbfgs_work > MOST_LEAD * newton_work)
                 && at_stake >= least_work(backend.len(), self.setting)
                 && match self.newton(backend)?.step_work(backend.len())? {
@@ -135,20 +137,20 @@ impl<'a> Auto<'a> {
     }
 
     /// `lbfgs` is slow on a membrane, and pins more of it to the bounds than `newton` can quickly free.
-    fn open_grid(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<()> {
+    fn open_grid(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
         let newton = self.newton(backend)?;
-        if !newton.is_membrane(backend, walk)? {
+        if !newton.is_membrane(backend, state)? {
             newton.rest();
             return Ok(());
         }
         let step = newton.step_work(backend.len())?.unwrap_or(0.0);
-        self.pass_turn(backend, walk)?;
+        self.pass_turn(backend, state)?;
         self.newton_review = 3.0 * NEWTON_STEPS * step;
         Ok(())
     }
 
-    fn pass_turn(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<()> {
-        self.settle(backend, walk)?;
+    fn pass_turn(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
+        self.settle(backend, state)?;
         self.fit = None;
         let mut pairs = self.setting.history;
         if backend.len() >= LARGE {
@@ -158,8 +160,8 @@ impl<'a> Auto<'a> {
             pairs = pairs.min(5);
         }
         self.lbfgs = if self.lbfgs.is_some() { None } else { Some(Lbfgs::new(backend, pairs)?) };
-        self.value = walk.value;
-        self.residual = walk.measures.residual;
+        self.value = state.value;
+        self.gradient_norm = state.measures.gradient_norm;
         self.take_stock(backend).map(drop)
     }
 }
@@ -173,35 +175,35 @@ impl Stepper for Auto<'_> {
         }
     }
 
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         if let Some((lm, steps)) = &mut self.fit {
             *steps += 1;
-            if *steps % FIT_PACE.0 != 1 || walk.value < FIT_PACE.1 * std::mem::replace(&mut self.value, walk.value) {
-                return lm.step(backend, walk);
+            if *steps % FIT_PACE.0 != 1 || state.value < FIT_PACE.1 * std::mem::replace(&mut self.value, state.value) {
+                return lm.step(backend, state);
             }
-            self.pass_turn(backend, walk)?;
+            self.pass_turn(backend, state)?;
         } else if self.evaluations == 0 && self.newton.is_none() && large_grid(backend.len(), self.setting).is_some() {
-            self.open_grid(backend, walk)?;
+            self.open_grid(backend, state)?;
         }
         let is_due = match self.lbfgs {
             Some(_) => self.evaluations >= self.next_review,
             None => self.work()[1] >= self.newton_review,
         };
-        if is_due && self.review(backend, walk)? {
-            self.pass_turn(backend, walk)?;
+        if is_due && self.review(backend, state)? {
+            self.pass_turn(backend, state)?;
         }
-        let before = walk.evaluations;
+        let before = state.evaluations;
         let moved = match &mut self.lbfgs {
-            Some(lbfgs) => lbfgs.step(backend, walk).inspect(|_| self.evaluations += walk.evaluations - before)?,
-            None => self.newton(backend)?.step(backend, walk)?,
+            Some(lbfgs) => lbfgs.step(backend, state).inspect(|_| self.evaluations += state.evaluations - before)?,
+            None => self.newton(backend)?.step(backend, state)?,
         };
-        self.value = self.value.min(walk.value);
-        self.residual = self.residual.min(walk.measures.residual);
+        self.value = self.value.min(state.value);
+        self.gradient_norm = self.gradient_norm.min(state.measures.gradient_norm);
         Ok(moved)
     }
 
-    fn settle(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        self.newton.as_mut().map_or(Ok(false), |newton| newton.settle(backend, walk))
+    fn settle(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        self.newton.as_mut().map_or(Ok(false), |newton| newton.settle(backend, state))
     }
 
     fn is_inaccurate(&self) -> bool {
@@ -215,12 +217,12 @@ impl Stepper for Auto<'_> {
         }
     }
 
-    fn change_course(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+    fn change_course(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         // In f32 a stall is nearly always rounding, which only f64 cures.
         let is_exact = backend.epsilon() <= f64::EPSILON;
         if is_exact {
             self.rival = Pace::default();
-            self.pass_turn(backend, walk)?;
+            self.pass_turn(backend, state)?;
         }
         Ok(is_exact)
     }

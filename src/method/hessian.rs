@@ -1,8 +1,8 @@
 //! A vector in, its product with the Hessian out: exactly from a program, or else from differences of the gradient.
 
-use super::Walk;
-use super::pass::{Pass, Site};
+use crate::backend::State;
 use crate::backend::{Backend, Loaded, Point, Vector};
+use crate::backend::{Coordinate, Pass};
 use crate::error::Result;
 use crate::program::{Program, Value};
 
@@ -19,13 +19,15 @@ impl Hessian {
         }
     }
 
-    /// Multiplies by the Hessian at the walk's point. The product is in the spare point, until that is next used.
-    pub fn times(&self, backend: &mut dyn Backend, walk: &mut Walk, vector: Vector) -> Result<Vector> {
+    /// Multiplies by the Hessian at the state's point. The product is in the trial point, until that is next used.
+    pub fn times(&self, backend: &mut dyn Backend, state: &mut State, vector: Vector) -> Result<Vector> {
         match self {
-            Self::Exact(routine) => backend.run(*routine, &[walk.here.x, vector, walk.spare.gradient], &[], &mut [])?,
-            Self::Differences(differences) => differences.times(backend, walk, vector)?,
+            Self::Exact(routine) => {
+                backend.run(*routine, &[state.current.x, vector, state.trial.gradient], &[], &mut [])?
+            }
+            Self::Differences(differences) => differences.times(backend, state, vector)?,
         }
-        Ok(walk.spare.gradient)
+        Ok(state.trial.gradient)
     }
 }
 
@@ -38,47 +40,47 @@ pub struct Differences {
     subtract: Pass,
 }
 
-fn goes_back<'k>(site: Site<'k>, step: Value<'k>) -> Value<'k> {
-    site.room(step).below(step.abs().min(site.room(-step)))
+fn goes_back<'k>(coordinate: Coordinate<'k>, step: Value<'k>) -> Value<'k> {
+    coordinate.room(step).below(step.abs().min(coordinate.room(-step)))
 }
 
 impl Differences {
     fn new(backend: &mut dyn Backend) -> Result<Self> {
-        let size = Pass::new(backend, |kernel, site| {
+        let size = Pass::new(backend, |kernel, coordinate| {
             let [vector] = kernel.vectors();
             let [least_size] = kernel.scalars();
-            kernel.max(vector.abs() / site.x.abs().max(least_size));
+            kernel.max(vector.abs() / coordinate.x.abs().max(least_size));
         })?;
-        let shift = Pass::new(backend, |kernel, site| {
+        let shift = Pass::new(backend, |kernel, coordinate| {
             let [vector, shifted] = kernel.vectors();
             let [length, backwards] = kernel.scalars();
             let step = length * vector;
-            let goes_back = goes_back(site, length * vector);
+            let goes_back = goes_back(coordinate, length * vector);
             let moves = goes_back.equals(backwards) & step.abs().below(f64::INFINITY);
-            let moved = (site.x + backwards.select(-step, step)).clamp(site.lower, site.upper);
-            kernel.set(shifted, moves.select(moved, site.x));
+            let moved = (coordinate.x + backwards.select(-step, step)).clamp(coordinate.lower, coordinate.upper);
+            kernel.set(shifted, moves.select(moved, coordinate.x));
             kernel.max(goes_back);
         })?;
-        let subtract = Pass::new(backend, |kernel, site| {
+        let subtract = Pass::new(backend, |kernel, coordinate| {
             let [ahead, behind] = kernel.vectors();
             let [length, has_behind] = kernel.scalars();
-            kernel.set(ahead, (ahead - has_behind.select(behind, site.gradient)) / length);
+            kernel.set(ahead, (ahead - has_behind.select(behind, coordinate.gradient)) / length);
         })?;
         Ok(Self { behind: backend.vector()?, size, shift, subtract })
     }
 
-    fn times(&self, backend: &mut dyn Backend, walk: &mut Walk, vector: Vector) -> Result<()> {
-        let here = walk.here;
-        let spare = walk.spare;
-        let largest = walk.measures.largest;
+    fn times(&self, backend: &mut dyn Backend, state: &mut State, vector: Vector) -> Result<()> {
+        let here = state.current;
+        let spare = state.trial;
+        let largest = state.measures.largest;
         let [size] = self.size.run(backend, here, &[vector], &[if largest > 0.0 { 1e-3 * largest } else { 1.0 }])?;
         let length = if size > 0.0 { backend.epsilon().sqrt() / size } else { 1.0 };
         let [has_behind] = self.shift.run(backend, here, &[vector, spare.x], &[length, 0.0])?;
-        walk.evaluations += 1;
+        state.evaluations += 1;
         backend.evaluate(spare, 0.0)?;
         if has_behind > 0.0 {
             let [_] = self.shift.run(backend, here, &[vector, spare.x], &[length, 1.0])?;
-            walk.evaluations += 1;
+            state.evaluations += 1;
             backend.evaluate(Point { gradient: self.behind, ..spare }, 0.0)?;
         }
         self.subtract.run(backend, here, &[spare.gradient, self.behind], &[length, has_behind]).map(|[]| ())

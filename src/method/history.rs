@@ -6,7 +6,7 @@
 use crate::backend::{Backend, Products, Record, Trial, Weights};
 use crate::error::Result;
 
-pub struct History {
+pub struct InverseHessian {
     /// The slots of the pairs, oldest first.
     order: Vec<usize>,
     capacity: usize,
@@ -27,7 +27,7 @@ pub struct History {
     pub gradient_unit: f64,
 }
 
-impl History {
+impl InverseHessian {
     pub fn new(backend: &mut dyn Backend, capacity: usize) -> Result<Self> {
         // One more slot takes the trial step, while its direction still reads all the others.
         let slots = capacity + 1;

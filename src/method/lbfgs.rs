@@ -4,51 +4,54 @@
 //! where a variable stayed on its bound, which makes `H` approximate the inverse of the free Hessian with no reduced
 //! matrix. Each coordinate is decided by itself, so nothing is serial.
 
-use super::history::History;
+use super::history::InverseHessian;
 use super::search::Search;
-use super::{Method, Stepper, Walk};
+use super::{Method, Stepper};
+use crate::backend::State;
 use crate::backend::{Backend, Direction};
 use crate::error::Result;
 
-/// A variable is held if this share of a scaled gradient step would take it to its bound.
-const REACH: f64 = 1e-3;
+/// A variable is active if this share of a scaled gradient step would take it to its bound.
+const ACTIVE_THRESHOLD: f64 = 1e-3;
 
 pub struct Lbfgs {
-    history: History,
-    /// The reach with which the products of the current gradient were taken. `None` before the first step.
-    reach: Option<f64>,
+    history: InverseHessian,
+    /// The threshold with which the products of the current gradient were taken. `None` before the first step.
+    threshold: Option<f64>,
 }
 
 impl Lbfgs {
     pub fn new(backend: &mut dyn Backend, pairs: usize) -> Result<Self> {
-        Ok(Self { history: History::new(backend, pairs)?, reach: None })
+        Ok(Self { history: InverseHessian::new(backend, pairs)?, threshold: None })
     }
 
     #[cfg(feature = "python")]
-    pub fn history(&mut self) -> &mut History {
+    pub fn history(&mut self) -> &mut InverseHessian {
         &mut self.history
     }
 
     /// Starts again from a gradient step of about unit length.
-    fn restart(&mut self, walk: &Walk) {
-        let norm = walk.measures.free_sum.max(walk.measures.residual).sqrt() * walk.measures.residual.sqrt();
+    fn restart(&mut self, state: &State) {
+        let norm =
+            state.measures.gradient_sum.max(state.measures.gradient_norm).sqrt() * state.measures.gradient_norm.sqrt();
         self.history.clear();
         self.history.gamma = (1.0 / norm).min(f64::MAX);
-        self.reach = Some(0.0);
+        self.threshold = Some(0.0);
     }
 
-    fn try_step(&mut self, backend: &mut dyn Backend, walk: &mut Walk, is_retry: bool) -> Result<bool> {
+    fn try_step(&mut self, backend: &mut dyn Backend, state: &mut State, is_retry: bool) -> Result<bool> {
         let gamma = self.history.gamma;
-        let (pairs, record) = self.history.plan(walk.measures.residual);
-        let direction = Direction::Combination { reach: self.reach.unwrap_or(0.0), gradient: -gamma, pairs };
-        let mut search = Search { record: Some(record), ..Search::new(backend, walk, direction, REACH * gamma) };
+        let (pairs, record) = self.history.plan(state.measures.gradient_norm);
+        let direction = Direction::Combination { threshold: self.threshold.unwrap_or(0.0), gradient: -gamma, pairs };
+        let mut search =
+            Search { record: Some(record), ..Search::new(backend, state, direction, ACTIVE_THRESHOLD * gamma) };
         if is_retry {
-            search.distrust_values(backend, walk);
+            search.distrust_values(backend, state);
         }
-        let Some(trial) = search.run(backend, walk)? else { return Ok(false) };
+        let Some(trial) = search.run(backend, state)? else { return Ok(false) };
         let Search { length, left_domain, .. } = search;
-        walk.accept(&trial);
-        self.reach = Some(REACH * gamma);
+        state.accept(&trial);
+        self.threshold = Some(ACTIVE_THRESHOLD * gamma);
         if left_domain && length < 0.1 {
             // The pairs lead out of the objective's domain, and would go on pressing against its edge.
             self.history.clear();
@@ -66,15 +69,15 @@ impl Stepper for Lbfgs {
         Method::Lbfgs
     }
 
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        if self.reach.is_none() {
-            self.restart(walk);
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        if self.threshold.is_none() {
+            self.restart(state);
         }
-        if self.try_step(backend, walk, false)? {
+        if self.try_step(backend, state, false)? {
             return Ok(true);
         }
         self.history.clear();
-        self.reach = Some(0.0);
-        self.try_step(backend, walk, true)
+        self.threshold = Some(0.0);
+        self.try_step(backend, state, true)
     }
 }

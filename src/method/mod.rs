@@ -1,4 +1,4 @@
-//! The methods for the box problem. Each takes a [`Walk`] one step further on any [`Backend`].
+//! The methods for the box problem. Each takes a [`State`] one step further on any [`Backend`].
 //!
 //! A method only steps. When to stop, and what to call the result, is for the `solve` module.
 
@@ -11,18 +11,15 @@ pub mod lm;
 mod newton;
 mod pairs;
 mod pas_lbfgs;
-mod pass;
 mod qnas;
 mod search;
-mod walk;
 mod work;
 
 use serde::Serialize;
 
 #[cfg(feature = "python")]
 pub use self::lbfgs::Lbfgs;
-pub use self::walk::Walk;
-use crate::backend::Backend;
+use crate::backend::{Backend, State};
 use crate::error::{Error, Result};
 use crate::program::Program;
 
@@ -34,7 +31,7 @@ pub enum Method {
     /// Chooses from the problem's structure and from its progress.
     #[default]
     Auto,
-    /// Limited-memory BFGS on the variables that are not held at a bound.
+    /// Limited-memory BFGS on the variables that are not active at a bound.
     Lbfgs,
     /// The subspace L-BFGS method of Wei, Wu and Yuan.
     PasLbfgs,
@@ -99,11 +96,11 @@ pub trait Stepper: Send {
     /// The method that took the latest step.
     fn method(&self) -> Method;
 
-    /// Moves the walk to a new point. False if the method can find none, with the walk where it was.
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool>;
+    /// Moves the state to a new point. False if the method can find none, with the state where it was.
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool>;
 
-    /// Returns the walk to the best point that it has visited. False if it was there, as it is after monotone steps.
-    fn settle(&mut self, _: &mut dyn Backend, _: &mut Walk) -> Result<bool> {
+    /// Returns the state to the best point that it has visited. False if it was there, as it is after monotone steps.
+    fn settle(&mut self, _: &mut dyn Backend, _: &mut State) -> Result<bool> {
         Ok(false)
     }
 
@@ -118,7 +115,7 @@ pub trait Stepper: Send {
     }
 
     /// Turns to another way of stepping, after a stall. False if there is none.
-    fn change_course(&mut self, _: &mut dyn Backend, _: &mut Walk) -> Result<bool> {
+    fn change_course(&mut self, _: &mut dyn Backend, _: &mut State) -> Result<bool> {
         Ok(false)
     }
 }

@@ -3,9 +3,9 @@
 //! `pas-lbfgs` and `qnas` restrict their pairs to a set of variables that changes with every step, so they cannot keep
 //! old dot products as `lbfgs` does. One pass takes them all afresh, and the quasi-Newton algebra runs on the host.
 
-use super::Walk;
-use super::pass::{Pass, vectors};
+use crate::backend::State;
 use crate::backend::{Backend, Vector};
+use crate::backend::{Pass, vectors};
 use crate::error::Result;
 use crate::program::{Kernel, Value};
 
@@ -41,13 +41,13 @@ impl Pairs {
         Ok(Self { basis: vectors(backend)?, order: Vec::new(), capacity: capacity.min(MAX_PAIRS), store })
     }
 
-    /// Keeps the step that the walk has just taken. Returns its slot and `s . s`.
-    pub fn push(&mut self, backend: &mut dyn Backend, walk: &Walk) -> Result<(usize, f64)> {
+    /// Keeps the step that the state has just taken. Returns its slot and `s . s`.
+    pub fn push(&mut self, backend: &mut dyn Backend, state: &State) -> Result<(usize, f64)> {
         let unused = (0..self.capacity).find(|slot| !self.order.contains(slot));
         let slot = unused.unwrap_or_else(|| self.order.remove(0));
         self.order.push(slot);
-        let vectors = [walk.spare.x, walk.spare.gradient, self.basis[2 * slot], self.basis[2 * slot + 1]];
-        let [square] = self.store.run(backend, walk.here, &vectors, &[])?;
+        let vectors = [state.trial.x, state.trial.gradient, self.basis[2 * slot], self.basis[2 * slot + 1]];
+        let [square] = self.store.run(backend, state.current, &vectors, &[])?;
         Ok((slot, square))
     }
 

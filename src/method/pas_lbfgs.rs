@@ -1,17 +1,18 @@
 //! The projected active-set L-BFGS method of Wei, Wu and Yuan, with the parameters of their section 5.
 //!
-//! Held variables go to their bound. Free ones take `-H g`, where `H` corrects the unscaled identity by the pairs
+//! Active variables go to their bound. Free ones take `-H g`, where `H` corrects the unscaled identity by the pairs
 //! restricted to the free set.
 
 use super::pairs::{Basis, Coefficients, PRODUCT_COUNT, Pairs, Products, RANK, dot, pair, plus};
-use super::pass::Pass;
 use super::search::Search;
-use super::{Method, Secant, Setting, Stepper, Walk};
+use super::{Method, Secant, Setting, Stepper};
+use crate::backend::Pass;
+use crate::backend::State;
 use crate::backend::{Backend, Direction, Vector};
 use crate::error::Result;
 
 /// `a` and `b` in the paper's (3.7).
-const REACH: f64 = 1e-5;
+const ACTIVE_THRESHOLD: f64 = 1e-5;
 
 pub struct PasLbfgs {
     pairs: Pairs,
@@ -25,14 +26,17 @@ pub struct PasLbfgs {
 
 impl PasLbfgs {
     pub fn new(backend: &mut dyn Backend, setting: Setting) -> Result<Self> {
-        let measure = Pass::new(backend, |kernel, site| {
-            let is_free = !site.is_held(kernel.constant(REACH));
-            Basis::new(kernel).measure(is_free, is_free.select(site.gradient, 0.0));
+        let measure = Pass::new(backend, |kernel, coordinate| {
+            let is_free = !coordinate.is_active(kernel.constant(ACTIVE_THRESHOLD));
+            Basis::new(kernel).measure(is_free, is_free.select(coordinate.gradient, 0.0));
         })?;
-        let combine = Pass::new(backend, |kernel, site| {
-            let free = -site.gradient - Basis::new(kernel).combination();
+        let combine = Pass::new(backend, |kernel, coordinate| {
+            let free = -coordinate.gradient - Basis::new(kernel).combination();
             let [direction] = kernel.vectors();
-            kernel.set(direction, site.is_held(kernel.constant(REACH)).select(site.to_bound(), free));
+            kernel.set(
+                direction,
+                coordinate.is_active(kernel.constant(ACTIVE_THRESHOLD)).select(coordinate.to_bound(), free),
+            );
         })?;
         let pairs = Pairs::new(backend, setting.history)?;
         let direction = backend.vector()?;
@@ -64,21 +68,22 @@ impl Stepper for PasLbfgs {
         Method::PasLbfgs
     }
 
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        let results: [f64; PRODUCT_COUNT] = self.measure.run(backend, walk.here, &self.pairs.arguments(&[]), &[])?;
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        let results: [f64; PRODUCT_COUNT] =
+            self.measure.run(backend, state.current, &self.pairs.arguments(&[]), &[])?;
         let weights = self.two_loops(&Products::new(&results)).unwrap_or_else(|| {
             self.pairs.clear();
             [0.0; RANK]
         });
-        let [] = self.combine.run(backend, walk.here, &self.pairs.arguments(&[self.direction]), &weights)?;
-        let mut search = Search::new(backend, walk, Direction::Stored(self.direction), 0.0).halving();
-        let Some(trial) = search.run_twice(backend, walk)? else {
-            return Ok(self.pairs.clear() && self.step(backend, walk)?);
+        let [] = self.combine.run(backend, state.current, &self.pairs.arguments(&[self.direction]), &weights)?;
+        let mut search = Search::new(backend, state, Direction::Stored(self.direction), 0.0).halving();
+        let Some(trial) = search.run_twice(backend, state)? else {
+            return Ok(self.pairs.clear() && self.step(backend, state)?);
         };
         // `A |s|^2`, which is 0 for a quadratic. Near the solution it is all rounding, and would swamp `y`.
-        let excess = 2.0 * (walk.value - trial.value) + trial.slope_before + trial.slope_after;
-        walk.accept(&trial);
-        let (slot, square) = self.pairs.push(backend, walk)?;
+        let excess = 2.0 * (state.value - trial.value) + trial.slope_before + trial.slope_after;
+        state.accept(&trial);
+        let (slot, square) = self.pairs.push(backend, state)?;
         let is_modified = self.secant == Secant::Modified && excess > search.noise && square > 0.0;
         self.corrections[slot] = if is_modified { excess / square } else { 0.0 };
         Ok(true)

@@ -8,15 +8,16 @@ use faer::prelude::Solve;
 use faer::{Col, Mat};
 
 use super::pairs::{Basis, Coefficients, PRODUCT_COUNT, Pairs, Products, RANK, dot, pair, plus, times};
-use super::pass::{Pass, Site};
 use super::search::Search;
-use super::{Identification, Method, Setting, Stepper, Walk};
+use super::{Identification, Method, Setting, Stepper};
+use crate::backend::State;
 use crate::backend::{Backend, Direction, Vector};
+use crate::backend::{Coordinate, Pass};
 use crate::error::Result;
 use crate::program::Value;
 
 /// The paper's varsigma.
-const REACH: f64 = 1e-5;
+const ACTIVE_THRESHOLD: f64 = 1e-5;
 /// Stands for the distance to an absent bound.
 const FAR: f64 = 1e30;
 const MAX_PASSES: usize = 12;
@@ -29,37 +30,37 @@ pub struct Qnas {
 }
 
 /// The sets (3.1) or (3.6).
-fn is_active(site: Site<'_>, rule: Identification) -> Value<'_> {
-    let below = (site.x - site.lower).min(FAR);
-    let above = (site.upper - site.x).min(FAR);
+fn is_in_active_set(coordinate: Coordinate<'_>, rule: Identification) -> Value<'_> {
+    let below = (coordinate.x - coordinate.lower).min(FAR);
+    let above = (coordinate.upper - coordinate.x).min(FAR);
     let width = below + above;
     let [lower_multiplier, upper_multiplier] = match rule {
-        Identification::Gradient => [site.gradient, -site.gradient],
+        Identification::Gradient => [coordinate.gradient, -coordinate.gradient],
         Identification::Multiplier => {
             let [low, high] = [above, below].map(|far_side| (far_side / width) * (far_side / width));
-            [low / (low + high) * site.gradient, -high / (low + high) * site.gradient]
+            [low / (low + high) * coordinate.gradient, -high / (low + high) * coordinate.gradient]
         }
     };
-    let at_lower = below.at_most((REACH * lower_multiplier).min(width / 3.0));
-    let at_upper = above.at_most((REACH * upper_multiplier).min(width / 3.0));
-    site.is_fixed().select(1.0, at_lower | at_upper)
+    let at_lower = below.at_most((ACTIVE_THRESHOLD * lower_multiplier).min(width / 3.0));
+    let at_upper = above.at_most((ACTIVE_THRESHOLD * upper_multiplier).min(width / 3.0));
+    coordinate.is_fixed().select(1.0, at_lower | at_upper)
 }
 
 impl Qnas {
     pub fn new(backend: &mut dyn Backend, setting: Setting) -> Result<Self> {
         let measure =
             Pass::new(backend, |kernel, _| Basis::new(kernel).measure(kernel.constant(1.0), kernel.constant(0.0)))?;
-        let respond = Pass::new(backend, |kernel, site| {
+        let respond = Pass::new(backend, |kernel, coordinate| {
             let basis = Basis::new(kernel);
             let pull = basis.combination();
             let [theta] = kernel.scalars();
             let [direction] = kernel.vectors();
-            let is_active = is_active(site, setting.identification);
-            let gradient = is_active.select(0.0, site.gradient);
-            let wanted = -(site.gradient + pull) / theta;
-            let step = is_active.select(0.0, site.confine(wanted));
+            let is_active = is_in_active_set(coordinate, setting.identification);
+            let gradient = is_active.select(0.0, coordinate.gradient);
+            let wanted = -(coordinate.gradient + pull) / theta;
+            let step = is_active.select(0.0, coordinate.confine(wanted));
             let is_inside = !is_active & step.equals(wanted);
-            kernel.set(direction, is_active.select(site.confine(-site.gradient), step));
+            kernel.set(direction, is_active.select(coordinate.confine(-coordinate.gradient), step));
             basis.measure(is_inside, step);
             kernel.sum(step * (gradient + 0.5 * theta * step));
         })?;
@@ -87,12 +88,12 @@ impl Qnas {
 
     /// Sets the direction from the subproblem (3.10), or from the best point seen if the sets of clamped variables
     /// keep changing.
-    fn aim(&mut self, backend: &mut dyn Backend, walk: &Walk) -> Result<()> {
-        let all: [f64; PRODUCT_COUNT] = self.measure.run(backend, walk.here, &self.pairs.arguments(&[]), &[])?;
+    fn aim(&mut self, backend: &mut dyn Backend, state: &State) -> Result<()> {
+        let all: [f64; PRODUCT_COUNT] = self.measure.run(backend, state.current, &self.pairs.arguments(&[]), &[])?;
         let (theta, middle) = self.matrix(&Products::new(&all));
         let arguments = self.pairs.arguments(&[self.direction]);
         let mut respond = |weights: &Coefficients| -> Result<[f64; PRODUCT_COUNT + 1]> {
-            self.respond.run(backend, walk.here, &arguments, &[&weights[..], &[theta]].concat())
+            self.respond.run(backend, state.current, &arguments, &[&weights[..], &[theta]].concat())
         };
         let mut weights = [0.0; RANK];
         let mut best = (f64::INFINITY, weights);
@@ -124,14 +125,14 @@ impl Stepper for Qnas {
         Method::Qnas
     }
 
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        self.aim(backend, walk)?;
-        let mut search = Search::new(backend, walk, Direction::Stored(self.direction), 0.0).halving();
-        let Some(trial) = search.run_twice(backend, walk)? else {
-            return Ok(self.pairs.clear() && self.step(backend, walk)?);
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        self.aim(backend, state)?;
+        let mut search = Search::new(backend, state, Direction::Stored(self.direction), 0.0).halving();
+        let Some(trial) = search.run_twice(backend, state)? else {
+            return Ok(self.pairs.clear() && self.step(backend, state)?);
         };
-        walk.accept(&trial);
-        self.pairs.push(backend, walk)?;
+        state.accept(&trial);
+        self.pairs.push(backend, state)?;
         Ok(true)
     }
 }

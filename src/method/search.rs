@@ -1,6 +1,6 @@
 //! The line search along the projected path `P(x + t d)`.
 
-use super::Walk;
+use crate::backend::State;
 use crate::backend::{Backend, Direction, Record, Step, Trial};
 use crate::error::Result;
 
@@ -15,8 +15,8 @@ pub struct Search<'a> {
     pub direction: Direction<'a>,
     /// The first length to try, and in the end the one that was taken.
     pub length: f64,
-    /// The reach at the new point.
-    pub reach: f64,
+    /// The threshold at the new point.
+    pub threshold: f64,
     /// How far above the current value a step is measured from. Positive in a nonmonotone search.
     pub slack: f64,
     /// A change of the objective below this is rounding, and the slopes judge the step instead.
@@ -29,15 +29,15 @@ pub struct Search<'a> {
 }
 
 /// The change of the objective that rounding may hide.
-pub fn noise(backend: &dyn Backend, walk: &Walk) -> f64 {
-    256.0 * backend.epsilon() * walk.value.abs()
+pub fn noise(backend: &dyn Backend, state: &State) -> f64 {
+    256.0 * backend.epsilon() * state.value.abs()
 }
 
 impl<'a> Search<'a> {
     /// A monotone search from length 1.
-    pub fn new(backend: &dyn Backend, walk: &Walk, direction: Direction<'a>, reach: f64) -> Self {
-        let noise = noise(backend, walk);
-        Self { direction, length: 1.0, reach, slack: 0.0, noise, record: None, left_domain: false, halves: false }
+    pub fn new(backend: &dyn Backend, state: &State, direction: Direction<'a>, threshold: f64) -> Self {
+        let noise = noise(backend, state);
+        Self { direction, length: 1.0, threshold, slack: 0.0, noise, record: None, left_domain: false, halves: false }
     }
 
     /// The search of the papers behind `pas-lbfgs` and `qnas`.
@@ -46,54 +46,54 @@ impl<'a> Search<'a> {
     }
 
     /// Allows for an objective that is a small difference of large terms. For a second try, after a failure.
-    pub fn distrust_values(&mut self, backend: &dyn Backend, walk: &Walk) {
+    pub fn distrust_values(&mut self, backend: &dyn Backend, state: &State) {
         let epsilon = backend.epsilon();
-        self.noise = self.noise.max(0.1 * epsilon.sqrt() * walk.value.abs() + 4.0 * epsilon * walk.magnitude);
+        self.noise = self.noise.max(0.1 * epsilon.sqrt() * state.value.abs() + 4.0 * epsilon * state.magnitude);
     }
 
     /// [`Self::run`], and after a failure the same again with less trust in values.
-    pub fn run_twice(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
+    pub fn run_twice(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<Option<Trial>> {
         let length = self.length;
-        if let Some(trial) = self.run(backend, walk)? {
+        if let Some(trial) = self.run(backend, state)? {
             return Ok(Some(trial));
         }
         self.length = length;
-        self.distrust_values(backend, walk);
-        self.run(backend, walk)
+        self.distrust_values(backend, state);
+        self.run(backend, state)
     }
 
-    /// Leaves an acceptable point in the walk's spare one, and returns what was found there.
-    pub fn run(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
+    /// Leaves an acceptable point in the state's trial point, and returns what was found there.
+    pub fn run(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<Option<Trial>> {
         let mut shortened = false;
-        for _ in 0..walk.max_trials {
-            let trial = self.try_length(backend, walk)?;
-            if self.is_acceptable(walk, &trial) {
-                return Ok(Some(if shortened || self.halves { trial } else { self.extend(backend, walk, trial)? }));
+        for _ in 0..state.max_trials {
+            let trial = self.try_length(backend, state)?;
+            if self.is_acceptable(state, &trial) {
+                return Ok(Some(if shortened || self.halves { trial } else { self.extend(backend, state, trial)? }));
             }
-            let stood_still = trial.value == walk.value && trial.slope_before == 0.0 && trial.slope_after == 0.0;
-            if (stood_still && (shortened || self.length > 1e6)) || walk.is_out_of_time() {
+            let stood_still = trial.value == state.value && trial.slope_before == 0.0 && trial.slope_after == 0.0;
+            if (stood_still && (shortened || self.length > 1e6)) || state.is_out_of_time() {
                 break;
             }
             shortened |= !stood_still;
             self.left_domain |= !trial.is_finite();
-            self.length *= if stood_still { 16.0 } else { self.shortening(walk, &trial) };
+            self.length *= if stood_still { 16.0 } else { self.shortening(state, &trial) };
         }
         Ok(None)
     }
 
-    fn extend(&mut self, backend: &mut dyn Backend, walk: &mut Walk, mut best: Trial) -> Result<Trial> {
-        for _ in 0..MAX_EXTENSIONS.min(walk.max_trials - 1) {
-            if best.slope_after >= STEEP * best.slope_before || walk.is_out_of_time() {
+    fn extend(&mut self, backend: &mut dyn Backend, state: &mut State, mut best: Trial) -> Result<Trial> {
+        for _ in 0..MAX_EXTENSIONS.min(state.max_trials - 1) {
+            if best.slope_after >= STEEP * best.slope_before || state.is_out_of_time() {
                 break;
             }
             self.length *= 4.0;
-            let trial = self.try_length(backend, walk)?;
-            let change = self.change(walk, &trial);
-            let best_change = self.change(walk, &best);
-            if !self.is_acceptable(walk, &trial) || change > best_change {
+            let trial = self.try_length(backend, state)?;
+            let change = self.change(state, &trial);
+            let best_change = self.change(state, &best);
+            if !self.is_acceptable(state, &trial) || change > best_change {
                 // Evaluating the better point again costs less than keeping a third one in memory.
                 self.length /= 4.0;
-                return self.try_length(backend, walk).and_then(|again| match again.is_finite() {
+                return self.try_length(backend, state).and_then(|again| match again.is_finite() {
                     true => Ok(again),
                     false => Err(crate::error::Error::data("the objective gave two different results at one point")),
                 });
@@ -106,35 +106,35 @@ impl<'a> Search<'a> {
         Ok(best)
     }
 
-    fn try_length(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Trial> {
+    fn try_length(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<Trial> {
         let record = self.record.as_mut().map(|record| Record { products: record.products, ..*record });
         let direction = self.direction;
         let length = self.length;
-        let reach = self.reach;
-        walk.try_step(backend, Step { from: walk.here, to: walk.spare, direction, length, reach, record })
+        let threshold = self.threshold;
+        state.try_step(backend, Step { from: state.current, to: state.trial, direction, length, threshold, record })
     }
 
     /// The change of the objective. Where rounding hides it, the trapezoid rule on the two slopes stands in, as in
     /// the approximate Wolfe conditions of Hager and Zhang.
-    fn change(&self, walk: &Walk, trial: &Trial) -> f64 {
-        let change = trial.value - walk.value;
+    fn change(&self, state: &State, trial: &Trial) -> f64 {
+        let change = trial.value - state.value;
         if change.abs() <= self.noise { 0.5 * (trial.slope_before + trial.slope_after) } else { change }
     }
 
-    fn is_acceptable(&self, walk: &Walk, trial: &Trial) -> bool {
+    fn is_acceptable(&self, state: &State, trial: &Trial) -> bool {
         let promised = trial.slope_before;
         let share = if self.halves { SUFFICIENT_IF_HALVING } else { SUFFICIENT };
-        trial.is_finite() && promised < 0.0 && self.change(walk, trial) <= self.slack + share * promised
+        trial.is_finite() && promised < 0.0 && self.change(state, trial) <= self.slack + share * promised
     }
 
     /// The share of a failed step at which the cubic through both values and slopes is least, kept well inside.
-    fn shortening(&self, walk: &Walk, trial: &Trial) -> f64 {
+    fn shortening(&self, state: &State, trial: &Trial) -> f64 {
         if self.halves {
             return 0.5;
         }
         let before = trial.slope_before;
         let after = trial.slope_after;
-        let change = self.change(walk, trial);
+        let change = self.change(state, trial);
         if !(trial.is_finite() && before < 0.0 && after.is_finite()) {
             return 0.2;
         }

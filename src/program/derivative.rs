@@ -186,21 +186,21 @@ impl Graph {
             let linear =
                 matches!(node, Node::Unary(Unary::Negate, _) | Node::Binary(Binary::Add | Binary::Subtract, ..));
             for (position, operand) in self.varying_operands(id) {
-                let mut share = self.chain(id, position, seed);
+                let mut contribution = self.chain(id, position, seed);
                 if gated && !gates && !linear {
-                    share = self.only_if(seed, share);
+                    contribution = self.only_if(seed, contribution);
                 }
-                self.accumulate(adjoints.entry(operand).or_default(), share, gated || gates);
+                self.accumulate(adjoints.entry(operand).or_default(), contribution, gated || gates);
             }
         }
         partials.reverse();
         partials
     }
 
-    fn accumulate(&mut self, adjoint: &mut Adjoint, share: NodeId, gated: bool) {
-        if self.as_constant(share) != Some(0.0) {
+    fn accumulate(&mut self, adjoint: &mut Adjoint, contribution: NodeId, gated: bool) {
+        if self.as_constant(contribution) != Some(0.0) {
             adjoint.gated = gated && (adjoint.gated || adjoint.value.is_none());
-            adjoint.value = Some(adjoint.value.map_or(share, |sum| self.add(sum, share)));
+            adjoint.value = Some(adjoint.value.map_or(contribution, |sum| self.add(sum, contribution)));
         }
     }
 }

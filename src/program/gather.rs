@@ -2,16 +2,18 @@
 //! the order in which threads run.
 //!
 //! An affine read is inverted symbolically: the adjoint of `x[i+p]` is a sum over `p` of the partial at `i - p`.
-//! Reads that differ by a shift share one stage. Any other read stores its partials, and sums them through the
+//! Reads that differ by a shift go in one stage. Any other read stores its partials, and sums them through the
 //! inverse of its table.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::{Access, Affine, ArrayId, Binary, Graph, Node, NodeId, Output, Source, Stage, Total, for_each_point};
+use super::{
+    Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, for_each_point,
+};
 
 /// At each point of a domain, `partial` belongs to the entry of an adjoint that `access` reads.
-pub struct Share {
+pub struct Contribution {
     pub extents: Vec<usize>,
     pub access: Access,
     pub partial: NodeId,
@@ -19,8 +21,8 @@ pub struct Share {
     pub term: Option<NodeId>,
 }
 
-impl Share {
-    /// Whether the share is gathered through a symbolic inverse.
+impl Contribution {
+    /// Whether the contribution is gathered through a symbolic inverse.
     pub fn is_stencil(&self) -> bool {
         self.access.table.is_none() && self.access.at.axes() != 0
     }
@@ -72,25 +74,25 @@ impl Grid {
     }
 }
 
-/// A share, seen from the entries that it goes to.
+/// A contribution, seen from the entries that it goes to.
 struct Inverse {
-    share: Share,
-    /// For each level of the grid, the axis of the share's domain that is solved for.
+    contribution: Contribution,
+    /// For each level of the grid, the axis of the contribution's domain that is solved for.
     pivots: Vec<usize>,
     /// The other axes, which are summed over.
     folded: Vec<usize>,
-    /// Where the share's own grid starts in its group's.
+    /// Where the contribution's own grid starts in its group's.
     start: Vec<i64>,
 }
 
-/// Shares that one stage gathers.
+/// Contributions that one stage gathers.
 struct Group {
     grid: Grid,
     folded_extents: Vec<usize>,
     members: Vec<Inverse>,
 }
 
-/// Appends the stages that set `adjoint` to the sum of some shares.
+/// Appends the stages that set `adjoint` to the sum of some contributions.
 pub struct Gatherer<'a> {
     graph: &'a mut Graph,
     stages: &'a mut Vec<Stage>,
@@ -104,19 +106,19 @@ impl<'a> Gatherer<'a> {
         Self { graph, stages, adjoint, objective, written: false }
     }
 
-    pub fn gather(mut self, shares: Vec<Share>) {
+    pub fn gather(mut self, contributions: Vec<Contribution>) {
         let len = self.graph.len(self.adjoint);
         let mut groups = Vec::new();
         let mut single_entries = Vec::new();
         let mut irregular = Vec::new();
-        for share in shares {
-            match (share.access.table, invert(&share)) {
-                (None, (grid, ..)) if grid.strides.is_empty() => single_entries.push(share),
+        for contribution in contributions {
+            match (contribution.access.table, invert(&contribution)) {
+                (None, (grid, ..)) if grid.strides.is_empty() => single_entries.push(contribution),
                 (None, (grid, pivots, folded)) if grid.fits(len) => {
                     let start = vec![0; pivots.len()];
-                    join(&mut groups, grid, Inverse { share, pivots, folded, start }, len);
+                    join(&mut groups, grid, Inverse { contribution, pivots, folded, start }, len);
                 }
-                _ => irregular.push(share),
+                _ => irregular.push(contribution),
             }
         }
         // A stage that covers the whole array goes first, and saves clearing it.
@@ -144,27 +146,27 @@ impl<'a> Gatherer<'a> {
 
     fn sum_terms(&mut self, stage: &mut Stage, terms: Vec<NodeId>) {
         if !terms.is_empty() {
-            stage.totals.push(Total::sum(self.graph.sum(terms), self.objective, 0));
+            stage.reductions.push(FullReduction::sum(self.graph.sum(terms), self.objective, 0));
         }
     }
 
-    /// Returns the shares whose inverse would overflow a stride.
-    fn gather_group(&mut self, Group { grid, folded_extents, members }: Group) -> Vec<Share> {
+    /// Returns the contributions whose inverse would overflow a stride.
+    fn gather_group(&mut self, Group { grid, folded_extents, members }: Group) -> Vec<Contribution> {
         let extents = [grid.extents.as_slice(), &folded_extents].concat();
         let mut partials = Vec::new();
         let mut terms = Vec::new();
         let mut refused = Vec::new();
         for member in members {
-            let Some(partial) = self.moved(&member, member.share.partial, &extents) else {
-                refused.push(member.share);
+            let Some(partial) = self.moved(&member, member.contribution.partial, &extents) else {
+                refused.push(member.contribution);
                 continue;
             };
             partials.push(partial);
-            let Some(term) = member.share.term else { continue };
+            let Some(term) = member.contribution.term else { continue };
             if let Some(moved) = self.moved(&member, term, &extents).filter(|_| folded_extents.is_empty()) {
                 terms.push(moved);
             } else {
-                let mut stage = Stage::over(&member.share.extents);
+                let mut stage = Stage::over(&member.contribution.extents);
                 self.sum_terms(&mut stage, vec![term]);
                 self.stages.push(stage);
             }
@@ -178,9 +180,9 @@ impl<'a> Gatherer<'a> {
         refused
     }
 
-    /// `value` as a function of the grid's coordinates and the folded axes, and 0 outside the share's own domain.
+    /// `value` as a function of the grid's coordinates and the folded axes, and 0 outside the contribution's own domain.
     fn moved(&mut self, member: &Inverse, value: NodeId, extents: &[usize]) -> Option<NodeId> {
-        let Share { extents: own_extents, access, .. } = &member.share;
+        let Contribution { extents: own_extents, access, .. } = &member.contribution;
         let strides = access.at.strides.map(i64::from);
         let mut axes = vec![Affine::default(); own_extents.len()];
         for (position, &axis) in member.folded.iter().enumerate() {
@@ -210,38 +212,40 @@ impl<'a> Gatherer<'a> {
         Some(value)
     }
 
-    /// A variable that every row reads gets a total: a parallel reduction, in one pass for all such variables.
-    fn gather_single_entries(&mut self, shares: Vec<Share>) {
-        for (extents, shares) in by_domain(shares) {
+    /// A variable that every row reads gets a full reduction, in one pass for all such variables.
+    fn gather_single_entries(&mut self, contributions: Vec<Contribution>) {
+        for (extents, contributions) in by_domain(contributions) {
             let mut sums = BTreeMap::<usize, Vec<NodeId>>::new();
-            for share in &shares {
-                sums.entry(share.access.at.offset as usize).or_default().push(share.partial);
+            for contribution in &contributions {
+                sums.entry(contribution.access.at.offset as usize).or_default().push(contribution.partial);
             }
             let add = self.adds(sums.len());
             let mut stage = Stage::over(&extents);
             for (index, partials) in sums {
-                stage.totals.push(Total { add, ..Total::sum(self.graph.sum(partials), self.adjoint, index) });
+                stage
+                    .reductions
+                    .push(FullReduction { add, ..FullReduction::sum(self.graph.sum(partials), self.adjoint, index) });
             }
-            self.sum_terms(&mut stage, shares.iter().filter_map(|share| share.term).collect());
+            self.sum_terms(&mut stage, contributions.iter().filter_map(|contribution| contribution.term).collect());
             self.stages.push(stage);
         }
     }
 
-    fn gather_through_table(&mut self, shares: Vec<Share>) {
-        if shares.is_empty() {
+    fn gather_through_table(&mut self, contributions: Vec<Contribution>) {
+        if contributions.is_empty() {
             return;
         }
-        if let [share] = &shares[..]
-            && self.is_plain_product(share.partial)
+        if let [contribution] = &contributions[..]
+            && self.is_plain_product(contribution.partial)
         {
-            return self.gather_transposed(share);
+            return self.gather_transposed(contribution);
         }
-        let count = shares.iter().map(|share| share.extents.iter().product::<usize>()).sum();
+        let count = contributions.iter().map(|contribution| contribution.extents.iter().product::<usize>()).sum();
         let stored = self.graph.array(count, Source::Variable);
         let mut targets = Vec::with_capacity(count);
-        for (extents, shares) in by_domain(shares) {
+        for (extents, contributions) in by_domain(contributions) {
             let mut stage = Stage::over(&extents);
-            for Share { access, partial, .. } in &shares {
+            for Contribution { access, partial, .. } in &contributions {
                 stage.outputs.push(Output::set(
                     *partial,
                     stored,
@@ -249,7 +253,7 @@ impl<'a> Gatherer<'a> {
                 ));
                 targets.extend(entries_read(self.graph, *access, &extents));
             }
-            self.sum_terms(&mut stage, shares.iter().filter_map(|share| share.term).collect());
+            self.sum_terms(&mut stage, contributions.iter().filter_map(|contribution| contribution.term).collect());
             self.stages.push(stage);
         }
         let len = self.graph.len(self.adjoint);
@@ -260,7 +264,7 @@ impl<'a> Gatherer<'a> {
 
     fn sum_runs(&mut self, starts: Vec<u32>, value: NodeId) {
         let output = Output { value, array: self.adjoint, at: Affine::axis(0), add: self.adds(starts.len() - 1) };
-        self.stages.push(Stage::runs(self.graph, starts, output));
+        self.stages.push(Stage::segmented(self.graph, starts, output));
     }
 
     /// Whether a partial is a product with at most one factor that is not constant, as that of a sparse matrix is.
@@ -274,7 +278,7 @@ impl<'a> Gatherer<'a> {
 
     /// Evaluates the partials in the order of their targets, from reordered copies of the constants. Nothing is stored,
     /// and the one scattered read is of a short vector.
-    fn gather_transposed(&mut self, Share { extents, access, partial, term }: &Share) {
+    fn gather_transposed(&mut self, Contribution { extents, access, partial, term }: &Contribution) {
         let (starts, order) = sort_by_target(&entries_read(self.graph, *access, extents), self.graph.len(self.adjoint));
         let value = self.graph.rewrite(&[*partial], |graph, _, node| {
             let Node::Load(load) = node else { return graph.build(node) };
@@ -309,10 +313,10 @@ fn entries_read(graph: &Graph, access: Access, extents: &[usize]) -> Vec<u32> {
     entries
 }
 
-/// The grid that an affine share writes, the axes solved for, and those summed over.
+/// The grid that an affine contribution writes, the axes solved for, and those summed over.
 ///
 /// Axes whose strides have one size form a level of the grid. Solving for its longest axis wastes least on guards.
-fn invert(Share { extents, access, .. }: &Share) -> (Grid, Vec<usize>, Vec<usize>) {
+fn invert(Contribution { extents, access, .. }: &Contribution) -> (Grid, Vec<usize>, Vec<usize>) {
     let size = |axis: usize| i64::from(access.at.strides[axis]).abs();
     let mut axes: Vec<_> = (0..extents.len()).filter(|&axis| extents[axis] > 1 && size(axis) > 0).collect();
     axes.sort_by_key(|&axis| Reverse((size(axis), extents[axis])));
@@ -327,9 +331,9 @@ fn invert(Share { extents, access, .. }: &Share) -> (Grid, Vec<usize>, Vec<usize
     (grid, pivots, folded)
 }
 
-/// Adds a share to a recent group that it fits, or starts a new one. Looking at all would take quadratic time.
+/// Adds a contribution to a recent group that it fits, or starts a new one. Looking at all would take quadratic time.
 fn join(groups: &mut Vec<Group>, grid: Grid, mut inverse: Inverse, len: usize) {
-    let folded_extents: Vec<_> = inverse.folded.iter().map(|&axis| inverse.share.extents[axis]).collect();
+    let folded_extents: Vec<_> = inverse.folded.iter().map(|&axis| inverse.contribution.extents[axis]).collect();
     for group in groups.iter_mut().rev().take(32) {
         if group.folded_extents == folded_extents
             && group.grid.strides == grid.strides
@@ -347,10 +351,10 @@ fn join(groups: &mut Vec<Group>, grid: Grid, mut inverse: Inverse, len: usize) {
     groups.push(Group { grid, folded_extents, members: vec![inverse] });
 }
 
-fn by_domain(shares: Vec<Share>) -> BTreeMap<Vec<usize>, Vec<Share>> {
+fn by_domain(contributions: Vec<Contribution>) -> BTreeMap<Vec<usize>, Vec<Contribution>> {
     let mut domains = BTreeMap::<_, Vec<_>>::new();
-    for share in shares {
-        domains.entry(share.extents.clone()).or_default().push(share);
+    for contribution in contributions {
+        domains.entry(contribution.extents.clone()).or_default().push(contribution);
     }
     domains
 }

@@ -1,5 +1,6 @@
 //! Expressions, stored once each and simplified as they are built, with the arrays and tables that they read.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -132,6 +133,26 @@ impl Graph {
     pub fn set_values(&mut self, array: ArrayId, values: Arc<Vec<f64>>) {
         debug_assert_eq!(values.len(), self.len(array));
         self.arrays[array.0 as usize].values = Some(values);
+    }
+
+    /// [`Self::set_values`], unless the array has these bits already. Its readers then see that nothing has changed.
+    pub fn update_values(&mut self, array: ArrayId, values: Arc<Vec<f64>>) {
+        let is_same = |old: &Arc<Vec<f64>>| old.iter().map(|v| v.to_bits()).eq(values.iter().map(|v| v.to_bits()));
+        if !self.values(array).is_some_and(is_same) {
+            self.set_values(array, values);
+        }
+    }
+
+    /// The arrays whose values may be replaced between solves, with those values.
+    pub fn inputs(&self) -> impl Iterator<Item = (ArrayId, &Arc<Vec<f64>>)> {
+        let inputs = self.arrays.iter().zip(0..).filter(|(array, _)| array.source == Source::Input);
+        inputs.filter_map(|(array, id)| Some((ArrayId(id), array.values.as_ref()?)))
+    }
+
+    /// Hashes the expressions and the lengths of the arrays, but no values.
+    pub(super) fn hash_code(&self, hasher: &mut impl Hasher) {
+        self.entries.iter().for_each(|entry| entry.node.hash(hasher));
+        self.arrays.iter().for_each(|array| array.len.hash(hasher));
     }
 
     /// Removes an array's values from the graph.

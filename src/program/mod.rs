@@ -22,7 +22,7 @@ pub use graph::{Access, ArrayId, Graph, Node, NodeId, Source, TableId};
 pub use kernel::{Kernel, Value};
 pub use operation::{Binary, Unary};
 pub use reference::{Arithmetic, run_pointwise};
-pub use stage::{Fold, Output, Reduction, Routine, Stage, Total};
+pub use stage::{Fold, FullReduction, Output, Reducer, Routine, Stage};
 
 /// One part of the objective: `value` summed over a domain.
 #[derive(Clone, Debug)]

@@ -5,7 +5,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{ArrayId, Binary, Fold, Graph, MAX_AXES, Node, Reduction, Stage, Unary, for_each_point};
+use super::{ArrayId, Binary, Fold, Graph, MAX_AXES, Node, Reducer, Stage, Unary, for_each_point};
 
 /// Numbers, or things that stand for them.
 pub trait Arithmetic {
@@ -59,11 +59,11 @@ pub fn run_pointwise<A: Arithmetic>(
     // The points of each row are consecutive.
     let (kept, starts) = match stage.fold {
         Fold::Axes(folded) => (&stage.extents[..stage.extents.len() - folded], None),
-        Fold::Runs(starts) => (&[][..], Some(graph.entries(starts))),
+        Fold::Segments(starts) => (&[][..], Some(graph.entries(starts))),
     };
     let row_count = starts.map_or(kept.iter().product(), |starts| starts.len() - 1);
     let mut rows = vec![vec![zero; row_count]; stage.outputs.len()];
-    let mut totals = vec![zero; stage.totals.len()];
+    let mut reductions = vec![zero; stage.reductions.len()];
     let mut position = 0;
     let mut row = 0;
     for_each_point(&stage.extents, |point| {
@@ -99,9 +99,9 @@ pub fn run_pointwise<A: Arithmetic>(
         for (sums, output) in rows.iter_mut().zip(&stage.outputs) {
             sums[row] = arithmetic.binary(Binary::Add, sums[row], values[slots[&output.value]]);
         }
-        for (so_far, total) in totals.iter_mut().zip(&stage.totals) {
-            let operation = if total.reduction == Reduction::Sum { Binary::Add } else { Binary::Max };
-            *so_far = arithmetic.binary(operation, *so_far, values[slots[&total.value]]);
+        for (so_far, reduction) in reductions.iter_mut().zip(&stage.reductions) {
+            let operation = if reduction.reducer == Reducer::Sum { Binary::Add } else { Binary::Max };
+            *so_far = arithmetic.binary(operation, *so_far, values[slots[&reduction.value]]);
         }
     });
 
@@ -117,7 +117,7 @@ pub fn run_pointwise<A: Arithmetic>(
             row += 1;
         });
     }
-    for (&value, total) in totals.iter().zip(&stage.totals) {
-        write(total.array, total.index, total.add, value);
+    for (&value, reduction) in reductions.iter().zip(&stage.reductions) {
+        write(reduction.array, reduction.index, reduction.add, value);
     }
 }

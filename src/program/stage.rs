@@ -1,5 +1,7 @@
 //! Stages, the unit of work of a back end, and routines, which are lists of them.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use rustc_hash::FxHashSet;
 
 use super::{Affine, ArrayId, Graph, NodeId, Source, TableId};
@@ -11,20 +13,20 @@ pub enum Fold {
     Axes(usize),
     /// The domain has one axis, and row `r` sums the points `table[r]..table[r + 1]`, which may be none.
     /// An output's `at` takes `r` as the coordinate of axis 0.
-    Runs(TableId),
+    Segments(TableId),
 }
 
 impl Fold {
     pub fn table(self) -> Option<TableId> {
         match self {
             Self::Axes(_) => None,
-            Self::Runs(table) => Some(table),
+            Self::Segments(table) => Some(table),
         }
     }
 }
 
 /// `array[at] = value`, or `+=`, for each row. No two rows or outputs of a stage write the same entry.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Hash)]
 pub struct Output {
     pub value: NodeId,
     pub array: ArrayId,
@@ -32,18 +34,18 @@ pub struct Output {
     pub add: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reduction {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reducer {
     Sum,
     /// The greatest of 0 and the values. NaN may be lost, so a sum has to vouch for them.
     Max,
 }
 
-/// `array[index] = value reduced over the whole domain`, or `+=`. The totals of a stage write distinct entries.
-#[derive(Clone, Copy, Debug)]
-pub struct Total {
+/// `array[index] = value reduced over the whole domain`, or `+=`. The reductions of a stage write distinct entries.
+#[derive(Clone, Copy, Debug, Hash)]
+pub struct FullReduction {
     pub value: NodeId,
-    pub reduction: Reduction,
+    pub reducer: Reducer,
     pub array: ArrayId,
     pub index: usize,
     pub add: bool,
@@ -51,29 +53,30 @@ pub struct Total {
 
 /// Expressions mapped over a domain. Rows are independent, so any number of threads may share them.
 ///
-/// A stage that folds has no totals, and a stage with no axes has only totals. A stage reads an array that it writes
+/// A stage that folds has no reductions, and a stage with no axes has only reductions. A stage reads an array that it writes
 /// only at the entry being written, and gets the old value. No extent is 0.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub struct Stage {
     pub extents: Vec<usize>,
     pub fold: Fold,
     pub outputs: Vec<Output>,
-    pub totals: Vec<Total>,
+    pub reductions: Vec<FullReduction>,
 }
 
 impl Stage {
     /// A stage with nothing to write yet.
     pub fn over(extents: &[usize]) -> Self {
-        Self { extents: extents.to_vec(), fold: Fold::Axes(0), outputs: Vec::new(), totals: Vec::new() }
+        Self { extents: extents.to_vec(), fold: Fold::Axes(0), outputs: Vec::new(), reductions: Vec::new() }
     }
 
-    /// Sums `output` over the last `folded` axes. With no axis left, that is a total.
+    /// Sums `output` over the last `folded` axes. With no axis left, that is a full reduction.
     pub fn folding(extents: &[usize], folded: usize, output: Output) -> Self {
         let mut stage = Self::over(extents);
         if folded == extents.len() {
-            stage
-                .totals
-                .push(Total { add: output.add, ..Total::sum(output.value, output.array, output.at.offset as usize) });
+            stage.reductions.push(FullReduction {
+                add: output.add,
+                ..FullReduction::sum(output.value, output.array, output.at.offset as usize)
+            });
         } else {
             stage.fold = Fold::Axes(folded);
             stage.outputs.push(output);
@@ -81,13 +84,15 @@ impl Stage {
         stage
     }
 
-    /// Sums `output` over the runs `starts[r]..starts[r + 1]` of one axis.
-    pub fn runs(graph: &mut Graph, starts: Vec<u32>, output: Output) -> Self {
+    /// Sums `output` over the segments `starts[r]..starts[r + 1]` of one axis.
+    pub fn segmented(graph: &mut Graph, starts: Vec<u32>, output: Output) -> Self {
         match starts[starts.len() - 1] {
             0 => Self::folding(&[starts.len() - 1], 0, Output { value: graph.constant(0.0), ..output }),
-            count => {
-                Self { fold: Fold::Runs(graph.table(starts)), outputs: vec![output], ..Self::over(&[count as usize]) }
-            }
+            count => Self {
+                fold: Fold::Segments(graph.table(starts)),
+                outputs: vec![output],
+                ..Self::over(&[count as usize])
+            },
         }
     }
 
@@ -95,18 +100,18 @@ impl Stage {
         self.extents.iter().product()
     }
 
-    /// The values of the outputs, then of the totals.
+    /// The values of the outputs, then of the reductions.
     pub fn roots(&self) -> impl Iterator<Item = NodeId> {
-        self.outputs.iter().map(|output| output.value).chain(self.totals.iter().map(|total| total.value))
+        self.outputs.iter().map(|output| output.value).chain(self.reductions.iter().map(|reduction| reduction.value))
     }
 
     pub fn roots_mut(&mut self) -> impl Iterator<Item = &mut NodeId> {
-        let totals = self.totals.iter_mut().map(|total| &mut total.value);
-        self.outputs.iter_mut().map(|output| &mut output.value).chain(totals)
+        let reductions = self.reductions.iter_mut().map(|reduction| &mut reduction.value);
+        self.outputs.iter_mut().map(|output| &mut output.value).chain(reductions)
     }
 
     pub fn arrays_written(&self) -> impl Iterator<Item = ArrayId> {
-        self.outputs.iter().map(|output| output.array).chain(self.totals.iter().map(|total| total.array))
+        self.outputs.iter().map(|output| output.array).chain(self.reductions.iter().map(|reduction| reduction.array))
     }
 }
 
@@ -116,9 +121,9 @@ impl Output {
     }
 }
 
-impl Total {
+impl FullReduction {
     pub fn sum(value: NodeId, array: ArrayId, index: usize) -> Self {
-        Self { value, reduction: Reduction::Sum, array, index, add: false }
+        Self { value, reducer: Reducer::Sum, array, index, add: false }
     }
 }
 
@@ -136,7 +141,7 @@ impl Graph {
         for stage in stages.iter().rev() {
             let mut stage = stage.clone();
             stage.outputs.retain(|output| wanted.contains(&output.array));
-            stage.totals.retain(|total| wanted.contains(&total.array));
+            stage.reductions.retain(|reduction| wanted.contains(&reduction.array));
             let roots: Vec<_> = stage.roots().collect();
             if !roots.is_empty() {
                 wanted.extend(self.arrays_read(&roots));
@@ -160,11 +165,19 @@ pub struct Routine {
     pub vectors: Vec<ArrayId>,
     /// The numbers that each call brings from the host. May be empty.
     pub scalars: ArrayId,
-    /// The numbers that each call takes back to the host. Only totals write them, and nothing reads them.
+    /// The numbers that each call takes back to the host. Only reductions write them, and nothing reads them.
     pub results: ArrayId,
 }
 
 impl Routine {
+    /// Tells apart the routines of one program, so that a back end compiles each only once.
+    pub fn fingerprint(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.graph.hash_code(&mut hasher);
+        (&self.stages, &self.vectors).hash(&mut hasher);
+        hasher.finish()
+    }
+
     /// A routine that exchanges no numbers with the host.
     pub fn on_vectors(mut graph: Graph, stages: Vec<Stage>, vectors: Vec<ArrayId>) -> Self {
         let [scalars, results] = [0; 2].map(|len| graph.array(len, Source::Variable));

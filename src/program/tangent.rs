@@ -2,7 +2,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Access, ArrayId, Graph, Node, NodeId, Output, Program, Routine, Source, Stage, Total};
+use super::{Access, ArrayId, FullReduction, Graph, Node, NodeId, Output, Program, Routine, Source, Stage};
 
 impl Program {
     /// The routine of the vectors `[x, v, product]` that sets `product` to the Hessian at `x` times `v`.
@@ -44,11 +44,11 @@ impl Graph {
                 ..output
             });
         }
-        for &total in &stage.totals {
-            both.totals.push(Total {
-                value: slopes[&total.value],
-                array: self.tangent_array(total.array, tangents),
-                ..total
+        for &reduction in &stage.reductions {
+            both.reductions.push(FullReduction {
+                value: slopes[&reduction.value],
+                array: self.tangent_array(reduction.array, tangents),
+                ..reduction
             });
         }
         both

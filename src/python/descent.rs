@@ -7,9 +7,10 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use super::model::Floats;
+use crate::backend::State;
 use crate::backend::{Backend, Trial};
 use crate::cpu::{CpuBackend, Objective};
-use crate::method::{Lbfgs, Stepper, Walk};
+use crate::method::{Lbfgs, Stepper};
 
 /// With fewer variables a step takes less time than it may take to get the GIL back.
 const WORTH_DETACHING: usize = 2048;
@@ -69,44 +70,46 @@ pub fn descend<'py>(
             f64::NAN
         }),
     };
-    let mut cpu = CpuBackend::new(Objective::Function(&mut function), &lower, &upper)?;
-    let mut walk = Walk { max_trials, ..Walk::new(&mut cpu, None)? };
+    let mut cpu = CpuBackend::new(Objective::Function(Box::new(&mut function)), &lower, &upper)?;
+    let mut state = State { max_trials, ..State::new(&mut cpu, None)? };
     let mut method = Lbfgs::new(&mut cpu, history)?;
-    cpu.write(walk.here.x, start)?;
+    cpu.write(state.current.x, start)?;
 
-    let mut can_step = Ok(walk.evaluate(&mut cpu)?);
+    let mut can_step = Ok(state.evaluate(&mut cpu)?);
     // Then the objective times any constant has the same iterates, as it does in SciPy.
-    method.history().gradient_unit = walk.measures.residual.clamp(1e-100, 1e100);
+    method.history().gradient_unit = state.measures.gradient_norm.clamp(1e-100, 1e100);
     while raised.get().is_none() && can_step? {
-        let x = shows_x.then(|| PyArray1::from_slice(py, cpu.values(walk.here.x)));
-        if !proceed.call1((walk.value, walk.measures.optimality, x))?.is_truthy()? {
+        let x = shows_x.then(|| PyArray1::from_slice(py, cpu.values(state.current.x)));
+        if !proceed.call1((state.value, state.measures.optimality, x))?.is_truthy()? {
             break;
         }
-        let mut step = || advance(&mut method, &mut cpu, &mut walk);
+        let mut step = || advance(&mut method, &mut cpu, &mut state);
         can_step = if start.len() < WORTH_DETACHING { step() } else { py.detach(step) };
     }
     if let Some(error) = raised.get() {
         return Err(error.clone_ref(py));
     }
-    let [x, gradient] = [walk.here.x, walk.here.gradient].map(|vector| PyArray1::from_slice(py, cpu.values(vector)));
+    let [x, gradient] =
+        [state.current.x, state.current.gradient].map(|vector| PyArray1::from_slice(py, cpu.values(vector)));
     let entry = Box::new(cpu.into_history());
     let slots = method.history().pairs();
-    Ok((x, walk.value, gradient, Pairs { entry, slots, variable_count: start.len() }))
+    Ok((x, state.value, gradient, Pairs { entry, slots, variable_count: start.len() }))
 }
 
 /// Takes a step, unless it changes neither the value nor the gradient.
 ///
 /// Where rounding hides the change in value, the search believes the slopes. If the user's gradient is wrong it
 /// shrinks its step until that happens, and SciPy's test of `ftol` would then report success.
-fn advance(method: &mut Lbfgs, backend: &mut dyn Backend, walk: &mut Walk) -> PyResult<bool> {
-    let before = Trial { value: walk.value, measures: walk.measures, ..Trial::default() };
-    if !method.step(backend, walk)? {
+fn advance(method: &mut Lbfgs, backend: &mut dyn Backend, state: &mut State) -> PyResult<bool> {
+    let before = Trial { value: state.value, measures: state.measures, ..Trial::default() };
+    if !method.step(backend, state)? {
         return Ok(false);
     }
-    let is_idle = walk.value >= before.value && (walk.measures.residual / before.measures.residual - 1.0).abs() < IDLE;
+    let is_idle = state.value >= before.value
+        && (state.measures.gradient_norm / before.measures.gradient_norm - 1.0).abs() < IDLE;
     if is_idle {
-        // The spare point is still the one that the step left.
-        walk.accept(&before);
+        // The trial point is still the one that the step left.
+        state.accept(&before);
     }
     Ok(!is_idle)
 }

@@ -6,12 +6,13 @@ use super::Status;
 use super::monitor::{Iterate, Monitor};
 use super::stopping::Rule;
 use crate::backend::Backend;
+use crate::backend::State;
 use crate::error::Result;
-use crate::method::{Stepper, Walk};
+use crate::method::Stepper;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
-    /// The device's measure has reached the walk's goal.
+    /// The device's measure has reached the state's goal.
     AtGoal,
     /// It is time to save the point.
     Checkpoint,
@@ -22,7 +23,7 @@ pub struct Descent<'a> {
     stepper: Box<dyn Stepper + 'a>,
     /// The value and the residual when either last fell by more than rounding.
     best_value: f64,
-    best_residual: f64,
+    best_gradient_norm: f64,
     /// The steps before and since then, on the present course.
     useful_steps: u64,
     idle_steps: u64,
@@ -33,40 +34,40 @@ pub struct Descent<'a> {
 impl<'a> Descent<'a> {
     pub fn new(stepper: Box<dyn Stepper + 'a>) -> Self {
         let best_value = f64::INFINITY;
-        let best_residual = f64::INFINITY;
-        Self { stepper, best_value, best_residual, useful_steps: 0, idle_steps: 0, changed_in_vain: false }
+        let best_gradient_norm = f64::INFINITY;
+        Self { stepper, best_value, best_gradient_norm, useful_steps: 0, idle_steps: 0, changed_in_vain: false }
     }
 
-    /// Steps until the next pause. But for a checkpoint, the walk is then at the best point that it has visited.
+    /// Steps until the next pause. But for a checkpoint, the state is then at the best point that it has visited.
     pub fn run(
         &mut self,
-        (backend, walk): (&mut dyn Backend, &mut Walk),
+        (backend, state): (&mut dyn Backend, &mut State),
         rule: &Rule,
         monitor: &mut Monitor,
         checkpoint: Option<Instant>,
     ) -> Result<Pause> {
         let pause = loop {
             let wants_digits = rule.tol.is_none() && self.stepper.is_inaccurate();
-            let pause = if rule.measure(&walk.measures) <= walk.goal && !wants_digits {
+            let pause = if rule.measure(&state.measures) <= state.goal && !wants_digits {
                 Pause::AtGoal
-            } else if rule.is_unbounded(walk) {
+            } else if rule.is_unbounded(state) {
                 Pause::Ended(Status::Unbounded)
             } else if let Some(status) = monitor.exhausted() {
                 Pause::Ended(status)
             } else if checkpoint.is_some_and(|time| Instant::now() >= time) {
                 break Pause::Checkpoint;
-            } else if self.step(backend, walk, monitor)? {
+            } else if self.step(backend, state, monitor)? {
                 continue;
             } else {
                 Pause::Ended(monitor.exhausted().unwrap_or(Status::Stalled))
             };
-            let goes_on = self.stepper.settle(backend, walk)?
-                || (pause == Pause::Ended(Status::Stalled) && self.change_course(backend, walk)?);
+            let goes_on = self.stepper.settle(backend, state)?
+                || (pause == Pause::Ended(Status::Stalled) && self.change_course(backend, state)?);
             if !goes_on {
                 break pause;
             }
         };
-        monitor.evaluations += std::mem::take(&mut walk.evaluations);
+        monitor.evaluations += std::mem::take(&mut state.evaluations);
         if monitor.methods.is_empty() {
             monitor.note_method(self.stepper.method());
         }
@@ -74,24 +75,24 @@ impl<'a> Descent<'a> {
     }
 
     /// Takes a step and reports it. False if the stepper has stalled.
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk, monitor: &mut Monitor) -> Result<bool> {
-        if self.is_idling(backend.epsilon()) || !self.stepper.step(backend, walk)? {
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State, monitor: &mut Monitor) -> Result<bool> {
+        if self.is_idling(backend.epsilon()) || !self.stepper.step(backend, state)? {
             return Ok(false);
         }
-        monitor.evaluations += std::mem::take(&mut walk.evaluations);
-        self.note_progress(walk, backend.epsilon());
+        monitor.evaluations += std::mem::take(&mut state.evaluations);
+        self.note_progress(state, backend.epsilon());
         let method = self.stepper.method();
-        let value = walk.value;
-        let optimality = walk.measures.optimality;
+        let value = state.value;
+        let optimality = state.measures.optimality;
         monitor.report(Iterate { method, value, optimality, infeasibility: 0.0 }, &mut || {
             let mut x = vec![0.0; backend.len()];
-            backend.read_point(walk.here.x, &mut x).map(|()| x)
+            backend.read_point(state.current.x, &mut x).map(|()| x)
         });
         Ok(true)
     }
 
-    fn change_course(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        let changes = !self.changed_in_vain && self.stepper.change_course(backend, walk)?;
+    fn change_course(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        let changes = !self.changed_in_vain && self.stepper.change_course(backend, state)?;
         if changes {
             self.useful_steps = 0;
             self.idle_steps = 0;
@@ -100,15 +101,15 @@ impl<'a> Descent<'a> {
         Ok(changes)
     }
 
-    fn note_progress(&mut self, walk: &Walk, epsilon: f64) {
-        let fell = walk.value < self.best_value - 8.0 * epsilon * walk.value.abs();
-        let flattened = walk.measures.residual < 0.9 * self.best_residual;
+    fn note_progress(&mut self, state: &State, epsilon: f64) {
+        let fell = state.value < self.best_value - 8.0 * epsilon * state.value.abs();
+        let flattened = state.measures.gradient_norm < 0.9 * self.best_gradient_norm;
         self.idle_steps += 1;
         if fell {
-            self.best_value = walk.value;
+            self.best_value = state.value;
         }
         if flattened {
-            self.best_residual = walk.measures.residual;
+            self.best_gradient_norm = state.measures.gradient_norm;
         }
         if fell || flattened {
             self.useful_steps += std::mem::take(&mut self.idle_steps);

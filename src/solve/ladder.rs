@@ -11,9 +11,10 @@ use super::referee::{Referee, Verdict};
 use super::stopping::Rule;
 use super::{Device, GpuUsage, Options, Precision, Status};
 use crate::backend::Backend;
+use crate::backend::State;
 use crate::error::{Error, ErrorKind, Result};
 use crate::gpu::{self, Float, Gpu, GpuBackend};
-use crate::method::{Setting, Walk};
+use crate::method::Setting;
 
 /// Below this many variables the CPU finishes an iteration before a GPU has answered.
 const GPU_WORTHY: usize = 100_000;
@@ -107,13 +108,13 @@ impl Ladder<'_> {
         let mut descent = Descent::new(self.options.method.stepper(&mut referee.cpu, self.setting)?);
         self.setup += began.elapsed();
         self.precision = Precision::F64;
-        referee.walk.goal = rule.first_goal();
+        referee.state.goal = rule.first_goal();
         loop {
-            let pause = descent.run((&mut referee.cpu, &mut referee.walk), rule, monitor, None)?;
-            let measured = rule.measure(&referee.walk.measures);
+            let pause = descent.run((&mut referee.cpu, &mut referee.state), rule, monitor, None)?;
+            let measured = rule.measure(&referee.state.measures);
             match conclude(pause, referee, rule, true)? {
                 Ok(ending) => return Ok(ending),
-                Err(verdict) => referee.walk.goal = tightened(measured, verdict),
+                Err(verdict) => referee.state.goal = tightened(measured, verdict),
             }
         }
     }
@@ -127,23 +128,23 @@ impl Ladder<'_> {
         if gpu.adapter().is_software {
             crate::memory::require(needed)?;
         }
-        let [lower, upper] = referee.cpu.bounds();
+        let crate::bounds::Bounds { lower, upper } = referee.cpu.bounds();
         let mut backend = GpuBackend::new(gpu, float, *objective, lower, upper)?;
         if std::env::var_os("BOXMIN_TIME_KERNELS").is_some() {
             backend.time_kernels()?;
         }
-        let mut walk = Walk::new(&mut backend, monitor.deadline)?;
+        let mut state = State::new(&mut backend, monitor.deadline)?;
         let mut descent =
             Descent::new(self.options.method.stepper(&mut backend, Setting { on_cpu: false, ..self.setting })?);
         self.setup += began.elapsed();
-        backend.write_point(walk.here.x, referee.cpu.values(referee.walk.here.x))?;
-        if !walk.evaluate(&mut backend)? {
+        backend.write_point(state.current.x, referee.cpu.values(referee.state.current.x))?;
+        if !state.evaluate(&mut backend)? {
             return Err(Error::device("the objective or its gradient is not finite in the GPU's arithmetic"));
         }
-        walk.goal = rule.first_goal();
+        state.goal = rule.first_goal();
 
         let iterations_before = monitor.iterations;
-        let ending = supervise(&mut descent, (&mut backend, &mut walk), referee, rule, monitor);
+        let ending = supervise(&mut descent, (&mut backend, &mut state), referee, rule, monitor);
         let usage =
             self.usage.get_or_insert_with(|| GpuUsage { adapter: gpu.adapter().name.clone(), ..Default::default() });
         usage.add(monitor.iterations - iterations_before, backend.meter().counts());
@@ -167,28 +168,28 @@ impl GpuUsage {
 /// Runs a descent on a GPU, and brings its point to the referee at each pause.
 fn supervise(
     descent: &mut Descent,
-    (backend, walk): (&mut dyn Backend, &mut Walk),
+    (backend, state): (&mut dyn Backend, &mut State),
     referee: &mut Referee,
     rule: &Rule,
     monitor: &mut Monitor,
 ) -> Result<Ending> {
     loop {
         let checkpoint = Some(Instant::now() + CHECKPOINT_INTERVAL);
-        let mut pause = descent.run((backend, walk), rule, monitor, checkpoint)?;
-        monitor.evaluations += std::mem::take(&mut walk.evaluations);
-        backend.read_point(walk.here.x, referee.cpu.values_mut(referee.walk.spare.x))?;
-        let saved = referee.walk.value;
-        referee.adopt_spare(saved + f64::EPSILON.sqrt() * saved.abs() + f64::EPSILON * referee.walk.magnitude)?;
+        let mut pause = descent.run((backend, state), rule, monitor, checkpoint)?;
+        monitor.evaluations += std::mem::take(&mut state.evaluations);
+        backend.read_point(state.current.x, referee.cpu.values_mut(referee.state.trial.x))?;
+        let saved = referee.state.value;
+        referee.adopt_spare(saved + f64::EPSILON.sqrt() * saved.abs() + f64::EPSILON * referee.state.magnitude)?;
 
-        let measured = rule.measure(&walk.measures);
+        let measured = rule.measure(&state.measures);
         let is_exact = backend.epsilon() <= f64::EPSILON;
-        if pause == Pause::Ended(Status::Unbounded) && !rule.is_unbounded(&referee.walk) {
+        if pause == Pause::Ended(Status::Unbounded) && !rule.is_unbounded(&referee.state) {
             pause = Pause::Ended(Status::Stalled);
         }
         match conclude(pause, referee, rule, is_exact)? {
             Ok(ending) => return Ok(ending),
             Err(_) if pause == Pause::Checkpoint => {}
-            Err(verdict) if measured > 0.0 => walk.goal = tightened(measured, verdict),
+            Err(verdict) if measured > 0.0 => state.goal = tightened(measured, verdict),
             Err(verdict) => return Ok(Ending { status: Status::Stalled, verdict, stalled: false }),
         }
     }
@@ -198,7 +199,7 @@ fn supervise(
 /// rounding is the limit, which the default rule allows for.
 fn conclude(pause: Pause, referee: &mut Referee, rule: &Rule, is_exact: bool) -> Result<Result<Ending, Verdict>> {
     let stalled = is_exact && pause == Pause::Ended(Status::Stalled) && rule.tol.is_none();
-    let rough = Verdict { measured: rule.measure(&referee.walk.measures), allowed: rule.first_goal() };
+    let rough = Verdict { measured: rule.measure(&referee.state.measures), allowed: rule.first_goal() };
     let verdict = match pause {
         Pause::Checkpoint => return Ok(Err(rough)),
         Pause::Ended(status @ (Status::Unbounded | Status::Interrupted)) => {
@@ -209,7 +210,7 @@ fn conclude(pause: Pause, referee: &mut Referee, rule: &Rule, is_exact: bool) ->
     };
     Ok(match pause {
         _ if verdict.passes() => Ok(Ending { status: Status::Converged, verdict, stalled }),
-        _ if stalled && rule.is_unbounded_at_stall(&referee.walk) => {
+        _ if stalled && rule.is_unbounded_at_stall(&referee.state) => {
             Ok(Ending { status: Status::Unbounded, verdict, stalled })
         }
         Pause::Ended(status) => Ok(Ending { status, verdict, stalled }),
@@ -225,7 +226,7 @@ fn tightened(measured: f64, verdict: Verdict) -> f64 {
 
 impl Ending {
     pub fn message(&self, rule: &Rule) -> String {
-        let is_flat_start = self.status == Status::Converged && rule.start.residual == 0.0;
+        let is_flat_start = self.status == Status::Converged && rule.start.gradient_norm == 0.0;
         let hint = if is_flat_start { "; that is the start, so try another if it may be a saddle" } else { "" };
         self.describe(if rule.tol.is_some() { "the projected gradient" } else { "the deciding slope" }) + hint
     }

@@ -10,11 +10,12 @@ use super::referee::Referee;
 use super::stopping::Rule;
 use super::{Device, Options, Precision, Progress, Seconds, Solution, constrained};
 use crate::backend::Backend;
+use crate::backend::State;
 use crate::cpu::{self, CpuBackend, Function, Workers};
 use crate::error::{Error, Result};
 use crate::files::Labels;
 use crate::gpu::{self, Float, Gpu, GpuBackend};
-use crate::method::{Method, Walk, lm};
+use crate::method::{Method, lm};
 use crate::model::{Compiled, Model, Names};
 use crate::program::Stage;
 
@@ -195,7 +196,7 @@ impl<'a> Problem<'a> {
             program.objective_stages().iter().flat_map(Stage::arrays_written).map(|to| program.graph.len(to)).sum()
         });
         let len = self.start.len();
-        crate::memory::require(8 * (5 * len as u64 + 2 * stored as u64) + cpu::History::byte_len(len, pairs))
+        crate::memory::require(8 * (5 * len as u64 + 2 * stored as u64) + cpu::PairStore::byte_len(len, pairs))
     }
 
     /// Refuses an empty box and a start that is not a point.
@@ -225,13 +226,13 @@ impl<'a> Problem<'a> {
         let compiled = self.compiled().ok_or_else(|| Error::options("only a model can be checked"))?;
         let routine = compiled.program.gradient();
         let mut cpu = CpuBackend::new(cpu::Objective::Routine(&routine), &self.lower, &self.upper)?;
-        let walk = Walk::new(&mut cpu, None)?;
-        let mut referee = Referee { cpu, walk, start: self.own_start.clone() };
+        let state = State::new(&mut cpu, None)?;
+        let mut referee = Referee { cpu, state, start: self.own_start.clone() };
         referee.go_to(&self.start)?;
-        if !referee.walk.value.is_finite() {
+        if !referee.state.value.is_finite() {
             return Err(not_finite(Some(compiled), &referee));
         }
-        Ok((sense(Some(compiled)) * referee.walk.value, referee.cpu.values(referee.walk.here.gradient).to_vec()))
+        Ok((sense(Some(compiled)) * referee.state.value, referee.cpu.values(referee.state.current.gradient).to_vec()))
     }
 
     fn solve_box(&mut self, options: &Options, callback: &mut Callback) -> Result<Solution> {
@@ -250,18 +251,19 @@ impl<'a> Problem<'a> {
             Objective::Function(_) if options.device == Device::Gpu => {
                 return Err(Error::options("a closure runs on the CPU; for a GPU, write a model or a WGSL function"));
             }
-            Objective::Function(function) => (cpu::Objective::Function(&mut **function), None, true),
+            Objective::Function(function) => (cpu::Objective::Function(Box::new(&mut **function)), None, true),
             Objective::Wgsl { source, data } => {
                 let needed = || Error::device("a WGSL objective needs a GPU; the device gpu takes a software adapter");
                 let gpu = choose_gpu(options, usize::MAX)?.ok_or_else(needed)?;
                 let objective = gpu::Objective::Wgsl { source, data };
                 shader = shader_as_function(&gpu, objective, lower, upper)?;
-                (cpu::Objective::Function(&mut shader), Some((gpu, objective)), false)
+                (cpu::Objective::Function(Box::new(&mut shader)), Some((gpu, objective)), false)
             }
         };
-        let mut cpu = CpuBackend::new(on_cpu, lower, upper)?.with_workers(Workers::new(options.threads));
-        let walk = Walk::new(&mut cpu, monitor.deadline)?;
-        let mut referee = Referee { cpu, walk, start: own_start.clone() };
+        let mut cpu = CpuBackend::new(on_cpu, lower, upper)?;
+        cpu.set_workers(Workers::new(options.threads));
+        let state = State::new(&mut cpu, monitor.deadline)?;
+        let mut referee = Referee { cpu, state, start: own_start.clone() };
         let setting = options.setting(compiled.map(|compiled| &compiled.program));
         let setup = monitor.started.elapsed();
         let precision = Precision::F64;
@@ -269,33 +271,35 @@ impl<'a> Problem<'a> {
 
         // A warm start keeps the scale of a cold one, or each solve would ask for six more digits than the last.
         let is_warm = options.tol.is_none() && !Arc::ptr_eq(start, own_start);
-        let cold_residual = if is_warm && referee.go_to(own_start)? { referee.walk.measures.residual } else { 0.0 };
-        if !(referee.go_to(start)? || (referee.walk.value.is_finite() && referee.leave_singularity()?)) {
+        let cold_gradient_norm =
+            if is_warm && referee.go_to(own_start)? { referee.state.measures.gradient_norm } else { 0.0 };
+        if !(referee.go_to(start)? || (referee.state.value.is_finite() && referee.leave_singularity()?)) {
             return Err(not_finite(compiled, &referee));
         }
-        let Walk { value: start_value, measures, .. } = referee.walk;
-        let start_residual = measures.residual.max(cold_residual);
-        let rule = Rule { tol: options.tol, start_value, start: measures, start_residual };
+        let State { value: start_value, measures, .. } = referee.state;
+        let start_gradient_norm = measures.gradient_norm.max(cold_gradient_norm);
+        let rule = Rule { tol: options.tol, start_value, start: measures, start_gradient_norm };
         let ending = ladder.climb(&mut referee, &rule, &mut monitor)?;
 
-        let Referee { mut cpu, walk, .. } = referee;
-        cpu.release_workspace();
-        cpu.multipliers(walk.here)?;
+        let Referee { mut cpu, state, .. } = referee;
+        cpu.release_history();
+        cpu.multipliers(state.current)?;
         let fit = compiled.filter(|_| monitor.methods.contains(&Method::Lm));
-        let fit = fit.map(|fit| lm::covariance(&fit.program, cpu.values(walk.here.x), [lower, upper])).transpose()?;
+        let fit =
+            fit.map(|fit| lm::covariance(&fit.program, cpu.values(state.current.x), [lower, upper])).transpose()?;
         let solve = monitor.started.elapsed().saturating_sub(ladder.setup).as_secs_f64();
         Ok(Solution {
             status: ending.status,
             message: ending.message(&rule),
-            x: cpu.values(walk.here.x).to_vec(),
-            objective: monitor.sense * walk.value + 0.0,
-            optimality: walk.measures.optimality,
+            x: cpu.values(state.current.x).to_vec(),
+            objective: monitor.sense * state.value + 0.0,
+            optimality: state.measures.optimality,
             infeasibility: 0.0,
-            multipliers: cpu.values(walk.here.gradient).iter().map(|rate| monitor.sense * rate + 0.0).collect(),
+            multipliers: cpu.values(state.current.gradient).iter().map(|rate| monitor.sense * rate + 0.0).collect(),
             constraint_multipliers: Vec::new(),
             standard_errors: fit.flatten().map(|(covariance, _)| covariance.standard_errors().collect()),
             iterations: monitor.iterations,
-            evaluations: monitor.evaluations + walk.evaluations,
+            evaluations: monitor.evaluations + state.evaluations,
             methods: monitor.methods,
             precision: ladder.precision,
             seconds: Seconds { setup: ladder.setup.as_secs_f64(), solve },
@@ -312,13 +316,13 @@ fn sense(compiled: Option<&Compiled>) -> f64 {
 }
 
 fn not_finite(compiled: Option<&Compiled>, referee: &Referee) -> Error {
-    let Walk { value, here, .. } = referee.walk;
+    let State { value, current: here, .. } = referee.state;
     if !value.is_finite() {
         let cause = compiled.map(|compiled| format!(": {}", compiled.explain_not_finite(referee.cpu.values(here.x))));
         return Error::data(format!("the objective is not finite at the start{}", cause.unwrap_or_default()));
     }
     let gradient = referee.cpu.values(here.gradient);
-    let i = (0..gradient.len()).find(|&i| !gradient[i].is_finite() && !referee.cpu.is_held(here, i)).unwrap_or(0);
+    let i = (0..gradient.len()).find(|&i| !gradient[i].is_finite() && !referee.cpu.is_active(here, i)).unwrap_or(0);
     let name = compiled.map_or_else(|| format!("x[{i}]"), |compiled| compiled.names.label(i));
     Error::data(format!("the gradient is not finite at the start: the slope in {name} is {:?}", gradient[i]))
 }

@@ -1,7 +1,7 @@
 //! What "converged" and "unbounded" mean. `docs/stopping.md` gives the reasons.
 
 use crate::backend::Measures;
-use crate::method::Walk;
+use crate::backend::State;
 
 /// The default rule wants the free gradient this far below its size at the start.
 const REDUCTION: f64 = 1e-6;
@@ -17,17 +17,17 @@ pub struct Rule {
     pub start_value: f64,
     pub start: Measures,
     /// The largest magnitude of the free gradient at the start, or at the model's own start if that is greater.
-    pub start_residual: f64,
+    pub start_gradient_norm: f64,
 }
 
 impl Rule {
     /// The measure that a device watches, and the value at which it first asks for a verdict.
     pub fn measure(&self, measures: &Measures) -> f64 {
-        if self.tol.is_some() { measures.optimality } else { measures.residual }
+        if self.tol.is_some() { measures.optimality } else { measures.gradient_norm }
     }
 
     pub fn first_goal(&self) -> f64 {
-        self.tol.unwrap_or(REDUCTION * self.start_residual)
+        self.tol.unwrap_or(REDUCTION * self.start_gradient_norm)
     }
 
     /// The most that the default rule allows an entry of the free gradient, among `len` variables.
@@ -42,23 +42,23 @@ impl Rule {
         let share = (1e-13 * len as f64).clamp(1e-12, 1e-7);
         // In a narrow valley the one slope that leads on is tiny beside the others, and shows only against its own terms.
         let own = (1e-14 * (len as f64).powi(2)).clamp(1e-12, OWN_SHARE) * sensitivity;
-        own.min(share * largest).min(REDUCTION * self.start_residual)
+        own.min(share * largest).min(REDUCTION * self.start_gradient_norm)
     }
 
     /// Whether the variables have left every scale of the problem, and taken the objective with them.
-    pub fn is_unbounded(&self, walk: &Walk) -> bool {
-        self.has_run_away(walk, 1e30)
+    pub fn is_unbounded(&self, state: &State) -> bool {
+        self.has_run_away(state, 1e30)
     }
 
     /// The same for a stall, which comes sooner: the huge variables swallow every step of the others.
-    pub fn is_unbounded_at_stall(&self, walk: &Walk) -> bool {
-        self.has_run_away(walk, 1e15)
+    pub fn is_unbounded_at_stall(&self, state: &State) -> bool {
+        self.has_run_away(state, 1e15)
     }
 
-    fn has_run_away(&self, walk: &Walk, growth: f64) -> bool {
+    fn has_run_away(&self, state: &State, growth: f64) -> bool {
         let size = self.start.largest.max(1.0);
-        let scale = self.start_value.abs() + self.start.residual * size;
-        let fall = self.start_value - walk.value;
-        fall > 1e10 * scale && (walk.value < -1e300 || walk.measures.largest > growth * size)
+        let scale = self.start_value.abs() + self.start.gradient_norm * size;
+        let fall = self.start_value - state.value;
+        fall > 1e10 * scale && (state.value < -1e300 || state.measures.largest > growth * size)
     }
 }

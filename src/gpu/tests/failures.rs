@@ -3,7 +3,7 @@
 use super::{SMALL, chain, shared, workbench};
 use crate::backend::{Backend, Direction, Step};
 use crate::gpu::{Float, Gpu, GpuBackend, Objective, bytes_needed};
-use crate::program::{Affine, Graph, Kernel, Routine, Source, Stage, Total};
+use crate::program::{Affine, FullReduction, Graph, Kernel, Routine, Source, Stage};
 use crate::{ErrorKind, Result};
 
 #[track_caller]
@@ -18,10 +18,10 @@ fn sum_of(values: Vec<f64>) -> Routine {
     let len = values.len();
     let input = graph.known_array(values, Source::Input);
     let [x, gradient, scalars, results] = [1, 1, 0, 1].map(|len| graph.array(len, Source::Variable));
-    let totals = vec![Total::sum(graph.load(input, Affine::axis(0)), results, 0)];
+    let reductions = vec![FullReduction::sum(graph.load(input, Affine::axis(0)), results, 0)];
     Routine {
         graph,
-        stages: vec![Stage { totals, ..Stage::over(&[len]) }],
+        stages: vec![Stage { reductions, ..Stage::over(&[len]) }],
         vectors: vec![x, gradient],
         scalars,
         results,
@@ -41,7 +41,7 @@ fn every_call_on_a_lost_device_is_an_error() {
     gpu.destroy();
     assert_refused(backend.evaluate(from, 0.0), "lost");
     let direction = Direction::Stored(from.gradient);
-    assert_refused(backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.0, record: None }), "lost");
+    assert_refused(backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.0, record: None }), "lost");
     assert_refused(backend.run(routine, &[from.x, from.gradient], &[], &mut [0.0]), "lost");
     assert_refused(backend.read(from.x, &mut [0.0]), "lost");
     assert_refused(backend.write(from.x, &[0.0]), "lost");
@@ -81,7 +81,7 @@ fn a_gather_across_more_pages_than_bindings_is_refused() {
     let mut routine = sum_of(vec![1.0; 200_000]);
     let input = routine.graph.known_array(vec![1.0; 200_000], Source::Constant);
     let scattered = (0..200_000).map(|i| i * 7919 % 200_000).collect();
-    routine.stages[0].totals[0].value = routine.graph.load_through(input, scattered, Affine::axis(0));
+    routine.stages[0].reductions[0].value = routine.graph.load_through(input, scattered, Affine::axis(0));
     assert_refused(workbench(&SMALL, Float::F32, 1).load(&routine), "reads too widely");
 }
 

@@ -122,10 +122,11 @@ pub fn check_undefined_values(gpu: &Gpu, float: Float) {
     let mut routine = kernel.finish();
     let stage = &mut routine.stages[0];
     let graph = &mut routine.graph;
-    let value = graph.build(Node::Guard { value: stage.totals[0].value, at: Affine::axis(0).shifted(-1), limit: 1 });
+    let value =
+        graph.build(Node::Guard { value: stage.reductions[0].value, at: Affine::axis(0).shifted(-1), limit: 1 });
     routine.results = graph.array(10, Source::Variable);
-    stage.totals.push(crate::program::Total::sum(value, routine.results, 9));
-    stage.totals.iter_mut().for_each(|total| total.array = routine.results);
+    stage.reductions.push(crate::program::FullReduction::sum(value, routine.results, 9));
+    stage.reductions.iter_mut().for_each(|reduction| reduction.array = routine.results);
 
     let backend: &mut dyn Backend = &mut workbench(gpu, float, 2);
     let x = vector_of(backend, &[-1.0, 1.0]);

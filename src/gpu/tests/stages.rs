@@ -8,7 +8,7 @@ use super::{SMALL, contents, floats, shared, vector_of, workbench};
 use crate::backend::Backend;
 use crate::gpu::{Float, Gpu};
 use crate::program::{
-    Affine, ArrayId, Binary, Graph, Node, NodeId, Output, Reduction, Routine, Source, Stage, Total, run_pointwise,
+    Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Reducer, Routine, Source, Stage, run_pointwise,
 };
 
 const SCALARS: [f64; 2] = [3.0, -2.0];
@@ -55,8 +55,12 @@ impl Case {
         self.graph().load_through(array, entries, Affine::axis(0))
     }
 
-    fn push(&mut self, extents: &[usize], outputs: &[Output], totals: &[Total]) {
-        self.routine.stages.push(Stage { outputs: outputs.into(), totals: totals.into(), ..Stage::over(extents) });
+    fn push(&mut self, extents: &[usize], outputs: &[Output], reductions: &[FullReduction]) {
+        self.routine.stages.push(Stage {
+            outputs: outputs.into(),
+            reductions: reductions.into(),
+            ..Stage::over(extents)
+        });
     }
 
     fn check(mut self, gpu: &Gpu, float: Float) {
@@ -78,7 +82,7 @@ impl Case {
     }
 }
 
-/// Shifted, reversed, gathered and broadcast reads, indices, guards, and totals for the host and for the device.
+/// Shifted, reversed, gathered and broadcast reads, indices, guards, and reductions for the host and for the device.
 fn accesses(len: usize) -> Case {
     let (mut case, [x, y, z]) = Case::new(len);
     let scalars = case.routine.scalars;
@@ -96,20 +100,28 @@ fn accesses(len: usize) -> Case {
     let scaled = graph.multiply(scalar, data);
     let early = graph.binary(Binary::Min, index, old);
     let value = graph.sum([reversed, guarded, gathered, scaled, early]);
-    let greatest = |total| Total { reduction: Reduction::Max, ..total };
-    let totals = [
-        greatest(Total::sum(index, results, 0)),
-        Total::sum(value, results, 1),
-        Total::sum(old, scratch, 2),
-        greatest(Total::sum(value, scratch, 0)),
-        Total { add: true, ..Total::sum(data, z, len - 1) },
+    let greatest = |reduction| FullReduction { reducer: Reducer::Max, ..reduction };
+    let reductions = [
+        greatest(FullReduction::sum(index, results, 0)),
+        FullReduction::sum(value, results, 1),
+        FullReduction::sum(old, scratch, 2),
+        greatest(FullReduction::sum(value, scratch, 0)),
+        FullReduction { add: true, ..FullReduction::sum(data, z, len - 1) },
     ];
     let [first, last] = [0, 2].map(|index| graph.load(scratch, map(index, &[])));
-    case.push(&[len], &[Output { add: true, ..Output::set(value, y, each) }], &totals);
-    let direct = greatest(Total::sum(last, x, 0));
-    case.push(&[], &[], &[Total { add: true, ..Total::sum(first, results, 1) }, Total::sum(last, results, 2), direct]);
+    case.push(&[len], &[Output { add: true, ..Output::set(value, y, each) }], &reductions);
+    let direct = greatest(FullReduction::sum(last, x, 0));
+    case.push(
+        &[],
+        &[],
+        &[
+            FullReduction { add: true, ..FullReduction::sum(first, results, 1) },
+            FullReduction::sum(last, results, 2),
+            direct,
+        ],
+    );
     let corner = case.graph().load(y, map(0, &[5, 1]));
-    case.push(&[1, 1], &[], &[Total::sum(corner, z, 0)]);
+    case.push(&[1, 1], &[], &[FullReduction::sum(corner, z, 0)]);
     case
 }
 
@@ -133,8 +145,8 @@ fn folds(len: usize) -> Case {
     case
 }
 
-/// Runs that are empty, short, and long enough for three levels.
-fn runs(len: usize) -> Case {
+/// Segments that are empty, short, and long enough for three levels.
+fn segments(len: usize) -> Case {
     let (mut case, [x, y]) = Case::new(len);
     let mut starts = vec![0, 0, 64, 129, 5000, 5000];
     (6..=len / 2).for_each(|row| starts.push(starts[row - 1] + case.random.u32(0..4)));
@@ -142,7 +154,7 @@ fn runs(len: usize) -> Case {
     let data = case.data(count, Affine::axis(0));
     let gathered = case.gather(x, count);
     let output = Output { add: true, ..Output::set(case.graph().multiply(data, gathered), y, map(1, &[2])) };
-    let stage = Stage::runs(case.graph(), starts, output);
+    let stage = Stage::segmented(case.graph(), starts, output);
     case.routine.stages.push(stage);
     case
 }
@@ -156,26 +168,27 @@ fn many_arrays(len: usize) -> Case {
     let loads = vectors.map(|vector| case.graph().load(vector, each));
     let sum = case.graph().sum(constants.into_iter().chain(loads));
     let outputs = [0, 5, 8].map(|k| Output::set(case.graph().multiply(sum, loads[k]), vectors[k], each));
-    case.push(&[len], &outputs, &[Total::sum(sum, case.routine.results, 0)]);
+    case.push(&[len], &outputs, &[FullReduction::sum(sum, case.routine.results, 0)]);
     case
 }
 
-/// More totals than one pass takes, from an array that the same stage overwrites.
-fn many_totals(len: usize, count: usize) -> Case {
+/// More reductions than one pass takes, from an array that the same stage overwrites.
+fn many_reductions(len: usize, count: usize) -> Case {
     let (mut case, [x, y]) = Case::new(len);
     let results = case.routine.results;
     let old = case.graph().load(x, Affine::axis(0));
-    let total =
-        |k: usize| Total::sum(case.graph().scale(k as f64, old), if k.is_multiple_of(3) { results } else { y }, k);
-    let totals: Vec<_> = (0..count).map(total).collect();
+    let reduction = |k: usize| {
+        FullReduction::sum(case.graph().scale(k as f64, old), if k.is_multiple_of(3) { results } else { y }, k)
+    };
+    let reductions: Vec<_> = (0..count).map(reduction).collect();
     let output = Output::set(case.graph().scale(2.0, old), x, Affine::axis(0));
-    case.push(&[len], &[output], &totals);
+    case.push(&[len], &[output], &reductions);
     case
 }
 
 /// One of each kind. The length is at least 5000.
 pub fn cases(len: usize) -> [Case; 5] {
-    [accesses(len), folds(len), runs(len), many_arrays(len), many_totals(len, 34)]
+    [accesses(len), folds(len), segments(len), many_arrays(len), many_reductions(len, 34)]
 }
 
 pub fn check_every_kind(gpu: &Gpu, float: Float, len: usize) {
@@ -206,9 +219,9 @@ fn a_sum_of_more_terms_than_a_loop_may_have_is_whole() {
     let value = case.graph().load(x, map(0, &[1, 1]));
     case.routine.stages.push(Stage::folding(&[2, 299_999], 1, Output::set(value, y, Affine::axis(0))));
     let value = case.graph().load(x, Affine::axis(0));
-    let stage = Stage::runs(case.graph(), vec![0, 299_990, 300_000], Output::set(value, y, map(2, &[1])));
+    let stage = Stage::segmented(case.graph(), vec![0, 299_990, 300_000], Output::set(value, y, map(2, &[1])));
     case.routine.stages.push(stage);
-    case.push(&[300_000], &[], &[Total::sum(value, y, 4), Total::sum(value, case.routine.results, 0)]);
+    case.push(&[300_000], &[], &[FullReduction::sum(value, y, 4), FullReduction::sum(value, case.routine.results, 0)]);
     case.check(&shared(), Float::F32);
 }
 
@@ -217,17 +230,21 @@ fn a_stage_may_have_thousands_of_nodes_and_a_routine_hundreds_of_stages() {
     let (mut case, [x, y]) = Case::new(1000);
     let loads: Vec<_> = (0..50).map(|k| case.graph().load(x, Affine::constant(k))).collect();
     let products: Vec<_> = (0..1500).map(|k| case.graph().multiply(loads[k / 50], loads[k % 50])).collect();
-    let total = Total::sum(case.graph().sum(products), case.routine.results, 0);
-    case.push(&[], &[], &[total]);
+    let reduction = FullReduction::sum(case.graph().sum(products), case.routine.results, 0);
+    case.push(&[], &[], &[reduction]);
     let value = case.graph().load(x, Affine::axis(0));
     for number in 0..200 {
         let output = Output { add: true, ..Output::set(value, y, Affine::axis(0)) };
-        case.push(&[1000], &[output], (number % 50 == 0).then_some(Total { add: true, value, ..total }).as_slice());
+        case.push(
+            &[1000],
+            &[output],
+            (number % 50 == 0).then_some(FullReduction { add: true, value, ..reduction }).as_slice(),
+        );
     }
     case.check(&shared(), Float::F32);
 }
 
 #[test]
-fn a_stage_may_have_hundreds_of_totals() {
-    many_totals(300, 290).check(&shared(), Float::F32);
+fn a_stage_may_have_hundreds_of_reductions() {
+    many_reductions(300, 290).check(&shared(), Float::F32);
 }

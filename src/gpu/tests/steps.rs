@@ -36,14 +36,14 @@ fn transcript(backend: &mut dyn Backend, start: &[f64], slots: usize, step_count
     let mut filled = Vec::new();
     for number in 0..=step_count {
         let Trial { value, slope_before, slope_after, measures } = trial;
-        let Measures { optimality, residual, free_sum, largest } = measures;
-        note(format!("sums {number}"), vec![value, slope_before, slope_after, free_sum], 1.0);
-        note(format!("maxima {number}"), vec![optimality, residual, largest], 1.0);
+        let Measures { optimality, gradient_norm, gradient_sum, largest } = measures;
+        note(format!("sums {number}"), vec![value, slope_before, slope_after, gradient_sum], 1.0);
+        note(format!("maxima {number}"), vec![optimality, gradient_norm, largest], 1.0);
         note(format!("x {number}"), contents(backend, from.x), 1.0);
         note(format!("gradient {number}"), contents(backend, from.gradient), 1.0);
 
         let pairs: Vec<_> = filled.iter().map(|&slot| Weights { slot, s: 0.0625, y: -0.03125 }).collect();
-        let combination = Direction::Combination { reach: 0.03125, gradient: -0.0625, pairs: &pairs };
+        let combination = Direction::Combination { threshold: 0.03125, gradient: -0.0625, pairs: &pairs };
         let (direction, length) =
             [(combination, 1.0), (Direction::Stored(stored), 0.125), (combination, 0.5)][number % 3];
         // Downwards from the last slot, and one step is not recorded.
@@ -51,7 +51,7 @@ fn transcript(backend: &mut dyn Backend, start: &[f64], slots: usize, step_count
         filled.extend(slot);
         let mut products: Vec<_> = filled.iter().map(|&slot| Products { slot, ..Products::default() }).collect();
         let record = slot.map(|slot| Record { slot, s_scale: 2.0, y_scale: 0.25, products: &mut products });
-        trial = backend.try_step(Step { from, to, direction, length, reach: 0.015625, record }).unwrap();
+        trial = backend.try_step(Step { from, to, direction, length, threshold: 0.015625, record }).unwrap();
         let values = products.iter().flat_map(|of| [of.s_dot_y, of.y_dot_y, of.s_dot_gradient, of.y_dot_gradient]);
         note(format!("products {number}"), values.collect(), 0.1);
         (from, to) = (to, from);
@@ -104,8 +104,8 @@ pub fn check_infinite_slopes(gpu: &Gpu, float: Float) {
         let start = backend.evaluate(from, 0.0).unwrap();
         let mut products = [Products::default()];
         let record = Some(Record { slot: 0, s_scale: 1.0, y_scale: 1.0, products: &mut products });
-        let direction = Direction::Combination { reach: 0.5, gradient: -12.0, pairs: &[] };
-        let trial = backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.5, record }).unwrap();
+        let direction = Direction::Combination { threshold: 0.5, gradient: -12.0, pairs: &[] };
+        let trial = backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.5, record }).unwrap();
         backend.multipliers(to).unwrap();
         (start, trial, products, contents(backend, to.x), contents(backend, to.gradient))
     };
@@ -114,7 +114,7 @@ pub fn check_infinite_slopes(gpu: &Gpu, float: Float) {
     assert_eq!(found, outcome(&mut on_cpu(&objective, &[0.0; 3], &[9.0, 0.0, 9.0])));
     assert_eq!((found.1.value, found.1.slope_after), (1.0, -1.5));
     let (start, trial, ..) = outcome(&mut on_gpu(&[f64::NEG_INFINITY, 0.0, 0.0]).unwrap());
-    assert!(same(start.measures.free_sum, f64::INFINITY) && trial.measures.largest == 1.0);
+    assert!(same(start.measures.gradient_sum, f64::INFINITY) && trial.measures.largest == 1.0);
 }
 
 #[test]
@@ -162,8 +162,8 @@ fn full_step(backend: &mut dyn Backend, [from, to]: [Point; 2], slots: usize) {
     let pairs: Vec<_> = (1..slots).map(|slot| Weights { slot, s: 1.0, y: 1.0 }).collect();
     let mut products: Vec<_> = (0..slots).rev().map(|slot| Products { slot, ..Products::default() }).collect();
     let record = Some(Record { slot: 0, s_scale: 1.0, y_scale: 1.0, products: &mut products });
-    let direction = Direction::Combination { reach: 0.0, gradient: -0.1, pairs: &pairs };
-    backend.try_step(Step { from, to, direction, length: 1.0, reach: 0.0, record }).unwrap();
+    let direction = Direction::Combination { threshold: 0.0, gradient: -0.1, pairs: &pairs };
+    backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.0, record }).unwrap();
 }
 
 #[test]

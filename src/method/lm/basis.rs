@@ -13,15 +13,15 @@ const MAX_ROUNDS: usize = 8;
 /// A pivot below this share of its diagonal entry has too few digits to divide by in this round.
 const DOUBTFUL: f64 = 1e-10;
 
-/// The step over the variables that are not `held`, and the gain that it predicts. `None` if no basis is found.
+/// The step over the variables that are not `active`, and the gain that it predicts. `None` if no basis is found.
 ///
 /// `routine` takes `T` as its scalars, column `k` from `triangle(k)` on. It gives the lower triangle of `2 (JT)'(JT)`,
 /// two numbers that are not used here, and `T'g`.
-pub fn step(routine: &mut CpuRoutine, x: &[f64], held: &[bool]) -> Option<(Vec<f64>, f64)> {
+pub fn step(routine: &mut CpuRoutine, x: &[f64], active: &[bool]) -> Option<(Vec<f64>, f64)> {
     let len = x.len();
     let mut basis = vec![0.0; triangle(len)];
     let mut sums = vec![0.0; triangle(len) + 2 + len];
-    (0..len).filter(|&k| !held[k]).for_each(|k| basis[triangle(k) + k] = 1.0);
+    (0..len).filter(|&k| !active[k]).for_each(|k| basis[triangle(k) + k] = 1.0);
     let mut norms = Vec::new();
     for round in 0..MAX_ROUNDS {
         routine.run([Argument::Read(x)], &basis, &mut sums, (Arch::new(), Workers::ONE));

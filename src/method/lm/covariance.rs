@@ -3,7 +3,7 @@
 use pulp::Scalar;
 
 use super::factor::{Factor, triangle};
-use crate::cpu::{Lanes, Mask};
+use crate::simd::{Lanes, Mask};
 
 /// A variable is undetermined if it has more than this share in a direction with no curvature.
 const INVOLVED: f64 = 1e-6;

@@ -1,6 +1,6 @@
 //! Values and derivatives at trial points in, the next trial points out: one small problem in each SIMD lane.
 //!
-//! A step minimises `g's + s'(H + damping * scales)s / 2` over the variables that are not held at a bound, and the
+//! A step minimises `g's + s'(H + damping * scales)s / 2` over the variables that are not active at a bound, and the
 //! damping follows the ratio of the actual gain to the predicted one (Nielsen 1999). With `H = 2 J'J` this is
 //! Levenberg-Marquardt, and with the Hessian it is Newton's method. No lane affects a bit of another.
 //! `shaders/batch/damped.wgsl` is the same method for a GPU.
@@ -8,7 +8,7 @@
 use pulp::Simd;
 
 use super::factor::{Factor, dot, multiply, triangle};
-use crate::cpu::{Lanes, Mask};
+use crate::simd::{Lanes, Mask};
 
 /// The damping of the first step, relative to the diagonal of `H`.
 pub const FIRST_DAMPING: f64 = 2e-3;
@@ -63,7 +63,7 @@ pub struct Damped<S: Simd> {
     is_corrected: Mask<S>,
     idle_trials: Lanes<S>,
     least_decrement: Lanes<S>,
-    pub held: Vec<Mask<S>>,
+    pub active: Vec<Mask<S>>,
     factor: Factor<S>,
     matrix: Vec<Lanes<S>>,
     scratch: [Vec<Lanes<S>>; 3],
@@ -100,7 +100,7 @@ impl<S: Simd> Damped<S> {
             is_corrected: zero.above(0.0),
             idle_trials: zero,
             least_decrement: zero,
-            held: vec![zero.above(0.0); len],
+            active: vec![zero.above(0.0); len],
             factor: Factor::new(simd, len, epsilon),
             matrix: vec![zero; triangle(len)],
             scratch: [vector.clone(), vector.clone(), vector],
@@ -182,7 +182,7 @@ impl<S: Simd> Damped<S> {
         moves
     }
 
-    /// The derivatives by a held variable are not needed, so they may be infinite, as those of `sqrt(x)` at 0.
+    /// The derivatives by an active variable are not needed, so they may be infinite, as those of `sqrt(x)` at 0.
     #[inline(always)]
     fn found_is_finite(&mut self) -> Mask<S> {
         let is_finite = all_finite(&self.found);
@@ -192,11 +192,11 @@ impl<S: Simd> Damped<S> {
         let len = self.x.len();
         let (gradient, matrix) = self.found[1..].split_at_mut(len);
         for i in 0..len {
-            self.held[i] = is_held(self.trial[i], gradient[i], self.lower[i], self.upper[i]);
+            self.active[i] = is_active(self.trial[i], gradient[i], self.lower[i], self.upper[i]);
             let tamed = gradient[i].equals(gradient[i]).select(gradient[i].clamp(-1e100, 1e100), 0.0);
-            gradient[i] = (self.held[i] & !all_finite(&gradient[i..=i])).select(tamed, gradient[i]);
-            for (entry, &other) in matrix[triangle(i)..].iter_mut().zip(&self.held[..=i]) {
-                *entry = ((self.held[i] | other) & !all_finite(&[*entry])).select(0.0, *entry);
+            gradient[i] = (self.active[i] & !all_finite(&gradient[i..=i])).select(tamed, gradient[i]);
+            for (entry, &other) in matrix[triangle(i)..].iter_mut().zip(&self.active[..=i]) {
+                *entry = ((self.active[i] | other) & !all_finite(&[*entry])).select(0.0, *entry);
             }
         }
         all_finite(&self.found)
@@ -256,7 +256,7 @@ impl<S: Simd> Damped<S> {
         let (gradient, matrix) = self.here[1..].split_at(len);
         let newton = &mut self.scratch[0];
         newton.copy_from_slice(gradient);
-        self.factor.compute(matrix, &self.held);
+        self.factor.compute(matrix, &self.active);
         let decrement = self.factor.solve(newton);
         let is_flatter = decrement.below(self.least_decrement * 0.8);
         self.idle_trials = is_flatter.select(0.0, self.idle_trials);
@@ -290,9 +290,9 @@ impl<S: Simd> Damped<S> {
     pub fn has_pivot_below(&self, share: f64) -> Mask<S> {
         let matrix = &self.here[1 + self.x.len()..];
         let mut found = self.steps.below(0.0);
-        for (i, &held) in self.held.iter().enumerate() {
+        for (i, &active) in self.active.iter().enumerate() {
             let diagonal = triangle(i) + i;
-            found = found | (!held & self.factor.entries[diagonal].abs().below(matrix[diagonal].abs() * share));
+            found = found | (!active & self.factor.entries[diagonal].abs().below(matrix[diagonal].abs() * share));
         }
         found
     }
@@ -310,16 +310,16 @@ impl<S: Simd> Damped<S> {
         }
         multiply(&self.matrix, sizes, terms);
         let mut holds = !self.is_new;
-        for ((slope, &terms), &held) in self.here[1..].iter().zip(terms.iter()).zip(&self.held) {
-            holds = holds & (held | slope.abs().at_most(terms * STALLED_SHARE));
+        for ((slope, &terms), &active) in self.here[1..].iter().zip(terms.iter()).zip(&self.active) {
+            holds = holds & (active | slope.abs().at_most(terms * STALLED_SHARE));
         }
         holds
     }
 
     #[inline(always)]
     fn identify(&mut self) {
-        for (i, held) in self.held.iter_mut().enumerate() {
-            *held = is_held(self.x[i], self.here[1 + i], self.lower[i], self.upper[i]);
+        for (i, active) in self.active.iter_mut().enumerate() {
+            *active = is_active(self.x[i], self.here[1 + i], self.lower[i], self.upper[i]);
         }
     }
 
@@ -342,7 +342,7 @@ impl<S: Simd> Damped<S> {
         if self.advance().any() {
             let [slopes, forced, _] = &mut self.scratch;
             for (i, forced) in forced.iter_mut().enumerate() {
-                *forced = self.held[i].select(self.trial[i] - self.x[i], 0.0);
+                *forced = self.active[i].select(self.trial[i] - self.x[i], 0.0);
             }
             multiply(&self.matrix, forced, slopes);
             for (slope, &own) in slopes.iter_mut().zip(&self.here[1..]) {
@@ -358,7 +358,7 @@ impl<S: Simd> Damped<S> {
     fn advance(&mut self) -> Mask<S> {
         let len = self.x.len();
         let step = &mut self.scratch[0];
-        self.factor.compute(&self.matrix, &self.held);
+        self.factor.compute(&self.matrix, &self.active);
         self.factor.solve(step);
         let is_early = self.steps.below(CAUTIOUS_STEPS);
         let worth = self.here[0].abs() * NEGLIGIBLE;
@@ -371,9 +371,9 @@ impl<S: Simd> Damped<S> {
             let limit = is_cautious.select(room.mul_add(APPROACH, x), bound);
             let is_stopped = step.abs().above((limit - x).abs());
             let moved = is_stopped.select(limit, x - step).clamp(self.lower[i], self.upper[i]);
-            let stays = self.is_new | self.held[i] | !all_finite(&[moved]);
+            let stays = self.is_new | self.active[i] | !all_finite(&[moved]);
             self.trial[i] = stays.select(self.trial[i], moved);
-            self.held[i] = self.held[i] | is_stopped;
+            self.active[i] = self.active[i] | is_stopped;
             any_stopped = any_stopped | (is_stopped & !stays);
         }
         any_stopped
@@ -381,7 +381,7 @@ impl<S: Simd> Damped<S> {
 }
 
 #[inline(always)]
-fn is_held<S: Simd>(x: Lanes<S>, slope: Lanes<S>, lower: Lanes<S>, upper: Lanes<S>) -> Mask<S> {
+fn is_active<S: Simd>(x: Lanes<S>, slope: Lanes<S>, lower: Lanes<S>, upper: Lanes<S>) -> Mask<S> {
     (x.at_most(lower) & slope.at_least(0.0)) | (x.at_least(upper) & slope.at_most(0.0)) | lower.equals(upper)
 }
 

@@ -2,7 +2,7 @@
 
 use pulp::Simd;
 
-use crate::cpu::{Lanes, Mask};
+use crate::simd::{Lanes, Mask};
 
 /// A pivot of at most this many rounding errors of its diagonal entry is *weak*: its variable is, as far as the
 /// arithmetic can tell, a combination of the earlier ones.
@@ -14,14 +14,14 @@ pub const fn triangle(i: usize) -> usize {
     i * (i + 1) / 2
 }
 
-/// `L D L'`, without the variables that are held.
+/// `L D L'`, without the variables that are active.
 ///
 /// A negative pivot counts by its magnitude, so that a solution always heads downhill. A weak one is replaced by its
 /// diagonal entry and is cut off from later variables, so that rounding errors are not magnified.
 pub struct Factor<S: Simd> {
     /// `L` below the diagonal, and on it the pivots as they were found.
     pub entries: Vec<Lanes<S>>,
-    /// `1 / D`, or 0 for a held variable.
+    /// `1 / D`, or 0 for an active variable.
     pub inverses: Vec<Lanes<S>>,
     /// The same, but 0 for a weak pivot too.
     pub couplings: Vec<Lanes<S>>,
@@ -39,8 +39,8 @@ impl<S: Simd> Factor<S> {
 
     /// Factors the lower triangle `matrix`, which must be finite.
     #[inline(always)]
-    pub fn compute(&mut self, matrix: &[Lanes<S>], held: &[Mask<S>]) {
-        for (i, &held) in held.iter().enumerate() {
+    pub fn compute(&mut self, matrix: &[Lanes<S>], active: &[Mask<S>]) {
+        for (i, &active) in active.iter().enumerate() {
             let (earlier, own) = self.entries.split_at_mut(triangle(i));
             let given = &matrix[triangle(i)..][..i];
             let diagonal = matrix[triangle(i) + i];
@@ -57,12 +57,12 @@ impl<S: Simd> Factor<S> {
             own[i] = pivot;
             let is_weak = pivot.abs().at_most(diagonal.abs() * self.weak);
             let inverse = pivot.constant(1.0) / is_weak.select(diagonal, pivot).abs().max(f64::MIN_POSITIVE);
-            self.inverses[i] = held.select(0.0, inverse);
-            self.couplings[i] = (held | is_weak).select(0.0, inverse);
+            self.inverses[i] = active.select(0.0, inverse);
+            self.couplings[i] = (active | is_weak).select(0.0, inverse);
         }
     }
 
-    /// Replaces `b` by the solution `d`, which is 0 for held variables. Returns `b . d`, but with each weak pivot
+    /// Replaces `b` by the solution `d`, which is 0 for active variables. Returns `b . d`, but with each weak pivot
     /// taken at the most that it can be.
     #[inline(always)]
     pub fn solve(&self, b: &mut [Lanes<S>]) -> Lanes<S> {
@@ -118,12 +118,12 @@ mod tests {
 
     use super::*;
 
-    fn solved(matrix: &[f64], held: &[bool], b: &[f64]) -> (Vec<f64>, f64) {
+    fn solved(matrix: &[f64], active: &[bool], b: &[f64]) -> (Vec<f64>, f64) {
         let lane = |&value: &f64| Lanes::splat(Scalar, value);
-        let held: Vec<_> = held.iter().map(|&held| lane(&u8::from(held).into()).above(0.0)).collect();
+        let active: Vec<_> = active.iter().map(|&active| lane(&u8::from(active).into()).above(0.0)).collect();
         let mut factor = Factor::new(Scalar, b.len(), f64::EPSILON);
         let mut b = b.iter().map(lane).collect::<Vec<_>>();
-        factor.compute(&matrix.iter().map(lane).collect::<Vec<_>>(), &held);
+        factor.compute(&matrix.iter().map(lane).collect::<Vec<_>>(), &active);
         let product = factor.solve(&mut b).sum();
         (b.iter().map(|entry| entry.sum()).collect(), product)
     }

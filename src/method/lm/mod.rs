@@ -15,11 +15,13 @@ pub use self::covariance::{Covariance, Misfit, scaled};
 use self::damped::{Damped, FIRST_DAMPING};
 pub use self::factor::{WEAK, triangle};
 pub use self::squares::{Along, Square, Squares, as_squares};
-use super::{Method, Setting, Stepper, Walk, made};
+use super::{Method, Setting, Stepper, made};
+use crate::backend::State;
 use crate::backend::{Backend, Loaded, Point, Vector};
-use crate::cpu::{Argument, CpuRoutine, Lanes, Workers};
+use crate::cpu::{Argument, CpuRoutine, Workers};
 use crate::error::{Error, Result};
-use crate::program::{Affine, Program, Routine, Source, Stage, Total};
+use crate::program::{Affine, FullReduction, Program, Routine, Source, Stage};
+use crate::simd::Lanes;
 
 /// The work for each residual grows with the square of the number of variables.
 pub const MAX_VARIABLES: usize = 40;
@@ -94,7 +96,7 @@ fn curvature(program: &Program, in_basis: bool) -> Result<Routine> {
             columns[k][row] = (0..=k).fold(zero, |sum, i| {
                 let weight = graph.load(scalars, Affine::constant(triangle(k) + i));
                 let part = graph.multiply(weight, columns[i][row]);
-                // The slope in a held variable may be infinite.
+                // The slope in an active variable may be infinite.
                 let part = graph.only_if(weight, part);
                 graph.add(sum, part)
             });
@@ -113,8 +115,10 @@ fn curvature(program: &Program, in_basis: bool) -> Result<Routine> {
             }
         }
         let sums = sums.into_iter().enumerate().filter(|&(_, sum)| number == 0 || sum != zero);
-        let totals = sums.map(|(index, sum)| Total { add: number > 0, ..Total::sum(sum, results, index) }).collect();
-        stages.push(Stage { totals, ..Stage::over(&term.extents) });
+        let reductions = sums
+            .map(|(index, sum)| FullReduction { add: number > 0, ..FullReduction::sum(sum, results, index) })
+            .collect();
+        stages.push(Stage { reductions, ..Stage::over(&term.extents) });
     }
     let stages = graph.prune(&stages, &mut [results].into_iter().collect());
     Ok(Routine { graph, stages, vectors: vec![program.variables], scalars, results })
@@ -137,7 +141,7 @@ struct Lm<'a> {
 
 impl Lm<'_> {
     /// Looks along a direction that `J'J` cannot resolve, where damped steps crawl or have ended. True if it moved.
-    fn look_deeper(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+    fn look_deeper(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         const LEAST_GAIN: f64 = 1e-9;
         self.steps += 1;
         let is_crawling = self.steps.is_multiple_of(50) && self.damped.has_pivot_below(WEAK * f64::EPSILON).any();
@@ -146,19 +150,19 @@ impl Lm<'_> {
             return Ok(false);
         }
         let routine = made(&mut self.in_basis, || CpuRoutine::new(&curvature(self.program, true)?))?;
-        let held: Vec<_> = self.damped.held.iter().map(|held| held.any()).collect();
-        let Some((step, gain)) = basis::step(routine, &self.x, &held) else { return Ok(false) };
+        let active: Vec<_> = self.damped.active.iter().map(|active| active.any()).collect();
+        let Some((step, gain)) = basis::step(routine, &self.x, &active) else { return Ok(false) };
         let lengths = (0..16).map(|tries| 0.25_f64.powi(tries));
-        let least = LEAST_GAIN * walk.value.abs();
+        let least = LEAST_GAIN * state.value.abs();
         for length in lengths.take_while(|length| (length * gain).is_normal() && length * gain > least) {
             let [lower, upper] = &self.bounds;
             let x: Vec<_> =
                 (0..step.len()).map(|i| (self.x[i] + length * step[i]).max(lower[i]).min(upper[i])).collect();
-            backend.write(walk.spare.x, &x)?;
-            walk.evaluations += 1;
-            let trial = backend.evaluate(walk.spare, 0.0)?;
-            if trial.is_finite() && walk.value - trial.value > least.max(0.1 * length * gain) {
-                walk.accept(&trial);
+            backend.write(state.trial.x, &x)?;
+            state.evaluations += 1;
+            let trial = backend.evaluate(state.trial, 0.0)?;
+            if trial.is_finite() && state.value - trial.value > least.max(0.1 * length * gain) {
+                state.accept(&trial);
                 self.is_settled = false;
                 self.is_stalled = false;
                 return Ok(true);
@@ -199,28 +203,28 @@ impl Stepper for Lm<'_> {
         !self.is_settled && !self.is_stalled
     }
 
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         let mut x = vec![0.0; backend.len()];
-        backend.read(walk.here.x, &mut x)?;
+        backend.read(state.current.x, &mut x)?;
         if x != self.x {
             let [lower, upper] = &self.bounds;
             self.damped.begin(Lanes::splat(Scalar, 0.0).equals(0.0), [lower, upper, &x], 0, FIRST_DAMPING);
-            if !self.consider(backend, walk.here, walk.value)? {
+            if !self.consider(backend, state.current, state.value)? {
                 return Ok(false);
             }
         }
-        while !self.is_stalled && !walk.is_out_of_time() {
+        while !self.is_stalled && !state.is_out_of_time() {
             self.damped.propose();
             x.iter_mut().zip(&self.damped.trial).for_each(|(x, trial)| *x = trial.sum());
-            backend.write(walk.spare.x, &x)?;
-            walk.evaluations += 1;
-            let trial = backend.evaluate(walk.spare, 0.0)?;
-            if self.consider(backend, walk.spare, if trial.is_finite() { trial.value } else { f64::NAN })? {
-                walk.accept(&trial);
-                self.look_deeper(backend, walk)?;
+            backend.write(state.trial.x, &x)?;
+            state.evaluations += 1;
+            let trial = backend.evaluate(state.trial, 0.0)?;
+            if self.consider(backend, state.trial, if trial.is_finite() { trial.value } else { f64::NAN })? {
+                state.accept(&trial);
+                self.look_deeper(backend, state)?;
                 return Ok(true);
             }
         }
-        self.look_deeper(backend, walk)
+        self.look_deeper(backend, state)
     }
 }

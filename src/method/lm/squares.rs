@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::cpu;
-use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Reduction, Source, Stage, Term, Total, Unary};
+use crate::program::{ArrayId, Binary, FullReduction, Graph, Node, NodeId, Reducer, Source, Stage, Term, Unary};
 
 /// `weight * residual^2`, where the weight does not depend on the variables.
 #[derive(Clone, Copy)]
@@ -92,8 +92,8 @@ fn is_negative(graph: &mut Graph, weight: NodeId, extents: &[usize]) -> bool {
     }
     let negated = graph.scale(-1.0, weight);
     let worst = graph.array(1, Source::Constant);
-    let totals = vec![Total { reduction: Reduction::Max, ..Total::sum(negated, worst, 0) }];
-    cpu::evaluate(graph, &[Stage { totals, ..Stage::over(extents) }]);
+    let reductions = vec![FullReduction { reducer: Reducer::Max, ..FullReduction::sum(negated, worst, 0) }];
+    cpu::evaluate(graph, &[Stage { reductions, ..Stage::over(extents) }]);
     graph.values(worst).is_some_and(|worst| worst[0] > 0.0)
 }
 
@@ -110,13 +110,14 @@ impl Along {
     pub fn stage(&mut self, graph: &mut Graph, stage: &Stage) -> Stage {
         let mut both = graph.with_tangents(stage, &mut self.0);
         both.outputs.drain(..stage.outputs.len());
-        both.totals.drain(..stage.totals.len());
+        both.reductions.drain(..stage.reductions.len());
         both
     }
 
     pub fn slopes(&mut self, graph: &mut Graph, values: &[NodeId]) -> Vec<NodeId> {
         let sink = graph.array(values.len(), Source::Variable);
-        let totals = values.iter().enumerate().map(|(index, &value)| Total::sum(value, sink, index)).collect();
-        self.stage(graph, &Stage { totals, ..Stage::over(&[]) }).roots().collect()
+        let reductions =
+            values.iter().enumerate().map(|(index, &value)| FullReduction::sum(value, sink, index)).collect();
+        self.stage(graph, &Stage { reductions, ..Stage::over(&[]) }).roots().collect()
     }
 }

@@ -2,11 +2,11 @@
 
 use super::System;
 use super::multigrid::Multigrid;
+use crate::backend::State;
 use crate::backend::{Backend, Vector};
+use crate::backend::{Pass, vectors};
 use crate::error::Result;
-use crate::method::Walk;
 use crate::method::hessian::Hessian;
-use crate::method::pass::{Pass, vectors};
 use crate::program::{Kernel, Value};
 
 /// The diagonal preconditioner takes scales within this factor of the typical one as equal. Their differences are
@@ -58,9 +58,9 @@ impl<'k> Iterate<'k> {
 
 impl Conjugate {
     pub fn new(backend: &mut dyn Backend) -> Result<Self> {
-        let begin = Pass::new(backend, |kernel, site| {
+        let begin = Pass::new(backend, |kernel, coordinate| {
             let Iterate { extra, direction, residual, heading, weight, .. } = Iterate::new(kernel);
-            let first = extra.below(0.0).select(0.0, -site.gradient);
+            let first = extra.below(0.0).select(0.0, -coordinate.gradient);
             kernel.set(direction, kernel.constant(0.0));
             kernel.set(heading, kernel.constant(0.0));
             kernel.set(residual, first);
@@ -89,27 +89,27 @@ impl Conjugate {
     /// Returns the number of products, or `None` if there is no direction.
     pub fn solve(
         &self,
-        (backend, walk): (&mut dyn Backend, &mut Walk),
+        (backend, state): (&mut dyn Backend, &mut State),
         (hessian, mut multigrid): (&Hessian, Option<&mut Multigrid>),
         System { scale, extra, direction, typical }: System,
         truncation: Truncation,
     ) -> Result<Option<usize>> {
-        let here = walk.here;
-        let given = walk.spare.gradient;
+        let here = state.current;
+        let given = state.trial.gradient;
         let [residual, heading] = self.vectors;
         let vectors = [scale, extra, direction, residual, heading, given];
         let [first] = self.begin.run(backend, here, &vectors, &[typical])?;
         let mut rest = first;
         let mut last_square = f64::INFINITY;
         let mut count = 0;
-        while rest > truncation.forcing.powi(2) * first && count < truncation.products && !walk.is_out_of_time() {
+        while rest > truncation.forcing.powi(2) * first && count < truncation.products && !state.is_out_of_time() {
             count += 1;
             let (turn, square) = match &mut multigrid {
-                Some(grid) => (self.turn_to_given, grid.apply(backend, residual, given, walk.measures.residual)?),
+                Some(grid) => (self.turn_to_given, grid.apply(backend, residual, given, state.measures.gradient_norm)?),
                 None => (self.turn, rest),
             };
             let [] = turn.run(backend, here, &vectors, &[typical, square / last_square])?;
-            hessian.times(backend, walk, heading)?;
+            hessian.times(backend, state, heading)?;
             let [bend] = self.bend.run(backend, here, &vectors, &[typical])?;
             // Where the curvature is negative, the heading still leads downhill. It is followed as far as it would be
             // with the opposite curvature, and the search may go further.

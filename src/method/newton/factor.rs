@@ -7,10 +7,11 @@ use faer::{Conj, MatMut, Par, Side};
 
 use super::System;
 use crate::backend::Backend;
+use crate::backend::State;
 use crate::cpu::{Jacobian, Rows};
 use crate::error::Result;
 use crate::method::hessian::Hessian;
-use crate::method::{Walk, work};
+use crate::method::work;
 use crate::program::Program;
 
 /// The most multiplications that an update of a sparse Hessian may take. Each needs up to 30 bytes.
@@ -74,11 +75,11 @@ impl Factor {
         }))
     }
 
-    /// Takes the Hessian at the walk's point, and sets the scales from it.
+    /// Takes the Hessian at the state's point, and sets the scales from it.
     pub fn update(
         &mut self,
         backend: &mut dyn Backend,
-        walk: &mut Walk,
+        state: &mut State,
         products: &Hessian,
         system: &mut System,
     ) -> Result<()> {
@@ -86,7 +87,7 @@ impl Factor {
         let rows = self.pattern.row_idx();
         let mut values = vec![0.0; backend.len()];
         if let Some(sparse) = &mut self.sparse {
-            backend.read(walk.here.x, &mut values)?;
+            backend.read(state.current.x, &mut values)?;
             sparse.update(&values);
             for (column, span) in starts.windows(2).enumerate() {
                 let entries = &mut self.hessian[span[0]..span[1]];
@@ -98,10 +99,10 @@ impl Factor {
                 values.fill(0.0);
                 values[column] = 1.0;
                 backend.write(system.direction, &values)?;
-                let product = products.times(backend, walk, system.direction)?;
+                let product = products.times(backend, state, system.direction)?;
                 backend.read(product, &mut values)?;
                 self.hessian[span[0]..span[1]].copy_from_slice(&values[..=column]);
-                if walk.is_out_of_time() {
+                if state.is_out_of_time() {
                     break;
                 }
             }
@@ -114,12 +115,12 @@ impl Factor {
     }
 
     /// False if the equations are not positive definite.
-    pub fn solve(&mut self, backend: &mut dyn Backend, walk: &Walk, system: System) -> Result<bool> {
+    pub fn solve(&mut self, backend: &mut dyn Backend, state: &State, system: System) -> Result<bool> {
         let len = backend.len();
         let mut extra = vec![0.0; len];
         let mut direction = vec![0.0; len];
         backend.read(system.extra, &mut extra)?;
-        backend.read(walk.here.gradient, &mut direction)?;
+        backend.read(state.current.gradient, &mut direction)?;
         // A variable that is left out keeps its place in the pattern, with a row of the identity.
         let mut matrix = self.hessian.clone();
         let rows = self.pattern.row_idx();

@@ -1,6 +1,6 @@
 //! The active-set truncated Newton method of Cheng, Chen and Li (2014).
 //!
-//! Held variables go to their bound. Free ones solve `(H + E) d = -g`, by conjugate gradients or by a factorisation,
+//! Active variables go to their bound. Free ones solve `(H + E) d = -g`, by conjugate gradients or by a factorisation,
 //! and a nonmonotone search follows. The diagonal `E` has two parts, which both vanish at a solution:
 //! - `|g| / distance` to the bound that the gradient presses on, after Coleman and Li (1996). It stops a step short of
 //!   the bounds, where a projection would spoil it and pin variables that later take many steps to come free.
@@ -17,15 +17,16 @@ mod watchdog;
 use self::solver::Solver;
 pub use self::solver::{large_grid, least_work};
 use self::watchdog::Watchdog;
-use super::pass::{Pass, vectors};
 use super::search::Search;
-use super::{Method, Setting, Stepper, Walk};
+use super::{Method, Setting, Stepper};
+use crate::backend::State;
 use crate::backend::{Backend, Direction, Trial, Vector};
+use crate::backend::{Pass, vectors};
 use crate::error::Result;
 use crate::program::{Unary, Value};
 
-/// A variable is held if this share of a scaled gradient step would take it to its bound.
-const REACH: f64 = 1e-2;
+/// A variable is active if this share of a scaled gradient step would take it to its bound.
+const ACTIVE_THRESHOLD: f64 = 1e-2;
 const MAX_DAMPING: f64 = 1e12;
 /// After so many full steps that each only halve the optimality, the first part of `E` is cut to a hundredth.
 const HALVINGS: u32 = 4;
@@ -34,7 +35,7 @@ const HALVINGS: u32 = 4;
 #[derive(Clone, Copy)]
 struct System {
     scale: Vector,
-    /// `E`, or -1 for a held variable, which is left out.
+    /// `E`, or -1 for an active variable, which is left out.
     extra: Vector,
     direction: Vector,
     /// A mean of the scales.
@@ -61,21 +62,26 @@ fn metric<'k>(scale: Value<'k>, typical: Value<'k>) -> Value<'k> {
 
 impl<'a> Newton<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
-        let classify = Pass::new(backend, |kernel, site| {
+        let classify = Pass::new(backend, |kernel, coordinate| {
             let [scale, extra] = kernel.vectors();
             let [damping, typical, caution] = kernel.scalars();
-            let barrier = site.gradient.equals(0.0).select(0.0, site.gradient.abs() / site.room(-site.gradient));
+            let barrier = coordinate
+                .gradient
+                .equals(0.0)
+                .select(0.0, coordinate.gradient.abs() / coordinate.room(-coordinate.gradient));
             kernel.set(
                 extra,
-                site.is_held(REACH / scale).select(-1.0, caution * barrier + damping * metric(scale, typical)),
+                coordinate
+                    .is_active(ACTIVE_THRESHOLD / scale)
+                    .select(-1.0, caution * barrier + damping * metric(scale, typical)),
             );
         })?;
-        let complete = Pass::new(backend, |kernel, site| {
+        let complete = Pass::new(backend, |kernel, coordinate| {
             let [scale, extra, direction] = kernel.vectors();
             let [typical] = kernel.scalars();
             let free = extra.below(0.0).select(0.0, direction);
-            kernel.set(direction, extra.below(0.0).select(site.to_bound(), free));
-            kernel.sum(free.equals(0.0).select(0.0, -free * site.gradient));
+            kernel.set(direction, extra.below(0.0).select(coordinate.to_bound(), free));
+            kernel.sum(free.equals(0.0).select(0.0, -free * coordinate.gradient));
             kernel.sum(free * metric(scale, typical) * free);
         })?;
         let [scale, extra, direction] = vectors(backend)?;
@@ -106,8 +112,8 @@ impl<'a> Newton<'a> {
     }
 
     /// Whether the problem is like a membrane: a grid on which the ties between neighbours outweigh all else.
-    pub fn is_membrane(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        self.solver.is_membrane(backend, walk, &mut self.system)
+    pub fn is_membrane(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        self.solver.is_membrane(backend, state, &mut self.system)
     }
 
     /// Frees some memory until the next step.
@@ -116,13 +122,13 @@ impl<'a> Newton<'a> {
     }
 
     /// Solves the equations, with as much more damping as makes them positive definite. False if none does.
-    fn aim(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+    fn aim(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         let System { scale, extra, typical, .. } = self.system;
         self.damping = self.damping.max(4.0 * backend.epsilon());
         let caution = if self.halvings < HALVINGS { 1.0 } else { 0.01 };
-        while self.damping <= MAX_DAMPING && !walk.is_out_of_time() {
-            let [] = self.classify.run(backend, walk.here, &[scale, extra], &[self.damping, typical, caution])?;
-            if self.solver.solve(backend, walk, self.system)? {
+        while self.damping <= MAX_DAMPING && !state.is_out_of_time() {
+            let [] = self.classify.run(backend, state.current, &[scale, extra], &[self.damping, typical, caution])?;
+            if self.solver.solve(backend, state, self.system)? {
                 self.last_damping = self.damping;
                 return Ok(true);
             }
@@ -132,16 +138,16 @@ impl<'a> Newton<'a> {
         Ok(false)
     }
 
-    /// Sends the held variables to their bounds, and searches along the whole direction.
-    fn search(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<Option<Trial>> {
+    /// Sends the active variables to their bounds, and searches along the whole direction.
+    fn search(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<Option<Trial>> {
         let System { scale, extra, direction, typical } = self.system;
-        let [descent, size] = self.complete.run(backend, walk.here, &[scale, extra, direction], &[typical])?;
-        let mut search = Search::new(backend, walk, Direction::Stored(direction), 0.0);
-        search.slack = self.watchdog.slack(walk);
-        let found = search.run_twice(backend, walk)?;
+        let [descent, size] = self.complete.run(backend, state.current, &[scale, extra, direction], &[typical])?;
+        let mut search = Search::new(backend, state, Direction::Stored(direction), 0.0);
+        search.slack = self.watchdog.slack(state);
+        let found = search.run_twice(backend, state)?;
         Ok(found.inspect(|trial| {
-            self.adapt(search.length, trial.value <= walk.value + search.noise, descent / size);
-            self.count_halvings(search.length, trial.measures.optimality / walk.measures.optimality);
+            self.adapt(search.length, trial.value <= state.value + search.noise, descent / size);
+            self.count_halvings(search.length, trial.measures.optimality / state.measures.optimality);
         }))
     }
 
@@ -170,24 +176,24 @@ impl Stepper for Newton<'_> {
         Method::Newton
     }
 
-    fn step(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        self.solver.prepare(backend, walk, &mut self.system)?;
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        self.solver.prepare(backend, state, &mut self.system)?;
         // The last tries are close to scaled gradient steps.
         for least_damping in [0.0, 1e-4, 10.0] {
             self.damping = self.damping.min(1e4).max(least_damping);
-            if self.aim(backend, walk)?
-                && let Some(trial) = self.search(backend, walk)?
+            if self.aim(backend, state)?
+                && let Some(trial) = self.search(backend, state)?
             {
-                self.watchdog.accept(backend, walk, &trial)?;
+                self.watchdog.accept(backend, state, &trial)?;
                 return Ok(true);
             }
         }
         self.damping = 0.0;
-        Ok(self.settle(backend, walk)? && self.step(backend, walk)?)
+        Ok(self.settle(backend, state)? && self.step(backend, state)?)
     }
 
-    fn settle(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
-        self.watchdog.restore(backend, walk)
+    fn settle(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        self.watchdog.restore(backend, state)
     }
 
     fn patience(&self, _: u64) -> u64 {

@@ -7,9 +7,9 @@
 use pulp::Arch;
 
 use super::System;
+use crate::backend::State;
 use crate::backend::{Backend, Vector};
 use crate::error::Result;
-use crate::method::Walk;
 use crate::method::hessian::Hessian;
 use crate::program::{Affine, Program, Source};
 
@@ -220,12 +220,12 @@ impl Multigrid {
         Self { levels, row_sums: vec![0.0; len], unit: 1.0, values: vec![0.0; len] }
     }
 
-    /// Fits the finest network to the Hessian at the walk's point, and sets the scales from it. The product with
+    /// Fits the finest network to the Hessian at the state's point, and sets the scales from it. The product with
     /// every third slice across an axis gives the cells just before those slices their weights.
     pub fn update(
         &mut self,
         backend: &mut dyn Backend,
-        walk: &mut Walk,
+        state: &mut State,
         hessian: &Hessian,
         system: &mut System,
     ) -> Result<()> {
@@ -239,7 +239,7 @@ impl Multigrid {
                 let slices = values.chunks_mut(stride).zip((0..extent).cycle());
                 slices.for_each(|(slice, at)| slice.fill(f64::from(u8::from(at % 3 == colour))));
                 backend.write(system.direction, values)?;
-                let product = hessian.times(backend, walk, system.direction)?;
+                let product = hessian.times(backend, state, system.direction)?;
                 backend.read(product, values)?;
                 values.iter_mut().filter(|value| !value.is_finite()).for_each(|value| *value = 0.0);
                 if number == 0 {

@@ -1,10 +1,10 @@
 //! Products with the Hessian in, the scale of each variable out, on any device.
 
+use crate::backend::Pass;
+use crate::backend::State;
 use crate::backend::{Backend, Vector};
 use crate::error::Result;
-use crate::method::Walk;
 use crate::method::hessian::Hessian;
-use crate::method::pass::Pass;
 use crate::program::Unary;
 
 /// The fractional parts of these multiples of a random number serve as new ones.
@@ -21,21 +21,21 @@ pub struct Probes {
 
 impl Probes {
     pub fn new(backend: &mut dyn Backend) -> Result<Self> {
-        let probe = Pass::new(backend, |kernel, site| {
+        let probe = Pass::new(backend, |kernel, coordinate| {
             let [scale, random, probe] = kernel.vectors();
             let [multiplier] = kernel.scalars();
             let spread = random * multiplier;
             let entry = 4.0 * (spread - spread.apply(Unary::Floor)) - 2.0;
             let entry = entry / scale.above(0.0).select(scale, 1.0).apply(Unary::Sqrt);
-            kernel.set(probe, site.is_held(kernel.constant(0.0)).select(0.0, entry));
+            kernel.set(probe, coordinate.is_active(kernel.constant(0.0)).select(0.0, entry));
         })?;
-        let gather = Pass::new(backend, |kernel, site| {
+        let gather = Pass::new(backend, |kernel, coordinate| {
             let [scale, product, sum] = kernel.vectors();
             let [count] = kernel.scalars();
             let total = count.above(1.0).select(sum, 0.0) + product.abs();
             let old = scale.above(0.0).select(scale, 1.0);
             let new = old.apply(Unary::Sqrt) * total / count;
-            let is_known = !site.is_held(kernel.constant(0.0)) & new.above(0.0) & new.below(f64::INFINITY);
+            let is_known = !coordinate.is_active(kernel.constant(0.0)) & new.above(0.0) & new.below(f64::INFINITY);
             kernel.set(sum, total);
             kernel.set(scale, (is_known & count.equals(PROBE_COUNT as f64)).select(new, old));
             kernel.sum(is_known.select(new.apply(Unary::Log), 0.0));
@@ -52,16 +52,16 @@ impl Probes {
     /// geometric mean of the scales.
     pub fn rescale(
         &self,
-        (backend, walk): (&mut dyn Backend, &mut Walk),
+        (backend, state): (&mut dyn Backend, &mut State),
         hessian: &Hessian,
         scale: Vector,
         [probe, sum]: [Vector; 2],
     ) -> Result<f64> {
         let [mut logs, mut known] = [0.0; 2];
         for (count, multiplier) in (1..).zip(MULTIPLIERS) {
-            let [] = self.probe.run(backend, walk.here, &[scale, self.random, probe], &[multiplier])?;
-            let product = hessian.times(backend, walk, probe)?;
-            [logs, known] = self.gather.run(backend, walk.here, &[scale, product, sum], &[f64::from(count)])?;
+            let [] = self.probe.run(backend, state.current, &[scale, self.random, probe], &[multiplier])?;
+            let product = hessian.times(backend, state, probe)?;
+            [logs, known] = self.gather.run(backend, state.current, &[scale, product, sum], &[f64::from(count)])?;
         }
         Ok(if known > 0.0 { (logs / known).exp() } else { 1.0 })
     }

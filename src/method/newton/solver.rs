@@ -10,9 +10,10 @@ use super::factor::Factor;
 use super::multigrid::{Multigrid, Shape, grid_of};
 use super::probes::{PROBE_COUNT, Probes};
 use crate::backend::Backend;
+use crate::backend::State;
 use crate::error::Result;
 use crate::method::hessian::Hessian;
-use crate::method::{Setting, Walk, made, work};
+use crate::method::{Setting, made, work};
 
 /// A factorisation that costs no more than so many products is always taken: its steps are better, too.
 const FEW_PRODUCTS: f64 = 50.0;
@@ -40,7 +41,7 @@ pub struct Solver<'a> {
     /// The products in the latest solve by conjugate gradients, and the most for the next.
     products: usize,
     limit: usize,
-    first_residual: f64,
+    first_gradient_norm: f64,
     /// The work of an iteration of conjugate gradients.
     product_work: f64,
     pub work: f64,
@@ -70,7 +71,7 @@ impl<'a> Solver<'a> {
             factorises: false,
             products: 0,
             limit: PRODUCT_LIMITS[0],
-            first_residual: 0.0,
+            first_gradient_norm: 0.0,
             product_work: work::product(backend.len(), setting.program),
             work: 0.0,
         })
@@ -87,8 +88,8 @@ impl<'a> Solver<'a> {
         Ok(self.factor.as_ref().map(|factor| factor.update_work + factor.solve_work))
     }
 
-    pub fn is_membrane(&mut self, backend: &mut dyn Backend, walk: &mut Walk, system: &mut System) -> Result<bool> {
-        self.prepare(backend, walk, system)?;
+    pub fn is_membrane(&mut self, backend: &mut dyn Backend, state: &mut State, system: &mut System) -> Result<bool> {
+        self.prepare(backend, state, system)?;
         Ok(self.multigrid.as_ref().is_some_and(Multigrid::is_membrane))
     }
 
@@ -98,9 +99,9 @@ impl<'a> Solver<'a> {
     }
 
     /// Gets ready for solves at a new point, and sets the scales there.
-    pub fn prepare(&mut self, backend: &mut dyn Backend, walk: &mut Walk, system: &mut System) -> Result<()> {
+    pub fn prepare(&mut self, backend: &mut dyn Backend, state: &mut State, system: &mut System) -> Result<()> {
         let len = backend.len();
-        self.first_residual = self.first_residual.max(walk.measures.residual);
+        self.first_gradient_norm = self.first_gradient_norm.max(state.measures.gradient_norm);
         self.work += 2.0 * self.product_work;
         if self.grid.is_some() && self.limit > PRODUCT_LIMITS[0] {
             self.grid = None;
@@ -113,7 +114,7 @@ impl<'a> Solver<'a> {
         }
         if let Some(factor) = self.factor.as_mut().filter(|_| self.factorises) {
             self.work += factor.update_work;
-            return factor.update(backend, walk, &self.hessian, system);
+            return factor.update(backend, state, &self.hessian, system);
         }
 
         let spare_vectors = made(&mut self.conjugate, || Conjugate::new(backend))?.vectors;
@@ -123,7 +124,7 @@ impl<'a> Solver<'a> {
                 self.work += 6.0 * self.product_work;
                 self.multigrid.get_or_insert_with(|| Multigrid::new(shape)).update(
                     backend,
-                    walk,
+                    state,
                     &self.hessian,
                     system,
                 )?;
@@ -133,16 +134,16 @@ impl<'a> Solver<'a> {
         for _ in 0..if self.probes.is_some() { usize::from(is_stale) } else { 3 } {
             self.work += PROBE_COUNT as f64 * self.product_work;
             let probes = made(&mut self.probes, || Probes::new(backend))?;
-            system.typical = probes.rescale((backend, walk), &self.hessian, system.scale, spare_vectors)?;
+            system.typical = probes.rescale((backend, state), &self.hessian, system.scale, spare_vectors)?;
         }
         Ok(())
     }
 
     /// Sets the direction of the variables that are not left out. False if the equations need more damping.
-    pub fn solve(&mut self, backend: &mut dyn Backend, walk: &mut Walk, system: System) -> Result<bool> {
+    pub fn solve(&mut self, backend: &mut dyn Backend, state: &mut State, system: System) -> Result<bool> {
         if let Some(factor) = self.factor.as_mut().filter(|_| self.factorises) {
             self.work += factor.solve_work;
-            return factor.solve(backend, walk, system);
+            return factor.solve(backend, state, system);
         }
         let mut iteration_work = self.product_work;
         if let Some(multigrid) = &mut self.multigrid {
@@ -150,11 +151,11 @@ impl<'a> Solver<'a> {
             iteration_work += work::cycle(backend.len());
         }
         // Superlinear convergence, but no more digits than the goal asks for.
-        let residual = walk.measures.residual;
-        let forcing = (residual / self.first_residual).sqrt().max(0.1 * walk.goal / residual);
+        let gradient_norm = state.measures.gradient_norm;
+        let forcing = (gradient_norm / self.first_gradient_norm).sqrt().max(0.1 * state.goal / gradient_norm);
         let truncation = Truncation { forcing: forcing.clamp(1e-4, 0.1), products: self.limit };
         let conjugate = made(&mut self.conjugate, || Conjugate::new(backend))?;
-        let solved = conjugate.solve((backend, walk), (&self.hessian, self.multigrid.as_mut()), system, truncation)?;
+        let solved = conjugate.solve((backend, state), (&self.hessian, self.multigrid.as_mut()), system, truncation)?;
         let Some(products) = solved else { return Ok(false) };
         if products == self.limit {
             self.limit = (2 * self.limit).min(PRODUCT_LIMITS[1]);

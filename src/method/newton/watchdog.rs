@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 
+use crate::backend::Pass;
+use crate::backend::State;
 use crate::backend::{Backend, Point, Trial, Vector};
 use crate::error::Result;
-use crate::method::pass::Pass;
+use crate::method::made;
 use crate::method::search::noise;
-use crate::method::{Walk, made};
 
 /// A step has to improve on the worst of so many earlier values.
 const MEMORY: usize = 5;
@@ -14,41 +15,41 @@ const MEMORY: usize = 5;
 #[derive(Default)]
 pub struct Watchdog {
     values: VecDeque<f64>,
-    /// The value of the saved point, while the walk is above it.
+    /// The value of the saved point, while the state is above it.
     best: Option<f64>,
     /// Made at the first step uphill: the saved point, and the pass that copies `x`.
     store: Option<(Vector, Pass)>,
 }
 
 impl Watchdog {
-    /// How far above the walk's value the next step is measured from.
-    pub fn slack(&self, walk: &Walk) -> f64 {
-        self.values.iter().fold(0.0, |slack, value| slack.max(value - walk.value))
+    /// How far above the state's value the next step is measured from.
+    pub fn slack(&self, state: &State) -> f64 {
+        self.values.iter().fold(0.0, |slack, value| slack.max(value - state.value))
     }
 
-    /// Moves the walk to its spare point.
-    pub fn accept(&mut self, backend: &mut dyn Backend, walk: &mut Walk, trial: &Trial) -> Result<()> {
-        let is_uphill = trial.value > self.best.unwrap_or(walk.value) + noise(backend, walk);
+    /// Moves the state to its trial point.
+    pub fn accept(&mut self, backend: &mut dyn Backend, state: &mut State, trial: &Trial) -> Result<()> {
+        let is_uphill = trial.value > self.best.unwrap_or(state.value) + noise(backend, state);
         if is_uphill && self.best.is_none() {
             let &mut (saved, copy) = made(&mut self.store, || {
-                let copy = Pass::new(backend, |kernel, site| kernel.set(kernel.vectors::<1>()[0], site.x))?;
+                let copy = Pass::new(backend, |kernel, coordinate| kernel.set(kernel.vectors::<1>()[0], coordinate.x))?;
                 Ok((backend.vector()?, copy))
             })?;
-            let [] = copy.run(backend, walk.here, &[saved], &[])?;
+            let [] = copy.run(backend, state.current, &[saved], &[])?;
         }
-        self.best = is_uphill.then(|| self.best.unwrap_or(walk.value));
+        self.best = is_uphill.then(|| self.best.unwrap_or(state.value));
         self.values.truncate(MEMORY - 1);
-        self.values.push_front(walk.value);
-        walk.accept(trial);
+        self.values.push_front(state.value);
+        state.accept(trial);
         Ok(())
     }
 
-    /// Returns to the best point, and forgets the higher values. False if the walk was there.
-    pub fn restore(&mut self, backend: &mut dyn Backend, walk: &mut Walk) -> Result<bool> {
+    /// Returns to the best point, and forgets the higher values. False if the state was there.
+    pub fn restore(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         self.values.clear();
         let (Some(_), Some((saved, copy))) = (self.best.take(), self.store) else { return Ok(false) };
-        let [] = copy.run(backend, Point { x: saved, ..walk.here }, &[walk.here.x], &[])?;
-        walk.evaluate(backend)?;
+        let [] = copy.run(backend, Point { x: saved, ..state.current }, &[state.current.x], &[])?;
+        state.evaluate(backend)?;
         Ok(true)
     }
 }

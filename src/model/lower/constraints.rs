@@ -14,7 +14,7 @@ use super::{Lowering, require_room};
 use crate::model::fault::{Outcome, fault};
 use crate::model::names::Family;
 use crate::model::syntax::{ExprId, Kind};
-use crate::program::{Affine, ArrayId, Binary, Constraints, Graph, Node, NodeId, Output, Source, Stage, Total};
+use crate::program::{Affine, ArrayId, Binary, Constraints, FullReduction, Graph, Node, NodeId, Output, Source, Stage};
 
 /// How far a row with no variable may miss its sides by rounding, relative to 1 or to its size.
 const ROUNDING: f64 = 1e-12;
@@ -118,7 +118,7 @@ impl Lowering<'_> {
             let forms = if has_two_variables(&self.graph, unknowns, &pieces) {
                 None
             } else if grid.len() == 1 {
-                scalars.totals.push(Total::sum(body, scalar_forms, entity));
+                scalars.reductions.push(FullReduction::sum(body, scalar_forms, entity));
                 Some((scalar_forms, entity))
             } else {
                 let array = self.graph.array(grid.len(), Source::Variable);
@@ -127,7 +127,7 @@ impl Lowering<'_> {
             };
             blocks.push(Block { entity, grid, body, sides, forms });
         }
-        probes.extend(Some(scalars).filter(|stage| !stage.totals.is_empty()));
+        probes.extend(Some(scalars).filter(|stage| !stage.reductions.is_empty()));
         Ok((blocks, probes))
     }
 

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::frame::{Grid, Place, submit};
-use crate::program::{Affine, ArrayId, Binary, Graph, Node, NodeId, Output, Source, Stage, Term, Total, Unary};
+use crate::program::{Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Term, Unary};
 
 /// Expressions with fewer nodes than this are left as they are.
 const LEAST_GROUPED_NODES: usize = 256;
@@ -111,9 +111,9 @@ pub fn write_rows(graph: &mut Graph, roots: &[NodeId], array: ArrayId, offset: u
 }
 
 fn write_singly(graph: &mut Graph, roots: &[NodeId], array: ArrayId, offset: usize) {
-    let totals = roots.iter().zip(offset..).map(|(&root, index)| Total::sum(root, array, index)).collect();
+    let reductions = roots.iter().zip(offset..).map(|(&root, index)| FullReduction::sum(root, array, index)).collect();
     if !roots.is_empty() {
-        submit(graph, vec![Stage { totals, ..Stage::over(&[]) }]);
+        submit(graph, vec![Stage { reductions, ..Stage::over(&[]) }]);
     }
 }
 
@@ -156,7 +156,7 @@ fn write_at_level(graph: &mut Graph, roots: &[NodeId], array: ArrayId, offset: u
             Place::of(&Grid::new(vec![order.len()]), positions).load(graph, buffer, 0)
         }
     };
-    let stage = Stage::runs(graph, starts, Output::set(value, array, Affine::axis(0).shifted(offset as i64)));
+    let stage = Stage::segmented(graph, starts, Output::set(value, array, Affine::axis(0).shifted(offset as i64)));
     submit(graph, vec![stage]);
 }
 

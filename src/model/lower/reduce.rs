@@ -83,7 +83,7 @@ impl Lowering<'_> {
             rows.store(&mut self.graph, &nest.frame.extents[rank..], value)
         } else {
             let array = self.graph.array(rows.len(), self.graph.source(value));
-            let stage = Stage::runs(&mut self.graph, nest.starts(), Output::set(value, array, Affine::axis(0)));
+            let stage = Stage::segmented(&mut self.graph, nest.starts(), Output::set(value, array, Affine::axis(0)));
             submit(&mut self.graph, vec![stage]);
             array
         };

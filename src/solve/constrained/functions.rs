@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use crate::cpu::{Argument, CpuRoutine, Jacobian, Workers};
 use crate::error::Result;
 use crate::program::{
-    Affine, ArrayId, Binary, Graph, Node, NodeId, Program, Routine, Source, Stage, Term, Total, Unary,
+    Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Program, Routine, Source, Stage, Term, Unary,
 };
 
 /// The most multiplications that one update of a sparse derivative may take.
@@ -153,7 +153,10 @@ fn values_routine(program: &Program) -> Routine {
     wanted.insert(rows);
     let mut stages = graph.stages_for(wanted, Source::Variable);
     for (index, term) in program.terms.iter().enumerate() {
-        stages.push(Stage { totals: vec![Total::sum(term.value, results, index)], ..Stage::over(&term.extents) });
+        stages.push(Stage {
+            reductions: vec![FullReduction::sum(term.value, results, index)],
+            ..Stage::over(&term.extents)
+        });
     }
     Routine { graph, stages, vectors: vec![program.variables, rows], scalars, results }
 }

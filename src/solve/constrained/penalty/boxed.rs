@@ -9,10 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::backend::Backend;
+use crate::backend::State;
 use crate::cpu::{self, CpuBackend, Workers};
 use crate::error::Result;
 use crate::gpu::{self, Gpu};
-use crate::method::{Method, Walk};
+use crate::method::Method;
 use crate::program::{Affine, ArrayId, Binary, Output, Program, Routine, Source, Stage, Term, Unary};
 use crate::solve::constrained::algebra::{dot, largest, moved};
 use crate::solve::constrained::functions::Limits;
@@ -119,14 +120,15 @@ impl Penalized {
         offset: f64,
     ) -> Result<Status> {
         let cpu = CpuBackend::new(cpu::Objective::Routine(&self.routine), &self.bounds.lower, &self.bounds.upper)?;
-        let mut cpu = cpu.with_workers(Workers::new(options.threads));
-        let walk = Walk::new(&mut cpu as &mut dyn Backend, run.monitor.deadline)?;
-        let mut referee = Referee { cpu, walk, start: Arc::new(x.to_vec()) };
-        if !(referee.go_to(x)? || (referee.walk.value.is_finite() && referee.leave_singularity()?)) {
+        let mut cpu = cpu;
+        cpu.set_workers(Workers::new(options.threads));
+        let state = State::new(&mut cpu as &mut dyn Backend, run.monitor.deadline)?;
+        let mut referee = Referee { cpu, state, start: Arc::new(x.to_vec()) };
+        if !(referee.go_to(x)? || (referee.state.value.is_finite() && referee.leave_singularity()?)) {
             return Ok(Status::Stalled);
         }
-        let Walk { value: start_value, measures: start, .. } = referee.walk;
-        let rule = Rule { tol: options.tol, start_value, start, start_residual: start.residual };
+        let State { value: start_value, measures: start, .. } = referee.state;
+        let rule = Rule { tol: options.tol, start_value, start, start_gradient_norm: start.gradient_norm };
         let gpu = devices.gpu.clone().map(|gpu| (gpu, gpu::Objective::Routine(&self.routine)));
         let setting = options.setting(Some(&self.program));
         let usage = devices.usage.take();
@@ -148,12 +150,12 @@ impl Penalized {
         };
         let mut inner = Monitor::new(options, 1.0, &mut forward);
         let ending = ladder.climb(&mut referee, &rule, &mut inner);
-        let spent = inner.evaluations + referee.walk.evaluations;
+        let spent = inner.evaluations + referee.state.evaluations;
         run.monitor.evaluations = evaluations + spent;
         devices.usage = ladder.usage;
         devices.precision = ladder.precision;
         devices.setup = ladder.setup;
-        x.copy_from_slice(referee.cpu.values(referee.walk.here.x));
+        x.copy_from_slice(referee.cpu.values(referee.state.current.x));
         Ok(ending?.status)
     }
 }

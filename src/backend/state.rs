@@ -2,15 +2,15 @@
 
 use std::time::Instant;
 
-use crate::backend::{Backend, Measures, Point, Step, Trial};
+use super::interface::{Backend, Measures, Point, Step, Trial};
 use crate::error::Result;
 
 const MAX_TRIALS: usize = 60;
 
-/// The current point, and a spare one for trials. The spare one keeps nothing between steps.
-pub struct Walk {
-    pub here: Point,
-    pub spare: Point,
+/// The current point, and a trial point for trials. The trial point keeps nothing between steps.
+pub struct State {
+    pub current: Point,
+    pub trial: Point,
     pub value: f64,
     pub measures: Measures,
     pub evaluations: u64,
@@ -24,15 +24,15 @@ pub struct Walk {
     pub max_trials: usize,
 }
 
-impl Walk {
-    /// A walk whose point has yet to be written and evaluated.
+impl State {
+    /// A state whose point has yet to be written and evaluated.
     pub fn new(backend: &mut dyn Backend, deadline: Option<Instant>) -> Result<Self> {
-        let here = backend.point()?;
-        let spare = backend.point()?;
+        let current = backend.point()?;
+        let trial = backend.point()?;
         let measures = Measures::default();
         Ok(Self {
-            here,
-            spare,
+            current,
+            trial,
             value: f64::NAN,
             measures,
             evaluations: 0,
@@ -46,7 +46,7 @@ impl Walk {
     /// Evaluates the current point afresh. False if the objective or the free gradient is not finite there.
     pub fn evaluate(&mut self, backend: &mut dyn Backend) -> Result<bool> {
         self.evaluations += 1;
-        let trial = backend.evaluate(self.here, 0.0)?;
+        let trial = backend.evaluate(self.current, 0.0)?;
         self.note(&trial);
         Ok(trial.is_finite())
     }
@@ -56,9 +56,9 @@ impl Walk {
         backend.try_step(step)
     }
 
-    /// Moves to the spare point, where `trial` was measured.
+    /// Moves to the trial point, where `trial` was measured.
     pub fn accept(&mut self, trial: &Trial) {
-        std::mem::swap(&mut self.here, &mut self.spare);
+        std::mem::swap(&mut self.current, &mut self.trial);
         self.note(trial);
     }
 

@@ -1,11 +1,11 @@
-// The entry point of a stage with totals. Each workgroup leaves partial results, which `reduce.wgsl` merges.
+// The entry point of a stage with reductions. Each workgroup leaves partial results, which `reduce.wgsl` merges.
 //
-// The host prints the constants and `fn visit(row)`, which adds to `totals`. Totals go in quads: `SUM_QUADS` of sums,
+// The host prints the constants and `fn visit(row)`, which adds to `reductions`. Reductions go in quads: `SUM_QUADS` of sums,
 // then maxima. Workgroup g leaves quad q at `FIRST_PARTIAL + q * QUAD_STRIDE + g`.
 
 @group(0) @binding(PARTIALS_BINDING) var<storage, read_write> partials: array<vec4<real>>;
 
-var<private> totals: array<vec4<real>, QUADS>;
+var<private> reductions: array<vec4<real>, QUADS>;
 
 @compute @workgroup_size(WORKGROUP)
 fn main(place: Place) {
@@ -20,7 +20,7 @@ fn main(place: Place) {
         }
     }
     for (var quad = 0u; quad < QUADS; quad++) {
-        let merged = across_workgroup(place, totals[quad], quad >= SUM_QUADS);
+        let merged = across_workgroup(place, reductions[quad], quad >= SUM_QUADS);
         if place.lane == 0u {
             partials[FIRST_PARTIAL + quad * QUAD_STRIDE + group] = merged;
         }

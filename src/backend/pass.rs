@@ -1,6 +1,6 @@
 //! Per-coordinate work at a point of the box: a formula in, a routine on any device out.
 
-use crate::backend::{Backend, Loaded, Point, Vector};
+use super::interface::{Backend, Loaded, Point, Vector};
 use crate::error::Result;
 use crate::program::{Kernel, Value};
 
@@ -9,14 +9,14 @@ const OVERSHOOT: f64 = 1.0 + 1e-6;
 
 /// One variable of a point. The gradient of a fixed one reads as 0.
 #[derive(Clone, Copy)]
-pub struct Site<'k> {
+pub struct Coordinate<'k> {
     pub x: Value<'k>,
     pub gradient: Value<'k>,
     pub lower: Value<'k>,
     pub upper: Value<'k>,
 }
 
-impl<'k> Site<'k> {
+impl<'k> Coordinate<'k> {
     pub fn is_fixed(self) -> Value<'k> {
         self.lower.equals(self.upper)
     }
@@ -30,11 +30,11 @@ impl<'k> Site<'k> {
         direction.below(0.0).select(self.x - self.lower, self.upper - self.x)
     }
 
-    /// The estimate of Facchinei, Júdice and Soares (1998): a gradient step of length `reach` would meet a bound.
-    pub fn is_held(self, reach: Value<'k>) -> Value<'k> {
+    /// The estimate of Facchinei, Júdice and Soares (1998): a gradient step of length `threshold` would meet a bound.
+    pub fn is_active(self, threshold: Value<'k>) -> Value<'k> {
         let room = self.room(-self.gradient);
         let slope = self.gradient.abs();
-        self.is_fixed() | (slope.above(0.0) & (room.equals(0.0) | room.at_most(reach * slope)))
+        self.is_fixed() | (slope.above(0.0) & (room.equals(0.0) | room.at_most(threshold * slope)))
     }
 
     /// The step to the bound that the gradient presses on.
@@ -53,10 +53,10 @@ impl<'k> Site<'k> {
 pub struct Pass(Loaded);
 
 impl Pass {
-    pub fn new(backend: &mut dyn Backend, formula: impl for<'k> FnOnce(&'k Kernel, Site<'k>)) -> Result<Self> {
+    pub fn new(backend: &mut dyn Backend, formula: impl for<'k> FnOnce(&'k Kernel, Coordinate<'k>)) -> Result<Self> {
         let kernel = Kernel::new(backend.len());
         let [x, gradient, lower, upper] = kernel.vectors();
-        formula(&kernel, Site { x, gradient: lower.equals(upper).select(0.0, gradient), lower, upper });
+        formula(&kernel, Coordinate { x, gradient: lower.equals(upper).select(0.0, gradient), lower, upper });
         backend.load(&kernel.finish()).map(Self)
     }
 

@@ -30,17 +30,17 @@ pub struct Point {
 
 /// How far a point is from stationary.
 ///
-/// With `a` the *reach*, a variable is *held* at its lower bound if `g > 0` and `x <= l + a g`, and at its upper if
-/// `g < 0` and `x >= u + a g`. One with `l = u` is always held, and its gradient counts as 0 whatever it is. The
+/// With `a` the *threshold*, a variable is *active* at its lower bound if `g > 0` and `x <= l + a g`, and at its upper if
+/// `g < 0` and `x >= u + a g`. One with `l = u` is always active, and its gradient counts as 0 whatever it is. The
 /// others are *free*, and the *free gradient* is `g` on them and 0 elsewhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Measures {
     /// `max |clamp(-g, l - x, u - x)|`.
     pub optimality: f64,
-    /// `max |g|` over the variables that are free at reach 0.
-    pub residual: f64,
+    /// `max |g|` over the variables that are free at threshold 0.
+    pub gradient_norm: f64,
     /// The sum of the magnitudes of the free gradient. It is not finite if any of them is not.
-    pub free_sum: f64,
+    pub gradient_sum: f64,
     /// `max |x|`.
     pub largest: f64,
 }
@@ -49,10 +49,10 @@ pub struct Measures {
 #[derive(Clone, Copy, Debug)]
 pub enum Direction<'a> {
     Stored(Vector),
-    /// Held variables head for their bound. Free ones take `gradient * g` plus the weighted stored pairs, or 0 if that
+    /// Active variables head for their bound. Free ones take `gradient * g` plus the weighted stored pairs, or 0 if that
     /// points out of the box from a bound.
     Combination {
-        reach: f64,
+        threshold: f64,
         gradient: f64,
         pairs: &'a [Weights],
     },
@@ -88,15 +88,15 @@ pub struct Record<'a> {
     pub products: &'a mut [Products],
 }
 
-/// The step to `P(x + length * direction)`. At length 1 or more, a held variable lands exactly on its bound.
+/// The step to `P(x + length * direction)`. At length 1 or more, an active variable lands exactly on its bound.
 #[derive(Debug)]
 pub struct Step<'a> {
     pub from: Point,
     pub to: Point,
     pub direction: Direction<'a>,
     pub length: f64,
-    /// The reach for the measures and the free gradient at the new point.
-    pub reach: f64,
+    /// The threshold for the measures and the free gradient at the new point.
+    pub threshold: f64,
     pub record: Option<Record<'a>>,
 }
 
@@ -114,7 +114,7 @@ pub struct Trial {
 impl Trial {
     /// Whether a solve can go on from the point: its value is finite, and so is every slope but those on a bound.
     pub fn is_finite(&self) -> bool {
-        self.value.is_finite() && self.measures.free_sum.is_finite() && self.measures.residual.is_finite()
+        self.value.is_finite() && self.measures.gradient_sum.is_finite() && self.measures.gradient_norm.is_finite()
     }
 }
 
@@ -149,7 +149,7 @@ pub trait Backend: Send {
     fn run(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64], results: &mut [f64]) -> Result<()>;
 
     /// Sets the gradient at a point, and returns the objective and the measures there. The slopes are 0.
-    fn evaluate(&mut self, point: Point, reach: f64) -> Result<Trial>;
+    fn evaluate(&mut self, point: Point, threshold: f64) -> Result<Trial>;
 
     /// Makes room for at least so many pairs.
     fn reserve_history(&mut self, slots: usize) -> Result<()>;
@@ -160,7 +160,7 @@ pub trait Backend: Send {
     /// Projects a step onto the box, evaluates there, and measures the result.
     fn try_step(&mut self, step: Step) -> Result<Trial>;
 
-    /// Overwrites the gradient with the bound multipliers: `g` for a variable that is held at reach 0, else 0.
+    /// Overwrites the gradient with the bound multipliers: `g` for a variable that is active at threshold 0, else 0.
     fn multipliers(&mut self, point: Point) -> Result<()>;
 }
 

@@ -1,8 +1,8 @@
-// `map_totals.wgsl` for a stage with so few rows that each can leave its own partial results. It needs no barrier.
+// `map_reductions.wgsl` for a stage with so few rows that each can leave its own partial results. It needs no barrier.
 
 @group(0) @binding(PARTIALS_BINDING) var<storage, read_write> partials: array<vec4<real>>;
 
-var<private> totals: array<vec4<real>, QUADS>;
+var<private> reductions: array<vec4<real>, QUADS>;
 
 @compute @workgroup_size(WORKGROUP)
 fn main(place: Place) {
@@ -10,7 +10,7 @@ fn main(place: Place) {
     if row < ROWS {
         visit(row);
         for (var quad = 0u; quad < QUADS; quad++) {
-            partials[FIRST_PARTIAL + quad * QUAD_STRIDE + row] = totals[quad];
+            partials[FIRST_PARTIAL + quad * QUAD_STRIDE + row] = reductions[quad];
         }
     }
 }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use pulp::Arch;
 
 use super::buffer::Buffer;
-use super::history::{History, ProductSums, TILE, Tile};
+use super::history::{PairStore, ProductSums, TILE, Tile};
 use super::routine::{Argument, CpuRoutine};
-use super::step::{Advance, Bound, Heading, Measure, Recording, Site};
+use super::step::{Advance, Measure, Recording, TiledBound, TiledDirection, TiledPoint};
 use super::workers::{Shared, Workers};
 use crate::backend::{Backend, Direction, Loaded, Point, Products, Record, Step, Trial, Vector};
+use crate::bounds::Bounds;
 use crate::error::Result;
-use crate::program::Routine;
+use crate::program::{Graph, Routine};
 
 /// The least number of tiles that repays a thread.
 const CHUNK_TILES: usize = 64;
@@ -26,12 +27,12 @@ pub type Function<'a> = dyn FnMut(&[f64], &mut [f64]) -> f64 + Send + 'a;
 pub enum Objective<'a, 'f> {
     /// A program's gradient.
     Routine(&'a Routine),
-    Function(&'f mut Function<'f>),
+    Function(Box<Function<'f>>),
 }
 
 enum Evaluator<'f> {
     Routine(CpuRoutine),
-    Function(&'f mut Function<'f>),
+    Function(Box<Function<'f>>),
 }
 
 struct Chunk {
@@ -42,12 +43,14 @@ struct Chunk {
 
 pub struct CpuBackend<'f> {
     evaluator: Evaluator<'f>,
-    lower: Bound,
-    upper: Bound,
+    bounds: Bounds,
+    lower: TiledBound,
+    upper: TiledBound,
     /// The first two stand for the bounds, and are empty.
     vectors: Vec<Buffer<f64>>,
-    routines: Vec<CpuRoutine>,
-    history: History,
+    /// Each with its [`Routine::fingerprint`].
+    routines: Vec<(u64, CpuRoutine)>,
+    history: PairStore,
     chunks: Vec<Chunk>,
     arch: Arch,
     workers: Workers,
@@ -67,19 +70,36 @@ impl<'f> CpuBackend<'f> {
                 Objective::Routine(routine) => Evaluator::Routine(CpuRoutine::new(routine)?),
                 Objective::Function(function) => Evaluator::Function(function),
             },
-            lower: Bound::new(lower),
-            upper: Bound::new(upper),
+            bounds: Bounds { lower: lower.clone(), upper: upper.clone() },
+            lower: TiledBound::new(lower),
+            upper: TiledBound::new(upper),
             vectors: vec![Buffer::default(), Buffer::default()],
             routines: Vec::new(),
-            history: History::default(),
+            history: PairStore::default(),
             chunks: (0..count).map(chunk).collect(),
             arch: Arch::new(),
             workers: Workers::new(None),
         })
     }
 
-    pub fn with_workers(self, workers: Workers) -> Self {
-        Self { workers, ..self }
+    pub fn set_workers(&mut self, workers: Workers) {
+        self.workers = workers;
+    }
+
+    pub fn set_bounds(&mut self, bounds: &Bounds) {
+        if !self.bounds.is_shared_with(bounds) {
+            self.lower = TiledBound::new(&bounds.lower);
+            self.upper = TiledBound::new(&bounds.upper);
+            self.bounds = bounds.clone();
+        }
+    }
+
+    /// Gives the objective and every loaded routine the inputs that the program's graph now has.
+    pub fn set_inputs(&mut self, graph: &Graph) {
+        if let Evaluator::Routine(objective) = &mut self.evaluator {
+            objective.set_inputs(graph);
+        }
+        self.routines.iter_mut().for_each(|(_, routine)| routine.set_inputs(graph));
     }
 
     #[cfg(test)]
@@ -104,34 +124,34 @@ impl<'f> CpuBackend<'f> {
     fn advance(&mut self, step: &Step) {
         let mut to = std::mem::take(&mut self.vectors[step.to.x.0]);
         let tiles = Shared::<Tile>::writable(to.as_chunks_mut().0);
-        let heading = match step.direction {
-            Direction::Stored(vector) => Heading::Stored(self.vectors[vector.0].as_chunks().0),
-            Direction::Combination { reach, gradient, pairs } => {
-                Heading::Combination { reach, gradient, pairs: self.history.combiner(pairs) }
+        let direction = match step.direction {
+            Direction::Stored(vector) => TiledDirection::Stored(self.vectors[vector.0].as_chunks().0),
+            Direction::Combination { threshold, gradient, pairs } => {
+                TiledDirection::Combination { threshold, gradient, pairs: self.history.combiner(pairs) }
             }
         };
-        let from = site(&self.vectors, &self.lower, &self.upper, step.from);
+        let from = tiled(&self.vectors, &self.lower, &self.upper, step.from);
         let arch = self.arch;
         let length = step.length;
         self.workers.for_each(&mut self.chunks, |_, chunk| {
             // SAFETY: chunks do not overlap.
             let to = unsafe { tiles.part(chunk.tiles.start, chunk.tiles.len()) };
-            arch.dispatch(Advance { from, heading: &heading, length, tiles: chunk.tiles.clone(), to });
+            arch.dispatch(Advance { from, direction: &direction, length, tiles: chunk.tiles.clone(), to });
         });
         self.vectors[step.to.x.0] = to;
     }
 
-    fn measure(&mut self, value: f64, [from, to]: [Point; 2], reach: f64, record: Option<Record>) -> Trial {
+    fn measure(&mut self, value: f64, [from, to]: [Point; 2], threshold: f64, record: Option<Record>) -> Trial {
         let recording = record.as_ref().map(|&Record { slot, s_scale, y_scale, ref products }| Recording {
             recorder: self.history.recorder(slot, products),
             s_scale,
             y_scale,
         });
-        let [from, to] = [from, to].map(|point| site(&self.vectors, &self.lower, &self.upper, point));
+        let [from, to] = [from, to].map(|point| tiled(&self.vectors, &self.lower, &self.upper, point));
         let arch = self.arch;
         let recording = recording.as_ref();
         self.workers.for_each(&mut self.chunks, |_, Chunk { tiles, trial, products }| {
-            *trial = arch.dispatch(Measure { from, to, reach, recording, tiles: tiles.clone(), products });
+            *trial = arch.dispatch(Measure { from, to, threshold, recording, tiles: tiles.clone(), products });
         });
         for (number, products) in record.into_iter().flat_map(|record| record.products).enumerate() {
             let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] =
@@ -142,9 +162,9 @@ impl<'f> CpuBackend<'f> {
         for Chunk { trial, .. } in &self.chunks {
             whole.slope_before += trial.slope_before;
             whole.slope_after += trial.slope_after;
-            whole.measures.free_sum += trial.measures.free_sum;
+            whole.measures.gradient_sum += trial.measures.gradient_sum;
             whole.measures.optimality = whole.measures.optimality.max(trial.measures.optimality);
-            whole.measures.residual = whole.measures.residual.max(trial.measures.residual);
+            whole.measures.gradient_norm = whole.measures.gradient_norm.max(trial.measures.gradient_norm);
             whole.measures.largest = whole.measures.largest.max(trial.measures.largest);
         }
         whole
@@ -159,8 +179,8 @@ impl<'f> CpuBackend<'f> {
         }
     }
 
-    pub fn bounds(&self) -> [&[f64]; 2] {
-        [&self.lower.values, &self.upper.values]
+    pub fn bounds(&self) -> &Bounds {
+        &self.bounds
     }
 
     pub fn values_mut(&mut self, vector: Vector) -> &mut [f64] {
@@ -175,16 +195,9 @@ impl<'f> CpuBackend<'f> {
         self.vectors[vector.0] = values;
     }
 
-    /// The nearest value to `x` that variable `i` may take.
-    pub fn project(&self, i: usize, x: f64) -> f64 {
-        x.max(self.lower.values[i]).min(self.upper.values[i])
-    }
-
-    /// Whether variable `i` is held at reach 0.
-    pub fn is_held(&self, point: Point, i: usize) -> bool {
-        let x = self.vectors[point.x.0][i];
-        let g = self.vectors[point.gradient.0][i];
-        is_held(x, g, self.lower.values[i], self.upper.values[i])
+    /// Whether variable `i` is active at threshold 0.
+    pub fn is_active(&self, point: Point, i: usize) -> bool {
+        self.bounds.is_active(i, self.vectors[point.x.0][i], self.vectors[point.gradient.0][i], 0.0)
     }
 
     /// Keeps only the history, as a function from a slot and a variable to the stored `s` and `y`.
@@ -194,19 +207,14 @@ impl<'f> CpuBackend<'f> {
         move |slot, i| history.entry(slot, i)
     }
 
-    /// Frees the history and the loaded routines, which are not used again.
-    pub fn release_workspace(&mut self) {
-        self.release_history();
-        self.routines.clear();
+    /// Frees every vector but the first so many that were made.
+    pub fn release_vectors(&mut self, kept: usize) {
+        self.vectors.truncate(Vector::UPPER.0 + 1 + kept);
     }
 }
 
-fn is_held(x: f64, gradient: f64, lower: f64, upper: f64) -> bool {
-    lower == upper || (gradient > 0.0 && x <= lower) || (gradient < 0.0 && x >= upper)
-}
-
-fn site<'a>(vectors: &'a [Buffer<f64>], lower: &'a Bound, upper: &'a Bound, point: Point) -> Site<'a> {
-    Site { x: vectors[point.x.0].as_chunks().0, gradient: vectors[point.gradient.0].as_chunks().0, lower, upper }
+fn tiled<'a>(vectors: &'a [Buffer<f64>], lower: &'a TiledBound, upper: &'a TiledBound, point: Point) -> TiledPoint<'a> {
+    TiledPoint { x: vectors[point.x.0].as_chunks().0, gradient: vectors[point.gradient.0].as_chunks().0, lower, upper }
 }
 
 impl Backend for CpuBackend<'_> {
@@ -234,7 +242,11 @@ impl Backend for CpuBackend<'_> {
     }
 
     fn load(&mut self, routine: &Routine) -> Result<Loaded> {
-        self.routines.push(CpuRoutine::new(routine)?);
+        let fingerprint = routine.fingerprint();
+        if let Some(position) = self.routines.iter().position(|(other, _)| *other == fingerprint) {
+            return Ok(Loaded(position));
+        }
+        self.routines.push((fingerprint, CpuRoutine::new(routine)?));
         Ok(Loaded(self.routines.len() - 1))
     }
 
@@ -250,39 +262,37 @@ impl Backend for CpuBackend<'_> {
             }
         }
         let arguments = arguments.iter_mut().map_while(Option::take);
-        self.routines[routine.0].run(arguments, scalars, results, (self.arch, self.workers));
+        self.routines[routine.0].1.run(arguments, scalars, results, (self.arch, self.workers));
         Ok(())
     }
 
-    fn evaluate(&mut self, point: Point, reach: f64) -> Result<Trial> {
+    fn evaluate(&mut self, point: Point, threshold: f64) -> Result<Trial> {
         let value = self.differentiate(point);
-        Ok(self.measure(value, [point, point], reach, None))
+        Ok(self.measure(value, [point, point], threshold, None))
     }
 
     fn reserve_history(&mut self, slots: usize) -> Result<()> {
         if slots > self.history.slots {
-            self.history = History::new(self.len(), slots)?;
+            self.history = PairStore::new(self.len(), slots)?;
             self.chunks.iter_mut().for_each(|chunk| chunk.products.resize(slots, ProductSums::default()));
         }
         Ok(())
     }
 
     fn release_history(&mut self) {
-        self.history = History::default();
+        self.history = PairStore::default();
     }
 
     fn try_step(&mut self, step: Step) -> Result<Trial> {
         self.advance(&step);
         let value = self.differentiate(step.to);
-        Ok(self.measure(value, [step.from, step.to], step.reach, step.record))
+        Ok(self.measure(value, [step.from, step.to], step.threshold, step.record))
     }
 
     fn multipliers(&mut self, point: Point) -> Result<()> {
         let [x, gradient] = self.vectors.get_disjoint_mut([point.x.0, point.gradient.0]).expect("two vectors");
-        for (((g, x), lower), upper) in
-            gradient.iter_mut().zip(x.iter()).zip(&*self.lower.values).zip(&*self.upper.values)
-        {
-            *g = if is_held(*x, *g, *lower, *upper) { *g } else { 0.0 };
+        for (i, gradient) in gradient[..self.bounds.len()].iter_mut().enumerate() {
+            *gradient = if self.bounds.is_active(i, x[i], *gradient, 0.0) { *gradient } else { 0.0 };
         }
         Ok(())
     }
