@@ -28,6 +28,11 @@ class Run:
     cpu_seconds: float
     peak_bytes: float
 
+    @property
+    def own_seconds(self) -> float:
+        """Reading, compiling and solving, by the command's own clock."""
+        return float(sum(self.summary["seconds"].values()))
+
 
 class Command:
     def __init__(self, path: str | None = None) -> None:

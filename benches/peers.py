@@ -6,6 +6,7 @@ Each returns its seconds, or `None` if it stops or runs out of time before that.
 import importlib.util
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from problems import Array, Problem
@@ -77,6 +78,44 @@ def nlopt_peer(algorithm: str) -> Peer:
     return solve
 
 
+def tao_blmvm(problem: Problem, tolerance: float, limit: float) -> float | None:
+    """PETSc's bounded L-BFGS, with its defaults."""
+    from petsc4py import PETSc
+
+    def vector(values: Array) -> Any:
+        return PETSc.Vec().createWithArray(values.copy(), comm=PETSc.COMM_SELF)
+
+    began = time.perf_counter()
+    watching = 0.0
+    reached: list[float] = []
+
+    # TAO's own test is on the 2-norm, so the objective applies ours, off the clock.
+    def objective(_: Any, x: Any, gradient: Any) -> float:
+        nonlocal watching
+        value, gradient.array[:] = problem.evaluate(x.array_r)
+        now = time.perf_counter()
+        if problem.optimality(x.array_r, gradient.array_r) <= tolerance:
+            reached.append(now - began - watching)
+        watching += time.perf_counter() - now
+        return value
+
+    def stop(tao: Any) -> None:
+        if reached or time.perf_counter() - began - watching > limit:
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+    tao = PETSc.TAO().create(PETSc.COMM_SELF)
+    tao.setType("blmvm")
+    tao.setObjectiveGradient(objective, vector(problem.start))
+    tao.setVariableBounds((vector(problem.lower), vector(problem.upper)))
+    tao.setTolerances(gatol=0, grtol=0, gttol=0)
+    tao.setMaximumIterations(10**9)
+    tao.setMaximumFunctionEvaluations(10**9)
+    tao.setConvergenceTest(stop)
+    tao.solve(vector(problem.start))
+    tao.destroy()
+    return reached[0] if reached else None
+
+
 def jaxopt_lbfgsb(problem: Problem, tolerance: float, limit: float) -> float | None:
     """Compiling is not counted."""
     import jax
@@ -96,10 +135,13 @@ def jaxopt_lbfgsb(problem: Problem, tolerance: float, limit: float) -> float | N
     return None
 
 
-def installed() -> dict[str, Peer]:
+def installed(traces: bool = True) -> dict[str, Peer]:
+    """`traces` says whether the problems have an objective for JAX."""
     peers: dict[str, Peer] = {"SciPy": scipy_lbfgsb}
+    if importlib.util.find_spec("petsc4py"):
+        peers["TAO"] = tao_blmvm
     if importlib.util.find_spec("nlopt"):
         peers |= {"NLopt L-BFGS": nlopt_peer("LD_LBFGS"), "NLopt Newton": nlopt_peer("LD_TNEWTON_PRECOND_RESTART")}
-    if importlib.util.find_spec("jaxopt"):
+    if traces and importlib.util.find_spec("jaxopt"):
         peers["JAXopt"] = jaxopt_lbfgsb
     return peers

@@ -27,10 +27,14 @@ class Problem:
     lower: Array
     upper: Array
     # The value alone, on JAX arrays, for a peer that differentiates it.
-    traced: Callable[[Any], Any]
+    traced: Callable[[Any], Any] | None = None
 
     def optimality(self, x: Array, gradient: Array) -> float:
         return float(np.abs(np.clip(-gradient, self.lower - x, self.upper - x)).max())
+
+    def is_solved(self, x: Array, tolerance: float) -> bool:
+        """With a little slack, since two gradients round differently."""
+        return self.optimality(x, self.evaluate(x)[1]) <= tolerance * (1 + 1e-6)
 
 
 def torsion(size: int) -> Problem:

@@ -16,33 +16,19 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import peers
 from command import Command, Run, print_header, print_row
+from limits import measure_bandwidth
 from problems import DATA, MODELS, Problem, chain, deblur, nnls, torsion
 
 # What an iteration with ten pairs has to move, for each variable.
 BYTES_MOVED = 280
 # An iteration is timed with its history full.
 FIRST, LAST = 12, 36
-
-
-def measure_bandwidth(threads: int) -> float:
-    """Bytes a second that all cores read together, from arrays far larger than any cache."""
-    pairs = [np.ones((2, 2**26 // threads)) for _ in range(threads)]
-    with ThreadPoolExecutor(threads) as pool:
-
-        def seconds() -> float:
-            began = time.perf_counter()
-            list(pool.map(lambda pair: np.dot(pair[0], pair[1]), pairs))
-            return time.perf_counter() - began
-
-        return sum(pair.nbytes for pair in pairs) / min(seconds() for _ in range(8))
 
 
 @dataclass
@@ -107,9 +93,8 @@ class Benchmark:
         out = self.folder / "x.npy"
         arguments = [*problem.arguments, "--tol", str(tolerance), "--device", device, "--out", str(out)]
         runs = [self.boxmin.solve(*arguments, "--time-limit", str(self.time_limit)) for _ in range(3)]
-        x = np.load(out)
-        confirmed = problem.optimality(x, problem.evaluate(x)[1]) <= tolerance * (1 + 1e-6)
-        return statistics.median(float(sum(run.summary["seconds"].values())) for run in runs) if confirmed else None
+        is_solved = problem.is_solved(np.load(out), tolerance)
+        return statistics.median(run.own_seconds for run in runs) if is_solved else None
 
     def growth(self) -> None:
         print_header("Growth of", "Variables", "ms an iteration", "Times the first", "Bytes a variable")
