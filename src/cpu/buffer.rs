@@ -9,6 +9,9 @@ use memmap2::MmapMut;
 use crate::error::{Error, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
+/// Successive buffers start so many cache lines apart, which spreads eight of them over the 64 sets of an L1 cache.
+const STAGGER_LINES: usize = 9;
+const STAGGERED_STARTS: usize = 8;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
@@ -33,7 +36,7 @@ impl<T: Pod> Buffer<T> {
         }
         // Vectors that all start on a page boundary would compete for the same cache sets.
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let start = COUNT.fetch_add(1, Ordering::Relaxed) % 8 * 9 * size_of::<CacheLine>();
+        let start = COUNT.fetch_add(1, Ordering::Relaxed) % STAGGERED_STARTS * STAGGER_LINES * size_of::<CacheLine>();
         let map = MmapMut::map_anon(byte_len.saturating_add(start)).map_err(|cause| {
             Error::device(format!("cannot get another {} MiB of memory: {cause}", byte_len.div_ceil(1 << 20)))
         })?;

@@ -133,6 +133,16 @@ impl<S: Simd> Machine<'_, S> {
         }
     }
 
+    /// Steps through the inner axes. False after the last point, with all of them back at 0.
+    #[inline(always)]
+    pub fn next_inner_point(&mut self) -> bool {
+        self.tape.inner_axes.iter().rev().any(|&axis| {
+            let next = self.point[axis] + 1;
+            self.point[axis] = if next < self.tape.extents[axis] { next } else { 0 };
+            self.point[axis] > 0
+        })
+    }
+
     /// The map's value at the first lane, and its step from lane to lane.
     #[inline(always)]
     pub fn along(&self, at: &Affine) -> (i64, i64) {

@@ -1,4 +1,4 @@
-//! Routines and vectors in, numbers out, on the CPU: f64, in SIMD lanes chosen at run time, across threads.
+//! The CPU back end works in f64, in SIMD lanes chosen at run time, across threads.
 //!
 //! A stage becomes a [`tape`], which the [`machine`] executes on blocks that stay in the L1 cache, and a [`sweep`]
 //! spreads the blocks over the [`workers`]. The passes of a quasi-Newton step are fused by hand in [`step`].
@@ -13,6 +13,7 @@ mod stencil;
 mod step;
 mod sweep;
 mod tape;
+mod taps;
 #[cfg(test)]
 mod tests;
 mod workers;

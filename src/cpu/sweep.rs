@@ -14,6 +14,7 @@ use crate::simd::{Lanes, MAX_WIDTH};
 
 /// The work in a chunk, in additions: some tens of microseconds, which repays handing it to a thread.
 const CHUNK_WORK: usize = 200_000;
+/// Enough to balance a large machine. Each chunk keeps its own partial reductions.
 const MAX_CHUNKS: usize = 512;
 
 thread_local! {
@@ -30,7 +31,8 @@ pub struct Sweep {
 struct Chunk {
     /// A unit of work is a block of rows, or one row if the lanes run along the fold.
     units: Range<usize>,
-    reductions: Vec<f64>,
+    /// The chunk's part of each full reduction.
+    partials: Vec<f64>,
 }
 
 impl Sweep {
@@ -50,7 +52,7 @@ impl Sweep {
             _ => units * chunk / count,
         };
         let chunk =
-            |i: usize| Chunk { units: first_unit(i)..first_unit(i + 1), reductions: vec![0.0; tape.reductions.len()] };
+            |i: usize| Chunk { units: first_unit(i)..first_unit(i + 1), partials: vec![0.0; tape.reductions.len()] };
         Self { chunks: (0..count).map(chunk).collect(), tape }
     }
 
@@ -68,9 +70,9 @@ impl Sweep {
             });
         });
         for (number, (reducer, sink)) in tape.reductions.iter().enumerate() {
-            let parts = self.chunks.iter().map(|chunk| chunk.reductions[number]);
-            let reduction = if *reducer == Reducer::Sum { parts.sum() } else { parts.fold(0.0, f64::max) };
-            unsafe { deliver(memory, sink, &[0; MAX_AXES], reduction) };
+            let parts = self.chunks.iter().map(|chunk| chunk.partials[number]);
+            let value = if *reducer == Reducer::Sum { parts.sum() } else { parts.fold(0.0, f64::max) };
+            unsafe { deliver(memory, sink, &[0; MAX_AXES], value) };
         }
     }
 }
@@ -108,9 +110,9 @@ impl WithSimd for Task<'_> {
                 Traversal::AlongFold => machine.traverse_along_fold(chunk.units.clone()),
                 Traversal::Segments(starts) => machine.traverse_segments(starts, chunk.units.clone()),
             }
-            for (reduction, (reducer, sink)) in chunk.reductions.iter_mut().zip(&tape.reductions) {
+            for (partial, (reducer, sink)) in chunk.partials.iter_mut().zip(&tape.reductions) {
                 let lanes = Lanes::load(simd, machine.register(sink, MAX_WIDTH));
-                *reduction = if *reducer == Reducer::Sum { lanes.sum() } else { lanes.greatest() };
+                *partial = if *reducer == Reducer::Sum { lanes.sum() } else { lanes.greatest() };
             }
         }
     }
@@ -146,7 +148,7 @@ impl<S: Simd> Machine<'_, S> {
     fn go_to_row(&mut self, mut row: usize) {
         for &axis in self.tape.outer_axes.iter().rev() {
             self.point[axis] = row % self.tape.extents[axis];
-            row = row / self.tape.extents[axis];
+            row /= self.tape.extents[axis];
         }
     }
 
@@ -154,16 +156,6 @@ impl<S: Simd> Machine<'_, S> {
     fn go_to_block(&mut self, first: usize, end: usize) {
         self.point[self.tape.lane_axis] = first;
         self.len = self.tape.block_len.min(end - first);
-    }
-
-    /// Steps through the inner axes. False after the last point, with all of them back at 0.
-    #[inline(always)]
-    pub fn next_inner_point(&mut self) -> bool {
-        self.tape.inner_axes.iter().rev().any(|&axis| {
-            let next = self.point[axis] + 1;
-            self.point[axis] = if next < self.tape.extents[axis] { next } else { 0 };
-            self.point[axis] > 0
-        })
     }
 
     #[inline(always)]
@@ -251,7 +243,7 @@ impl<S: Simd> Machine<'_, S> {
                         break;
                     }
                     lane = segment_end;
-                    row = row + 1;
+                    row += 1;
                 }
             }
             first_row = row;

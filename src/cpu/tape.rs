@@ -1,4 +1,4 @@
-//! A stage in, and out the instructions that run it a block of points at a time.
+//! Compiles a stage to the instructions that run it a block of points at a time.
 //!
 //! One axis of the domain runs along the SIMD lanes. A value that does not depend on it is *uniform*, and takes one
 //! vector instead of a block. Values are computed in the outermost loop that they can be, and registers are reused
@@ -16,6 +16,18 @@ use crate::simd::{MAX_WIDTH, Rounding};
 const REGISTER_ROOM: usize = 3072;
 /// What starting an instruction costs, in lanes of an addition.
 const INSTRUCTION_COST: usize = 64;
+/// A shorter block spends more on starting instructions than on running them, and a longer one gains nothing.
+const MIN_BLOCK_LEN: usize = INSTRUCTION_COST;
+const MAX_BLOCK_LEN: usize = 512;
+/// What a lane costs that is moved alone, in additions: from a cache line that its neighbours share, and from its own.
+const NEAR_LANE_COST: usize = 8;
+const FAR_LANE_COST: usize = 16;
+/// The f64 in a cache line.
+const LINE_LEN: u32 = 8;
+/// The length of block at which the choices of lane axis are compared.
+const TYPICAL_BLOCK_LEN: usize = 256;
+/// Costs are for so many points, which keeps them whole numbers.
+const COSTED_POINTS: usize = 1024;
 
 /// Arrays and tables go by their place in the routine's memory and in [`Tape::tables`].
 #[derive(Clone, Copy, Debug)]
@@ -195,9 +207,9 @@ impl Tape {
                 free[short].push(register);
             }
         }
-        // Blocks of equal length leave no short one at the end of a row.
+        // Blocks of equal length leave no short one at the end of a row, which is worth a quarter more room.
         let extent = self.extents[self.lane_axis];
-        let longest = (REGISTER_ROOM / counts[0].max(1)).clamp(64, 512);
+        let longest = (REGISTER_ROOM / counts[0].max(1)).clamp(MIN_BLOCK_LEN, MAX_BLOCK_LEN);
         self.block_len = extent.div_ceil((extent / longest).max(1)).min(longest * 5 / 4).next_multiple_of(MAX_WIDTH);
         for instruction in &mut self.instructions {
             let register = instruction.register / 2;
@@ -209,23 +221,23 @@ impl Tape {
     }
 }
 
-/// The rough cost of 1024 points with the lanes along `axis`. Memory that is not contiguous moves a lane at a time.
+/// The rough cost of [`COSTED_POINTS`] points with the lanes along `axis`.
 fn cost_along(graph: &Graph, stage: &Stage, nodes: &[NodeId], axis: usize, extents: &[usize]) -> usize {
     let access = |at: Affine| match at.strides[axis].unsigned_abs() {
         0 => 0,
         1 => 1,
-        2..8 => 8,
-        _ => 16,
+        2..LINE_LEN => NEAR_LANE_COST,
+        _ => FAR_LANE_COST,
     };
     let mut per_lane: usize = stage.outputs.iter().map(|output| access(output.at)).sum();
     for &id in nodes.iter().filter(|&&id| graph.axes(id) >> axis & 1 == 1) {
         per_lane += match graph.node(id) {
-            Node::Load(Access { at, table, .. }) => access(at) + 8 * usize::from(table.is_some()),
+            Node::Load(Access { at, table, .. }) => access(at) + NEAR_LANE_COST * usize::from(table.is_some()),
             node => node.cost(),
         };
     }
-    let lanes = extents[axis].min(256);
-    1024 * (INSTRUCTION_COST * (nodes.len() + 2) + per_lane * lanes.next_multiple_of(MAX_WIDTH)) / lanes
+    let lanes = extents[axis].min(TYPICAL_BLOCK_LEN);
+    COSTED_POINTS * (INSTRUCTION_COST * (nodes.len() + 2) + per_lane * lanes.next_multiple_of(MAX_WIDTH)) / lanes
 }
 
 struct Emitter<'a> {

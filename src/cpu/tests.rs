@@ -120,7 +120,7 @@ fn random_program(random: &mut Rng) -> Program {
             starts.extend([0, extents[0] as u32]);
             starts.sort_unstable();
             let output = Output::set(value, graph.array(7, Source::Variable), Affine::axis(0));
-            Stage::segmented(&mut graph, starts, output)
+            graph.segmented_stage(starts, output)
         } else {
             let kept = &extents[..random.usize(0..=extents.len())];
             let array = graph.array(kept.iter().product(), Source::Variable);

@@ -6,6 +6,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+/// Threads far beyond the cores only cost memory.
+const MAX_THREADS_PER_CORE: usize = 4;
+
 /// A number of threads. They start when first needed, and are kept for later solves.
 #[derive(Clone, Copy, Debug)]
 pub struct Workers {
@@ -19,8 +22,7 @@ impl Workers {
     pub fn new(count: Option<usize>) -> Self {
         static CORES: std::sync::LazyLock<usize> =
             std::sync::LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-        // Threads far beyond the cores only cost memory.
-        Self { count: count.unwrap_or(*CORES).clamp(1, 4 * *CORES) }
+        Self { count: count.unwrap_or(*CORES).clamp(1, MAX_THREADS_PER_CORE * *CORES) }
     }
 
     pub fn count(self) -> usize {

@@ -2,6 +2,8 @@
 
 /// The most axes that a domain may have. A deeper nest of index sets is flattened into a table.
 pub const MAX_AXES: usize = 6;
+/// An offset below this is exact as an f64, which is how an index becomes a value.
+const MAX_OFFSET: i64 = 1 << 52;
 
 /// The integer `offset + sum of strides[axis] * point[axis]`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -40,7 +42,7 @@ impl Affine {
     /// `self + factor * other`, unless that leaves the integers that a stride and an f64 hold exactly.
     pub fn plus_multiple(self, factor: i64, other: Self) -> Option<Self> {
         let mut sum = self;
-        sum.offset = factor.checked_mul(other.offset)?.checked_add(self.offset).filter(|v| v.abs() < 1 << 52)?;
+        sum.offset = factor.checked_mul(other.offset)?.checked_add(self.offset).filter(|v| v.abs() < MAX_OFFSET)?;
         for (stride, other) in sum.strides.iter_mut().zip(other.strides) {
             *stride = factor.checked_mul(other.into())?.checked_add((*stride).into())?.try_into().ok()?;
         }

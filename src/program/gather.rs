@@ -12,6 +12,13 @@ use super::{
     Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, for_each_point,
 };
 
+/// How many of the latest groups a contribution may join. Looking at all would take quadratic time.
+const GROUPS_SEARCHED: usize = 32;
+/// The most contributions in one stage, which bounds the size of its tape and its shader.
+const MAX_GROUP_LEN: usize = 128;
+/// So many unused points cost less than starting another stage.
+const FREE_PADDING: usize = 32;
+
 /// At each point of a domain, `partial` belongs to the entry of an adjoint that `access` reads.
 pub struct Contribution {
     pub extents: Vec<usize>,
@@ -53,7 +60,7 @@ impl Grid {
         self.first >= 0 && self.first + span < len as i64
     }
 
-    /// The least grid that holds both, if it is not mostly empty, and where each of the two starts in it.
+    /// The least grid that holds both, if that adds at most half, and where each of the two starts in it.
     fn union(&self, other: &Self, len: usize) -> Option<(Self, Vec<i64>, Vec<i64>)> {
         let mut union = self.clone();
         let mut own_start = Vec::new();
@@ -69,7 +76,8 @@ impl Grid {
             own_start.push(-low);
             other_start.push(shift - low);
         }
-        let dense = || 2 * union.count() <= 3 * self.count().max(other.count()) + 64;
+        let larger = self.count().max(other.count());
+        let dense = || union.count() <= larger + larger / 2 + FREE_PADDING;
         (distance == 0 && union.fits(len) && dense()).then_some((union, own_start, other_start))
     }
 }
@@ -180,7 +188,7 @@ impl<'a> Gatherer<'a> {
         refused
     }
 
-    /// `value` as a function of the grid's coordinates and the folded axes, and 0 outside the contribution's own domain.
+    /// `value` as a function of the grid's coordinates and the folded axes, and 0 outside its own domain.
     fn moved(&mut self, member: &Inverse, value: NodeId, extents: &[usize]) -> Option<NodeId> {
         let Contribution { extents: own_extents, access, .. } = &member.contribution;
         let strides = access.at.strides.map(i64::from);
@@ -259,12 +267,12 @@ impl<'a> Gatherer<'a> {
         let len = self.graph.len(self.adjoint);
         let (starts, order) = sort_by_target(&targets, len);
         let value = self.graph.load_through(stored, order, Affine::axis(0));
-        self.sum_runs(starts, value);
+        self.sum_segments(starts, value);
     }
 
-    fn sum_runs(&mut self, starts: Vec<u32>, value: NodeId) {
+    fn sum_segments(&mut self, starts: Vec<u32>, value: NodeId) {
         let output = Output { value, array: self.adjoint, at: Affine::axis(0), add: self.adds(starts.len() - 1) };
-        self.stages.push(Stage::segmented(self.graph, starts, output));
+        self.stages.push(self.graph.segmented_stage(starts, output));
     }
 
     /// Whether a partial is a product with at most one factor that is not constant, as that of a sparse matrix is.
@@ -293,7 +301,7 @@ impl<'a> Gatherer<'a> {
                 None => graph.load_through(load.array, entries.collect(), Affine::axis(0)),
             }
         });
-        self.sum_runs(starts, value[0]);
+        self.sum_segments(starts, value[0]);
         if let Some(term) = *term {
             let mut stage = Stage::over(extents);
             self.sum_terms(&mut stage, vec![term]);
@@ -331,13 +339,13 @@ fn invert(Contribution { extents, access, .. }: &Contribution) -> (Grid, Vec<usi
     (grid, pivots, folded)
 }
 
-/// Adds a contribution to a recent group that it fits, or starts a new one. Looking at all would take quadratic time.
+/// Adds a contribution to a recent group that it fits, or starts a new one.
 fn join(groups: &mut Vec<Group>, grid: Grid, mut inverse: Inverse, len: usize) {
     let folded_extents: Vec<_> = inverse.folded.iter().map(|&axis| inverse.contribution.extents[axis]).collect();
-    for group in groups.iter_mut().rev().take(32) {
+    for group in groups.iter_mut().rev().take(GROUPS_SEARCHED) {
         if group.folded_extents == folded_extents
             && group.grid.strides == grid.strides
-            && group.members.len() < 128
+            && group.members.len() < MAX_GROUP_LEN
             && let Some((union, moved_by, start)) = group.grid.union(&grid, len)
         {
             for member in &mut group.members {

@@ -32,7 +32,7 @@ struct Parts {
     vectors: Vec<ArrayId>,
     scalar_count: usize,
     outputs: Vec<Output>,
-    reduced: Vec<(Reducer, NodeId)>,
+    reductions: Vec<(Reducer, NodeId)>,
 }
 
 /// A number at the current coordinate. Conditions are 1 or 0, and combine with `&`, `|` and `!`.
@@ -91,23 +91,23 @@ impl Kernel {
 
     /// Makes the sum of `value` over all coordinates the next result.
     pub fn sum(&self, value: Value) {
-        self.parts.borrow_mut().reduced.push((Reducer::Sum, value.id));
+        self.parts.borrow_mut().reductions.push((Reducer::Sum, value.id));
     }
 
     /// Makes the greatest of 0 and `value` over all coordinates the next result.
     pub fn max(&self, value: Value) {
-        self.parts.borrow_mut().reduced.push((Reducer::Max, value.id));
+        self.parts.borrow_mut().reductions.push((Reducer::Max, value.id));
     }
 
     pub fn finish(&self) -> Routine {
         let mut graph = self.graph.take();
-        let Parts { vectors, outputs, reduced, .. } = self.parts.take();
-        let results = graph.array(reduced.len(), Source::Variable);
+        let Parts { vectors, outputs, reductions, .. } = self.parts.take();
+        let results = graph.array(reductions.len(), Source::Variable);
         let reduction =
             |(index, (reducer, value))| FullReduction { reducer, ..FullReduction::sum(value, results, index) };
         let stage = Stage {
             outputs,
-            reductions: reduced.into_iter().enumerate().map(reduction).collect(),
+            reductions: reductions.into_iter().enumerate().map(reduction).collect(),
             ..Stage::over(&[self.len])
         };
         Routine { graph, stages: vec![stage], vectors, scalars: self.scalars, results }

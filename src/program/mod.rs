@@ -1,4 +1,4 @@
-//! What every objective is compiled to, and what both back ends run.
+//! Every objective is compiled to a program, which both back ends run.
 //!
 //! A [`Graph`] holds expressions over the axes of a domain, and the arrays that they read. A [`Stage`] maps
 //! expressions over one domain, so its size follows the model's text and not its dimensions. A [`Program`] is an
@@ -6,23 +6,28 @@
 //! a back end runs a [`Routine`] without knowing what it computes.
 
 mod affine;
+mod build;
 mod derivative;
 mod gather;
 mod graph;
 mod kernel;
+mod node;
 mod operation;
 mod reference;
 mod reverse;
+mod routine;
 mod stage;
 mod tangent;
 
 pub use affine::{Affine, MAX_AXES, for_each_point};
 pub use gather::sort_by_target;
-pub use graph::{Access, ArrayId, Graph, Node, NodeId, Source, TableId};
+pub use graph::Graph;
 pub use kernel::{Kernel, Value};
+pub use node::{Access, ArrayId, Node, NodeId, Source, TableId};
 pub use operation::{Binary, Unary};
 pub use reference::{Arithmetic, run_pointwise};
-pub use stage::{Fold, FullReduction, Output, Reducer, Routine, Stage};
+pub use routine::Routine;
+pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
 
 /// One part of the objective: `value` summed over a domain.
 #[derive(Clone, Debug)]

@@ -39,7 +39,7 @@ impl Program {
 struct ReverseSweep<'a> {
     graph: &'a mut Graph,
     stages: Vec<Stage>,
-    /// What the readers of each array owe to its adjoint.
+    /// The contributions to the adjoint of each array, from its readers.
     contributions: FxHashMap<ArrayId, Vec<Contribution>>,
     adjoints: FxHashMap<ArrayId, ArrayId>,
     objective: ArrayId,
@@ -85,8 +85,8 @@ impl ReverseSweep<'_> {
         Gatherer::new(self.graph, &mut self.stages, adjoint, self.objective).gather(contributions);
     }
 
-    /// Differentiates the expressions of one domain, and files a contribution for each load. A term of the objective rides
-    /// along with one of its contributions, so that the value costs no pass of its own.
+    /// Differentiates the expressions of one domain, and files a contribution for each load. A term of the objective
+    /// is summed with one of its contributions, so that the value costs no pass of its own.
     fn distribute(&mut self, extents: &[usize], seeds: &[(NodeId, NodeId)], mut term: Option<NodeId>) {
         let mut contributions = Vec::new();
         for (load, partial) in self.graph.partials(seeds) {

@@ -1,10 +1,6 @@
-//! Stages, the unit of work of a back end, and routines, which are lists of them.
+//! Stages, which are the unit of work of a back end.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
-use rustc_hash::FxHashSet;
-
-use super::{Affine, ArrayId, Graph, NodeId, Source, TableId};
+use super::{Affine, ArrayId, NodeId, TableId};
 
 /// Which points of a stage's domain are summed into one row of its outputs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -53,8 +49,8 @@ pub struct FullReduction {
 
 /// Expressions mapped over a domain. Rows are independent, so any number of threads may share them.
 ///
-/// A stage that folds has no reductions, and a stage with no axes has only reductions. A stage reads an array that it writes
-/// only at the entry being written, and gets the old value. No extent is 0.
+/// A stage that folds has no full reductions, and a stage with no axes has nothing else. A stage reads an array that
+/// it writes only at the entry being written, and gets the old value. No extent is 0.
 #[derive(Clone, Debug, Hash)]
 pub struct Stage {
     pub extents: Vec<usize>,
@@ -82,18 +78,6 @@ impl Stage {
             stage.outputs.push(output);
         }
         stage
-    }
-
-    /// Sums `output` over the segments `starts[r]..starts[r + 1]` of one axis.
-    pub fn segmented(graph: &mut Graph, starts: Vec<u32>, output: Output) -> Self {
-        match starts[starts.len() - 1] {
-            0 => Self::folding(&[starts.len() - 1], 0, Output { value: graph.constant(0.0), ..output }),
-            count => Self {
-                fold: Fold::Segments(graph.table(starts)),
-                outputs: vec![output],
-                ..Self::over(&[count as usize])
-            },
-        }
     }
 
     pub fn point_count(&self) -> usize {
@@ -124,63 +108,5 @@ impl Output {
 impl FullReduction {
     pub fn sum(value: NodeId, array: ArrayId, index: usize) -> Self {
         Self { value, reducer: Reducer::Sum, array, index, add: false }
-    }
-}
-
-impl Graph {
-    /// The graph's stages from `source` that the `wanted` arrays depend on, in order.
-    pub fn stages_for(&self, mut wanted: FxHashSet<ArrayId>, source: Source) -> Vec<Stage> {
-        let mut stages = self.prune(&self.stages, &mut wanted);
-        stages.retain(|stage| stage.arrays_written().any(|array| self.array_source(array) == source));
-        stages
-    }
-
-    /// Drops every write that the `wanted` arrays do not depend on, and adds those that they do to `wanted`.
-    pub fn prune(&self, stages: &[Stage], wanted: &mut FxHashSet<ArrayId>) -> Vec<Stage> {
-        let mut kept = Vec::new();
-        for stage in stages.iter().rev() {
-            let mut stage = stage.clone();
-            stage.outputs.retain(|output| wanted.contains(&output.array));
-            stage.reductions.retain(|reduction| wanted.contains(&reduction.array));
-            let roots: Vec<_> = stage.roots().collect();
-            if !roots.is_empty() {
-                wanted.extend(self.arrays_read(&roots));
-                kept.push(stage);
-            }
-        }
-        kept.reverse();
-        kept
-    }
-}
-
-/// Stages to run in order, as a function of a back end's vectors and of a few numbers from the host.
-///
-/// An array that has values in the graph is only read. One that has none and is not an argument is scratch space,
-/// which the routine writes before it reads.
-#[derive(Clone, Debug)]
-pub struct Routine {
-    pub graph: Graph,
-    pub stages: Vec<Stage>,
-    /// The arrays that each call binds to distinct vectors, in this order.
-    pub vectors: Vec<ArrayId>,
-    /// The numbers that each call brings from the host. May be empty.
-    pub scalars: ArrayId,
-    /// The numbers that each call takes back to the host. Only reductions write them, and nothing reads them.
-    pub results: ArrayId,
-}
-
-impl Routine {
-    /// Tells apart the routines of one program, so that a back end compiles each only once.
-    pub fn fingerprint(&self) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        self.graph.hash_code(&mut hasher);
-        (&self.stages, &self.vectors).hash(&mut hasher);
-        hasher.finish()
-    }
-
-    /// A routine that exchanges no numbers with the host.
-    pub fn on_vectors(mut graph: Graph, stages: Vec<Stage>, vectors: Vec<ArrayId>) -> Self {
-        let [scalars, results] = [0; 2].map(|len| graph.array(len, Source::Variable));
-        Self { graph, stages, vectors, scalars, results }
     }
 }

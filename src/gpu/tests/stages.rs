@@ -154,7 +154,7 @@ fn segments(len: usize) -> Case {
     let data = case.data(count, Affine::axis(0));
     let gathered = case.gather(x, count);
     let output = Output { add: true, ..Output::set(case.graph().multiply(data, gathered), y, map(1, &[2])) };
-    let stage = Stage::segmented(case.graph(), starts, output);
+    let stage = case.graph().segmented_stage(starts, output);
     case.routine.stages.push(stage);
     case
 }
@@ -219,7 +219,7 @@ fn a_sum_of_more_terms_than_a_loop_may_have_is_whole() {
     let value = case.graph().load(x, map(0, &[1, 1]));
     case.routine.stages.push(Stage::folding(&[2, 299_999], 1, Output::set(value, y, Affine::axis(0))));
     let value = case.graph().load(x, Affine::axis(0));
-    let stage = Stage::segmented(case.graph(), vec![0, 299_990, 300_000], Output::set(value, y, map(2, &[1])));
+    let stage = case.graph().segmented_stage(vec![0, 299_990, 300_000], Output::set(value, y, map(2, &[1])));
     case.routine.stages.push(stage);
     case.push(&[300_000], &[], &[FullReduction::sum(value, y, 4), FullReduction::sum(value, case.routine.results, 0)]);
     case.check(&shared(), Float::F32);

@@ -156,7 +156,7 @@ fn write_at_level(graph: &mut Graph, roots: &[NodeId], array: ArrayId, offset: u
             Place::of(&Grid::new(vec![order.len()]), positions).load(graph, buffer, 0)
         }
     };
-    let stage = Stage::segmented(graph, starts, Output::set(value, array, Affine::axis(0).shifted(offset as i64)));
+    let stage = graph.segmented_stage(starts, Output::set(value, array, Affine::axis(0).shifted(offset as i64)));
     submit(graph, vec![stage]);
 }
 

@@ -6,7 +6,7 @@ use super::nest::Nest;
 use super::{Lowering, require_room};
 use crate::model::fault::{Outcome, Span};
 use crate::model::syntax::{ExprId, IndexingId, Operator};
-use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Source, Stage, Term};
+use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Source, Term};
 
 /// A reduction this short is written out, which saves a stage and an array.
 const MAX_UNROLLED: usize = 4;
@@ -83,7 +83,7 @@ impl Lowering<'_> {
             rows.store(&mut self.graph, &nest.frame.extents[rank..], value)
         } else {
             let array = self.graph.array(rows.len(), self.graph.source(value));
-            let stage = Stage::segmented(&mut self.graph, nest.starts(), Output::set(value, array, Affine::axis(0)));
+            let stage = self.graph.segmented_stage(nest.starts(), Output::set(value, array, Affine::axis(0)));
             submit(&mut self.graph, vec![stage]);
             array
         };
