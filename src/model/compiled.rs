@@ -1,10 +1,12 @@
 //! A model after lowering: its program, its names, and the inputs that can be replaced without lowering again.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Model;
-use super::lower::{self, Layout};
+use super::binding::{Binding, ParameterLayout};
+use super::lower;
 use super::names::Names;
+use super::syntax::Syntax;
 use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::files::{quoted, suggestion};
@@ -17,6 +19,9 @@ pub(crate) struct Input {
     pub array: ArrayId,
     /// The shape of the parameter. One over a listed set of pairs is a vector, in the order of the set.
     pub shape: Vec<usize>,
+    /// The number of its declaration.
+    entity: usize,
+    layout: ParameterLayout,
 }
 
 #[derive(Clone, Debug)]
@@ -29,52 +34,51 @@ pub(crate) struct Compiled {
     /// Whether a condition or a `check` was passed over, since it depends on an input.
     #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "only Python solves again with new data"))]
     pub skipped_check: bool,
-    layouts: Vec<Layout>,
-    model: Model,
+    /// The model, which is lowered again to explain a value that is not finite.
+    syntax: Arc<Syntax>,
+    bindings: BTreeMap<usize, Binding>,
 }
 
 impl Compiled {
-    pub(super) fn new(model: &Model, inputs: &[usize]) -> Result<Self> {
-        let syntax = &model.syntax;
-        let lowered = lower::lower(syntax, &model.bindings, inputs).map_err(|fault| syntax.sources.error(&fault))?;
-        let input = |(&entity, (array, layout)): (&usize, (ArrayId, Layout))| {
-            (Input { name: syntax.name(entity).to_owned(), array, shape: layout.domain.shape() }, layout)
+    pub(super) fn new(syntax: &Arc<Syntax>, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Result<Self> {
+        let lowered = lower::lower(syntax, bindings, inputs).map_err(|fault| syntax.sources.error(&fault))?;
+        let input = |(&entity, (array, layout)): (&usize, (ArrayId, ParameterLayout))| Input {
+            name: syntax.name(entity).to_owned(),
+            array,
+            shape: layout.domain.shape(),
+            entity,
+            layout,
         };
-        let (inputs, layouts) = inputs.iter().zip(lowered.inputs).map(input).unzip();
-        let program = lowered.program;
-        let maximize = lowered.maximize;
-        let names = Arc::new(lowered.names);
         Ok(Self {
-            program,
-            maximize,
-            names,
-            inputs,
+            program: lowered.program,
+            maximize: lowered.maximize,
+            names: Arc::new(lowered.names),
+            inputs: inputs.iter().zip(lowered.inputs).map(input).collect(),
             skipped_check: lowered.skipped_check,
-            layouts,
-            model: model.clone(),
+            syntax: syntax.clone(),
+            bindings: bindings.clone(),
         })
     }
 
     /// Gives an input new values of the same shape, and computes again all that depends on it.
     pub(crate) fn rebind(&mut self, name: &str, data: &Data) -> Result<()> {
-        let Some(input) = self.inputs.iter().position(|input| input.name == name) else {
+        let Some(input) = self.inputs.iter().find(|input| input.name == name) else {
             let near = suggestion(name, self.inputs.iter().map(|input| &input.name));
             return Err(Error::data(format!("{} is not one of the problem's inputs{near}", quoted(name))));
         };
-        let values = self.layouts[input].fit(name, &data.clone().into()).map_err(Error::data)?;
-        self.program.graph.set_values(self.inputs[input].array, values);
+        let values = input.layout.fit(name, &data.clone().into()).map_err(Error::data)?;
+        self.program.graph.set_values(input.array, values);
         lower::evaluate_inputs(&mut self.program.graph);
         Ok(())
     }
 
     /// Which operation of the objective, or else of a constraint, is not finite at `x`.
     pub(crate) fn explain_not_finite(&self, x: &[f64]) -> String {
-        let syntax = &self.model.syntax;
-        let mut bindings = self.model.bindings.clone();
+        let syntax = &self.syntax;
+        let mut bindings = self.bindings.clone();
         for input in &self.inputs {
-            if let (Ok(entity), Some(values)) =
-                (self.model.parameter(&input.name), self.program.graph.values(input.array))
-                && let Some(binding) = bindings.get_mut(&entity)
+            if let Some(values) = self.program.graph.values(input.array)
+                && let Some(binding) = bindings.get_mut(&input.entity)
             {
                 binding.replace_values(&input.shape, values.clone());
             }

@@ -1,4 +1,4 @@
-//! A cause and a place in; an error that shows the file, the line and the place out.
+//! Mistakes in a model, and the messages that show their file, line and column.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,6 +11,18 @@ use crate::error::{Error, ErrorKind};
 
 /// How many bytes of a long line are shown on each side of a place.
 const CONTEXT: usize = 50;
+
+/// Spans are 32 bits wide, and so are the numbers of the expressions that this much text can hold.
+const MAX_TEXT_BYTES: usize = 1 << 30;
+
+/// The stack that one level of a recursion may need.
+const STACK_RED_ZONE_BYTES: usize = 256 << 10;
+
+/// How much stack is added when less than that is left.
+const STACK_SEGMENT_BYTES: usize = 4 << 20;
+
+/// The lines that `codespan_reporting` draws above the excerpt, which the message replaces.
+const HEADING_LINES: usize = 3;
 
 /// Bytes of a model's files, which are numbered on from one file to the next. The default is nowhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,6 +37,7 @@ impl Span {
     }
 }
 
+/// A mistake in a model or its data, before its span is turned into a line and a column.
 #[derive(Debug)]
 pub struct Fault {
     pub kind: ErrorKind,
@@ -48,7 +61,7 @@ pub fn data_fault(span: Span, message: impl Into<String>) -> Box<Fault> {
 
 /// Runs one more level of a recursion, on a new piece of stack if the present one is nearly full.
 pub fn with_stack<T>(level: impl FnOnce() -> T) -> T {
-    stacker::maybe_grow(256 << 10, 4 << 20, level)
+    stacker::maybe_grow(STACK_RED_ZONE_BYTES, STACK_SEGMENT_BYTES, level)
 }
 
 #[derive(Clone, Debug)]
@@ -68,7 +81,7 @@ impl Sources {
     /// Adds a file, and returns the number of its first byte.
     pub fn add(&mut self, name: &str, text: &str) -> Outcome<u32> {
         let start = self.files.last().map_or(1, |file| file.start as usize + file.text.len() + 1);
-        if start + text.len() > 1 << 30 {
+        if start + text.len() > MAX_TEXT_BYTES {
             return Err(fault(Span::default(), format!("{name}: a model and its data are limited to 1 GiB of text")));
         }
         self.files.push(File { name: name.to_owned(), start: start as u32, text: text.into() });
@@ -120,8 +133,7 @@ impl Excerpt {
         let diagnostic = Diagnostic::error().with_label(Label::primary((), place));
         let config = Config { chars: Chars::ascii(), ..Config::default() };
         let drawing = term::emit_into_string(&config, self, &diagnostic).unwrap_or_default();
-        // The first lines are a heading, which the message replaces.
-        drawing.trim_end().lines().skip(3).flat_map(|line| ["\n", line]).collect()
+        drawing.trim_end().lines().skip(HEADING_LINES).flat_map(|line| ["\n", line]).collect()
     }
 }
 

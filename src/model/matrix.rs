@@ -1,15 +1,15 @@
-//! A linear or quadratic program in; the syntax tree of the same model, written out, out.
+//! The syntax tree of a linear or quadratic program that was read from an MPS file.
 
 use super::fault::{Outcome, Span};
 use super::syntax::{Declaration, Expr, ExprId, Kind, List, Operator, Symbol, Syntax};
 use crate::files::Mps;
 
-struct Writer {
+struct TreeBuilder {
     syntax: Syntax,
     columns: Vec<ExprId>,
 }
 
-impl Writer {
+impl TreeBuilder {
     fn push(&mut self, expr: Expr) -> ExprId {
         self.syntax.push(expr, Span::default())
     }
@@ -33,35 +33,36 @@ impl Writer {
 }
 
 pub fn syntax_of(mps: &Mps) -> Outcome<Syntax> {
-    let mut writer = Writer { syntax: Syntax::default(), columns: Vec::new() };
+    let mut builder = TreeBuilder { syntax: Syntax::default(), columns: Vec::new() };
     for (column, name) in mps.column_names.iter().enumerate() {
-        let name = writer.syntax.symbols.intern(name);
-        let lower = writer.side(mps.lower[column], f64::NEG_INFINITY);
-        let upper = writer.side(mps.upper[column], f64::INFINITY);
-        writer.declare(name, Kind::Variable { lower, upper }, None)?;
-        let reference = writer.push(Expr::Name(name, List::default()));
-        writer.columns.push(reference);
+        let name = builder.syntax.symbols.intern(name);
+        let lower = builder.side(mps.lower[column], f64::NEG_INFINITY);
+        let upper = builder.side(mps.upper[column], f64::INFINITY);
+        builder.declare(name, Kind::Variable { lower, upper }, None)?;
+        let reference = builder.push(Expr::Name(name, List::default()));
+        builder.columns.push(reference);
     }
 
-    let mut objective = writer.push(Expr::Number(mps.constant));
+    let mut objective = builder.push(Expr::Number(mps.constant));
     for (column, &cost) in mps.cost.iter().enumerate().filter(|(_, cost)| **cost != 0.0) {
-        objective = writer.add(objective, cost, &[column]);
+        objective = builder.add(objective, cost, &[column]);
     }
     for &(first, second, value) in &mps.quadratic {
-        objective = writer.add(objective, value, &[first, second]);
+        objective = builder.add(objective, value, &[first, second]);
     }
-    let name = writer.syntax.symbols.fresh("objective");
-    writer.declare(name, Kind::Objective { maximize: mps.maximize }, Some(objective))?;
+    let name = builder.syntax.symbols.fresh("objective");
+    builder.declare(name, Kind::Objective { maximize: mps.maximize }, Some(objective))?;
 
-    let mut bodies = vec![writer.push(Expr::Number(0.0)); mps.row_names.len()];
+    let mut bodies = vec![builder.push(Expr::Number(0.0)); mps.row_names.len()];
     for &(row, column, value) in &mps.matrix {
-        bodies[row] = writer.add(bodies[row], value, &[column]);
+        bodies[row] = builder.add(bodies[row], value, &[column]);
     }
     for (row, name) in mps.row_names.iter().enumerate() {
         // A row may have the name of a column.
-        let name = writer.syntax.symbols.fresh(name);
-        let [lower, upper] = [mps.row_lower[row], mps.row_upper[row]].map(|side| Some(writer.push(Expr::Number(side))));
-        writer.declare(name, Kind::Constraint { lower, upper }, Some(bodies[row]))?;
+        let name = builder.syntax.symbols.fresh(name);
+        let [lower, upper] =
+            [mps.row_lower[row], mps.row_upper[row]].map(|side| Some(builder.push(Expr::Number(side))));
+        builder.declare(name, Kind::Constraint { lower, upper }, Some(bodies[row]))?;
     }
-    Ok(writer.syntax)
+    Ok(builder.syntax)
 }

@@ -1,4 +1,4 @@
-//! A position in, the user's name for that variable or constraint out. Names are made on demand.
+//! The user's names for variables and constraints. Each is made when it is asked for.
 
 use std::sync::Arc;
 

@@ -1,17 +1,23 @@
-//! Ordered sets of tuples. A set is a product of ranges and tables, so a grid of any size takes no memory.
+//! Ordered sets of tuples. A set is a product of ranges and lists, so a grid of any size takes no memory.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-/// By what share of its step a range's members may be off. Without it, `0..0.3 by 0.1` would lose 0.3 to rounding.
-pub fn slack(step: f64) -> f64 {
-    if step.fract() == 0.0 { 0.0 } else { 1e-9 }
+/// Up to this size, which is well below 2^53, whole numbers and their sums are exact in f64.
+pub const MAX_WHOLE: f64 = 1e15;
+
+/// By what share of a fractional step a member may be off. Without it, `0..0.3 by 0.1` would lose 0.3 to rounding.
+const FRACTIONAL_STEP_TOLERANCE: f64 = 1e-9;
+
+/// By what share of its step a range's members may be off.
+pub fn range_tolerance(step: f64) -> f64 {
+    if step.fract() == 0.0 { 0.0 } else { FRACTIONAL_STEP_TOLERANCE }
 }
 
 /// Distinct tuples, listed.
 #[derive(Debug)]
-pub struct Table {
+pub struct TupleList {
     width: usize,
     components: Vec<f64>,
     /// The rows in rising order.
@@ -26,7 +32,7 @@ fn compare<'a>(a: impl IntoIterator<Item = &'a f64>, b: impl IntoIterator<Item =
     orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
 }
 
-impl Table {
+impl TupleList {
     fn new(width: usize, components: Vec<f64>) -> Self {
         Self { width, components, sorted: OnceLock::new(), sorted_by: Mutex::default() }
     }
@@ -73,30 +79,30 @@ impl Table {
 }
 
 #[derive(Clone, Debug)]
-pub enum Factor {
+pub enum SetFactor {
     Range { first: f64, step: f64, len: usize },
-    Table(Arc<Table>),
+    Listed(Arc<TupleList>),
 }
 
-impl Factor {
+impl SetFactor {
     pub fn len(&self) -> usize {
         match self {
             Self::Range { len, .. } => *len,
-            Self::Table(table) => table.len(),
+            Self::Listed(list) => list.len(),
         }
     }
 
     pub fn width(&self) -> usize {
         match self {
             Self::Range { .. } => 1,
-            Self::Table(table) => table.width,
+            Self::Listed(list) => list.width,
         }
     }
 
     pub fn component(&self, position: usize, column: usize) -> f64 {
         match self {
             Self::Range { first, step, .. } => first + step * position as f64,
-            Self::Table(table) => table.row(position)[column],
+            Self::Listed(list) => list.row(position)[column],
         }
     }
 
@@ -106,12 +112,12 @@ impl Factor {
             Self::Range { first, step, len } => {
                 let position = ((tuple[0] - first) / step + 0.5) as usize;
                 let distance = (self.component(position, 0) - tuple[0]).abs();
-                (position < *len && distance <= slack(*step) * step.abs()).then_some(position)
+                (position < *len && distance <= range_tolerance(*step) * step.abs()).then_some(position)
             }
-            Self::Table(table) if guess < table.len() && table.row(guess) == tuple => Some(guess),
-            Self::Table(table) => {
-                let sorted = table.sorted();
-                let found = sorted.binary_search_by(|&row| compare(table.row(row as usize), tuple));
+            Self::Listed(list) if guess < list.len() && list.row(guess) == tuple => Some(guess),
+            Self::Listed(list) => {
+                let sorted = list.sorted();
+                let found = sorted.binary_search_by(|&row| compare(list.row(row as usize), tuple));
                 found.ok().map(|rank| sorted[rank] as usize)
             }
         }
@@ -121,33 +127,34 @@ impl Factor {
 /// The product of some factors, in row-major order. With none, it holds the empty tuple: the index of a scalar.
 #[derive(Clone, Debug, Default)]
 pub struct Set {
-    pub factors: Vec<Factor>,
+    pub factors: Vec<SetFactor>,
 }
 
 impl Set {
     pub fn range(first: f64, step: f64, len: usize) -> Self {
-        Self { factors: vec![Factor::Range { first, step, len }] }
+        Self { factors: vec![SetFactor::Range { first, step, len }] }
     }
 
     /// The set of some tuples that are known to be distinct.
     pub fn of_distinct(width: usize, components: Vec<f64>) -> Self {
-        let counts_up =
-            |first: f64| first.abs() < 1e15 && components.iter().zip(0_u32..).all(|(&v, k)| v == first + f64::from(k));
+        let counts_up = |first: f64| {
+            first.abs() < MAX_WHOLE && components.iter().zip(0_u32..).all(|(&v, k)| v == first + f64::from(k))
+        };
         match components.first() {
             Some(&first) if width == 1 && counts_up(first) => Self::range(first, 1.0, components.len()),
-            _ => Self { factors: vec![Factor::Table(Arc::new(Table::new(width, components)))] },
+            _ => Self { factors: vec![SetFactor::Listed(Arc::new(TupleList::new(width, components)))] },
         }
     }
 
     /// The set of some tuples, each where it first occurs.
     pub fn of(width: usize, components: Vec<f64>) -> Self {
-        let table = Table::new(width, components);
-        let mut repeated = vec![false; table.len()];
-        for pair in table.sorted().windows(2) {
-            repeated[pair[1] as usize] = compare(table.row(pair[0] as usize), table.row(pair[1] as usize)).is_eq();
+        let list = TupleList::new(width, components);
+        let mut repeated = vec![false; list.len()];
+        for pair in list.sorted().windows(2) {
+            repeated[pair[1] as usize] = compare(list.row(pair[0] as usize), list.row(pair[1] as usize)).is_eq();
         }
-        let rows = (0..table.len()).filter(|&row| !repeated[row]);
-        Self::of_distinct(width, rows.flat_map(|row| table.row(row)).copied().collect())
+        let rows = (0..list.len()).filter(|&row| !repeated[row]);
+        Self::of_distinct(width, rows.flat_map(|row| list.row(row)).copied().collect())
     }
 
     /// The number of members, or `usize::MAX` if that is more.
@@ -156,15 +163,15 @@ impl Set {
     }
 
     pub fn width(&self) -> usize {
-        self.factors.iter().map(Factor::width).sum()
+        self.factors.iter().map(SetFactor::width).sum()
     }
 
     pub fn shape(&self) -> Vec<usize> {
-        self.factors.iter().map(Factor::len).collect()
+        self.factors.iter().map(SetFactor::len).collect()
     }
 
     /// Each factor with its share of a tuple.
-    pub fn split<'a, T>(&'a self, mut tuple: &'a [T]) -> impl Iterator<Item = (&'a Factor, &'a [T])> {
+    pub fn split<'a, T>(&'a self, mut tuple: &'a [T]) -> impl Iterator<Item = (&'a SetFactor, &'a [T])> {
         self.factors.iter().map(move |factor| {
             let (own, rest) = tuple.split_at(factor.width());
             tuple = rest;

@@ -2,27 +2,29 @@
 
 use std::ops::{Add, Div, Mul, Neg, Sub};
 
-use super::Builder;
+use super::arena::Arena;
 use crate::error::ErrorKind;
+use crate::model::fault::Span;
 use crate::model::syntax::{Expr, ExprId, Operator, Symbol};
 use crate::program::Unary;
 
-/// A number in a [`Builder`]'s model. It combines with others, and with plain numbers, by `+`, `-`, `*` and `/`.
+/// A number in a [`Builder`](super::Builder)'s model. It combines with others, and with plain numbers, by `+`, `-`,
+/// `*` and `/`.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct Expression<'a> {
-    pub(super) builder: &'a Builder,
+    pub(super) arena: &'a Arena,
     pub(super) id: ExprId,
 }
 
-/// Variables or data with `N` subscripts, in a [`Builder`]'s model.
+/// Variables or data with `N` subscripts, in a [`Builder`](super::Builder)'s model.
 #[derive(Clone, Copy, Debug)]
 pub struct Array<'a, const N: usize> {
-    pub(super) builder: &'a Builder,
+    pub(super) arena: &'a Arena,
     pub(super) name: Symbol,
 }
 
-/// An equality, an inequality or a range, for [`Builder::constrain`].
+/// An equality, an inequality or a range, for [`Builder::constrain`](super::Builder::constrain).
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct Relation<'a> {
@@ -38,25 +40,39 @@ impl<T: sealed::Operand> Operand for T {}
 
 mod sealed {
     pub trait Operand {
-        fn expression_in(self, builder: &super::Builder) -> super::Expression<'_>;
+        fn expression_in(self, arena: &super::Arena) -> super::Expression<'_>;
+    }
+}
+
+impl Arena {
+    pub(super) fn push(&self, expr: Expr) -> Expression<'_> {
+        Expression { arena: self, id: self.parts.borrow_mut().syntax.push(expr, Span::default()) }
+    }
+
+    pub(super) fn constant(&self, value: f64) -> Expression<'_> {
+        self.push(Expr::Number(value))
+    }
+
+    pub(super) fn id(&self, operand: impl Operand) -> ExprId {
+        operand.expression_in(self).id
     }
 }
 
 impl sealed::Operand for Expression<'_> {
-    fn expression_in(self, builder: &Builder) -> Expression<'_> {
-        if std::ptr::eq(self.builder, builder) {
-            return Expression { builder, id: self.id };
+    fn expression_in(self, arena: &Arena) -> Expression<'_> {
+        if std::ptr::eq(self.arena, arena) {
+            return Expression { arena, id: self.id };
         }
-        builder.refuse(ErrorKind::Model, "an expression of one builder is used in another");
-        builder.constant(f64::NAN)
+        arena.refuse(ErrorKind::Model, "an expression of one builder is used in another");
+        arena.constant(f64::NAN)
     }
 }
 
 macro_rules! numbers {
     ($($number:ty),*) => {$(
         impl sealed::Operand for $number {
-            fn expression_in(self, builder: &Builder) -> Expression<'_> {
-                builder.constant(self as f64)
+            fn expression_in(self, arena: &Arena) -> Expression<'_> {
+                arena.constant(self as f64)
             }
         }
     )*};
@@ -67,12 +83,12 @@ numbers!(f64, i32, usize);
 impl<'a, const N: usize> Array<'a, N> {
     /// The entry at some subscripts, which count from 0. They may be expressions of indices and data.
     pub fn at(self, subscripts: [impl Operand; N]) -> Expression<'a> {
-        self.entry(&subscripts.map(|subscript| self.builder.id(subscript)))
+        self.entry(&subscripts.map(|subscript| self.arena.id(subscript)))
     }
 
     pub(super) fn entry(self, subscripts: &[ExprId]) -> Expression<'a> {
-        let subscripts = self.builder.parts.borrow_mut().syntax.push_list(subscripts);
-        self.builder.push(Expr::Name(self.name, subscripts))
+        let subscripts = self.arena.parts.borrow_mut().syntax.push_list(subscripts);
+        self.arena.push(Expr::Name(self.name, subscripts))
     }
 }
 
@@ -80,7 +96,7 @@ macro_rules! functions {
     ($($name:ident $operation:ident $meaning:literal,)*) => {$(
         #[doc = $meaning]
         pub fn $name(self) -> Self {
-            self.builder.push(Expr::Unary(Unary::$operation, self.id))
+            self.arena.push(Expr::Unary(Unary::$operation, self.id))
         }
     )*};
 }
@@ -132,34 +148,34 @@ impl<'a> Expression<'a> {
 
     /// `if self < other then .. else ..`. The side that is not taken may be undefined.
     pub fn if_less(self, other: impl Operand, then: impl Operand, otherwise: impl Operand) -> Self {
-        let builder = self.builder;
+        let arena = self.arena;
         let condition = self.binary(Operator::Less, other);
-        builder.push(Expr::If(condition.id, builder.id(then), builder.id(otherwise)))
+        arena.push(Expr::If(condition.id, arena.id(then), arena.id(otherwise)))
     }
 
     /// `self <= upper`.
     pub fn at_most(self, upper: impl Operand) -> Relation<'a> {
-        Relation { lower: None, body: self, upper: Some(self.builder.id(upper)) }
+        Relation { lower: None, body: self, upper: Some(self.arena.id(upper)) }
     }
 
     /// `self >= lower`.
     pub fn at_least(self, lower: impl Operand) -> Relation<'a> {
-        Relation { lower: Some(self.builder.id(lower)), body: self, upper: None }
+        Relation { lower: Some(self.arena.id(lower)), body: self, upper: None }
     }
 
     /// `self = other`.
     pub fn equals(self, other: impl Operand) -> Relation<'a> {
-        let side = Some(self.builder.id(other));
+        let side = Some(self.arena.id(other));
         Relation { lower: side, body: self, upper: side }
     }
 
     /// `lower <= self <= upper`. The ends cannot depend on variables.
     pub fn between(self, lower: impl Operand, upper: impl Operand) -> Relation<'a> {
-        Relation { lower: Some(self.builder.id(lower)), body: self, upper: Some(self.builder.id(upper)) }
+        Relation { lower: Some(self.arena.id(lower)), body: self, upper: Some(self.arena.id(upper)) }
     }
 
     fn binary(self, operator: Operator, other: impl Operand) -> Self {
-        self.builder.push(Expr::Binary(operator, self.id, self.builder.id(other)))
+        self.arena.push(Expr::Binary(operator, self.id, self.arena.id(other)))
     }
 }
 
@@ -167,7 +183,7 @@ impl Neg for Expression<'_> {
     type Output = Self;
 
     fn neg(self) -> Self {
-        self.builder.push(Expr::Unary(Unary::Negate, self.id))
+        self.arena.push(Expr::Unary(Unary::Negate, self.id))
     }
 }
 
@@ -189,7 +205,7 @@ macro_rules! operators {
             type Output = Expression<'a>;
 
             fn $method(self, other: Expression<'a>) -> Expression<'a> {
-                other.builder.constant(self.into()).$method(other)
+                other.arena.constant(self.into()).$method(other)
             }
         }
     };

@@ -1,22 +1,21 @@
-//! Rust expressions in, the same syntax tree that text gives out.
+//! The [`Builder`], with which Rust code makes the same syntax tree that text does.
 
+mod arena;
 mod expression;
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
+use self::arena::Arena;
 pub use self::expression::{Array, Expression, Operand, Relation};
-use super::Model;
+use super::definition::Model;
 use super::fault::Span;
-use super::lower::Binding;
 use super::syntax::{
-    Declaration, Expr, ExprId, Indexing, IndexingId, Item, Kind, MAX_DIMENSION, Operator, Slot, Symbol, Syntax,
+    Declaration, Expr, ExprId, Indexing, IndexingId, Item, Kind, MAX_DIMENSION, Operator, Slot, Symbol,
 };
 use crate::data::Data;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 
 /// Writes a [`Model`] in Rust instead of text. Subscripts count from 0.
 ///
@@ -40,17 +39,7 @@ use crate::error::{Error, ErrorKind, Result};
 /// ```
 #[derive(Default)]
 pub struct Builder {
-    parts: RefCell<Parts>,
-}
-
-#[derive(Default)]
-struct Parts {
-    syntax: Syntax,
-    bindings: BTreeMap<usize, Binding>,
-    /// The first mistake, which `build` reports.
-    mistake: Option<Error>,
-    /// How many indices are in scope.
-    depth: usize,
+    arena: Arena,
 }
 
 impl Builder {
@@ -61,7 +50,7 @@ impl Builder {
 
     /// A number as an expression. Operators take plain numbers too.
     pub fn constant(&self, value: f64) -> Expression<'_> {
-        self.push(Expr::Number(value))
+        self.arena.constant(value)
     }
 
     /// A named number, which [`Model::set`] or a batch can replace.
@@ -75,10 +64,10 @@ impl Builder {
         let array = self.declare(name, indexing, Kind::Parameter { conditions: Vec::new(), symbolic: false }, None);
         match Data::dense(&shape, values) {
             Ok(data) => {
-                let parts = &mut *self.parts.borrow_mut();
+                let parts = &mut *self.arena.parts.borrow_mut();
                 parts.bindings.extend(parts.syntax.find(array.name).map(|entity| (entity, data.into())));
             }
-            Err(error) => self.refuse(error.kind(), format!("`{name}`: {error}")),
+            Err(error) => self.arena.refuse(error.kind(), format!("`{name}`: {error}")),
         }
         array
     }
@@ -120,8 +109,8 @@ impl Builder {
         entry: impl FnOnce([Expression<'a>; N]) -> (Lower, Upper, Start),
     ) -> Array<'a, N> {
         let (indexing, (lower, upper, start)) = self.over(shape, entry);
-        let kind = Kind::Variable { lower: Some(self.id(lower)), upper: Some(self.id(upper)) };
-        self.declare(name, indexing, kind, Some(self.id(start)))
+        let kind = Kind::Variable { lower: Some(self.arena.id(lower)), upper: Some(self.arena.id(upper)) };
+        self.declare(name, indexing, kind, Some(self.arena.id(start)))
     }
 
     /// The sum of `term` over a range of whole numbers. The ends may be expressions of outer indices.
@@ -131,7 +120,7 @@ impl Builder {
         term: impl FnOnce(Expression<'a>) -> Expression<'a>,
     ) -> Expression<'a> {
         let (indexing, term) = self.over_ranges([range], |[index]| term(index));
-        self.push(Expr::Reduce(Operator::Add, indexing, self.id(term)))
+        self.arena.push(Expr::Reduce(Operator::Add, indexing, self.arena.id(term)))
     }
 
     /// Makes `objective` the quantity to minimise. A model has one objective.
@@ -167,7 +156,7 @@ impl Builder {
         relation: impl FnOnce([Expression<'a>; N]) -> Relation<'a>,
     ) {
         let (indexing, Relation { lower, body, upper }) = self.over(shape, relation);
-        self.declare::<N>(name, indexing, Kind::Constraint { lower, upper }, Some(self.id(body)));
+        self.declare::<N>(name, indexing, Kind::Constraint { lower, upper }, Some(self.arena.id(body)));
     }
 
     /// The model so far.
@@ -176,33 +165,21 @@ impl Builder {
     /// If a name or the objective is given twice, data does not fill its shape, or an expression of another builder is
     /// used. Mistakes that depend on values, such as a subscript out of range, are found when the model is compiled.
     pub fn build(&self) -> Result<Model> {
-        let parts = self.parts.borrow();
+        let parts = self.arena.parts.borrow();
         match &parts.mistake {
             Some(mistake) => Err(mistake.clone()),
             None => Ok(Model { syntax: Arc::new(parts.syntax.clone()), bindings: parts.bindings.clone() }),
         }
     }
 
-    fn push(&self, expr: Expr) -> Expression<'_> {
-        Expression { builder: self, id: self.parts.borrow_mut().syntax.push(expr, Span::default()) }
-    }
-
-    fn id(&self, operand: impl Operand) -> ExprId {
-        operand.expression_in(self).id
-    }
-
-    fn refuse(&self, kind: ErrorKind, message: impl Into<String>) {
-        self.parts.borrow_mut().mistake.get_or_insert_with(|| Error::new(kind, message));
-    }
-
     fn objective(&self, objective: Expression<'_>, maximize: bool) {
-        let formula = Some(self.id(objective));
+        let formula = Some(self.arena.id(objective));
         let is_objective = |declaration: &Declaration| matches!(declaration.kind, Kind::Objective { .. });
-        if self.parts.borrow().syntax.declarations.iter().any(is_objective) {
-            return self.refuse(ErrorKind::Model, "the model already has an objective");
+        if self.arena.parts.borrow().syntax.declarations.iter().any(is_objective) {
+            return self.arena.refuse(ErrorKind::Model, "the model already has an objective");
         }
-        let name = self.parts.borrow_mut().syntax.symbols.fresh("objective");
-        self.file(Declaration::new(name, Span::default(), None, Kind::Objective { maximize }, formula));
+        let name = self.arena.parts.borrow_mut().syntax.symbols.fresh("objective");
+        self.add_declaration(Declaration::new(name, Span::default(), None, Kind::Objective { maximize }, formula));
     }
 
     fn declare<const N: usize>(
@@ -212,15 +189,15 @@ impl Builder {
         kind: Kind,
         formula: Option<ExprId>,
     ) -> Array<'_, N> {
-        let name = self.parts.borrow_mut().syntax.symbols.intern(name);
-        self.file(Declaration::new(name, Span::default(), indexing, kind, formula));
-        Array { builder: self, name }
+        let name = self.arena.parts.borrow_mut().syntax.symbols.intern(name);
+        self.add_declaration(Declaration::new(name, Span::default(), indexing, kind, formula));
+        Array { arena: &self.arena, name }
     }
 
-    fn file(&self, declaration: Declaration) {
-        let declared = self.parts.borrow_mut().syntax.declare(declaration);
+    fn add_declaration(&self, declaration: Declaration) {
+        let declared = self.arena.parts.borrow_mut().syntax.declare(declaration);
         if let Err(fault) = declared {
-            self.refuse(fault.kind, fault.message);
+            self.arena.refuse(fault.kind, fault.message);
         }
     }
 
@@ -242,21 +219,21 @@ impl Builder {
     ) -> (IndexingId, T) {
         let mut items = Vec::new();
         let indices = ranges.map(|range| {
-            let last = range.end.expression_in(self) - 1;
-            let set = self.push(Expr::Range(self.id(range.start), last.id, self.id(1))).id;
+            let last = range.end.expression_in(&self.arena) - 1;
+            let set = self.arena.push(Expr::Range(self.arena.id(range.start), last.id, self.arena.id(1))).id;
             let dummy = self.dummy();
             items.push(Item { slots: vec![Slot::Free(dummy)], set });
-            self.push(Expr::Dummy(dummy))
+            self.arena.push(Expr::Dummy(dummy))
         });
         let result = body(indices);
-        let mut parts = self.parts.borrow_mut();
+        let mut parts = self.arena.parts.borrow_mut();
         parts.depth -= N;
         (parts.syntax.push_indexing(Indexing { items, condition: None, span: Span::default() }), result)
     }
 
     /// Messages call the indices `i`, `j`, `k` and so on, from the outside in.
     fn dummy(&self) -> Symbol {
-        let parts = &mut *self.parts.borrow_mut();
+        let parts = &mut *self.arena.parts.borrow_mut();
         parts.depth += 1;
         parts.syntax.symbols.fresh(&('i'..='z').nth(parts.depth - 1).unwrap_or('z').to_string())
     }

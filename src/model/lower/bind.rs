@@ -1,121 +1,25 @@
-//! Arrays that the user binds in; the sizes and index sets that their shapes imply, and their values in order, out.
+//! Reads the arrays that the user has bound, and infers the sizes and index sets that their shapes imply.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Lowering;
 use super::frame::Frame;
-use super::values::{Given, Stored};
-use crate::data::Data;
+use super::given::Given;
+use super::state::{Lowering, Stored};
+use crate::model::binding::{ParameterLayout, counted_from_one, mismatch};
 use crate::model::fault::{Outcome, Span, data_fault};
-use crate::model::set::{Factor, Set};
+use crate::model::set::Set;
 use crate::model::syntax::{Expr, ExprId, Kind, SetOperator};
 use crate::program::{ArrayId, Source};
 
-/// A size is found by trying this value and the next.
+/// A size is found by trying this value and the next. It has many divisors, so `1..n/3` and the like come out whole.
 const TRIAL_SIZE: f64 = 720.0;
 
 /// How many definitions of sets are followed in search of a size.
 const MAX_DEFINITIONS: usize = 32;
 
-/// [`Data`] whose values can be shared with a program.
-#[derive(Clone, Debug)]
-pub struct Binding {
-    pub shape: Vec<usize>,
-    pub values: Arc<Vec<f64>>,
-    pub positions: Option<Arc<Vec<[usize; 2]>>>,
-}
-
-impl From<Data> for Binding {
-    fn from(data: Data) -> Self {
-        Self { shape: data.shape, values: Arc::new(data.values), positions: data.positions.map(Arc::new) }
-    }
-}
-
-impl Binding {
-    /// Takes the values of the entries of a parameter of some `shape`. A sparse matrix keeps the set that it implies.
-    pub fn replace_values(&mut self, shape: &[usize], values: Arc<Vec<f64>>) {
-        if self.values.len() != values.len() {
-            self.shape = shape.to_vec();
-            self.positions = None;
-        }
-        self.values = values;
-    }
-}
-
-/// The entries of a parameter, as the target of an array.
-#[derive(Clone, Debug)]
-pub struct Layout {
-    pub domain: Arc<Set>,
-    /// For a listed set of pairs, the subscripts of a matrix's rows and columns.
-    matrix: Option<Arc<Set>>,
-}
-
-fn describe(shape: &[usize]) -> String {
-    match shape {
-        [] => "a single number".to_owned(),
-        [len] => format!("a vector of length {len}"),
-        _ => format!("an array of shape {}", shape.iter().map(usize::to_string).collect::<Vec<_>>().join(" x ")),
-    }
-}
-
-fn mismatch(name: &str, expected: &str, found: &[usize]) -> String {
-    format!("`{name}` is {expected} in the model, but its data is {}", describe(found))
-}
-
-fn counted_from_one(shape: &[usize]) -> Set {
-    Set { factors: shape.iter().map(|&len| Factor::Range { first: 1.0, step: 1.0, len }).collect() }
-}
-
-impl Layout {
-    /// The values of the entries in order, or why the array does not fit.
-    pub fn fit(&self, name: &str, data: &Binding) -> Result<Arc<Vec<f64>>, String> {
-        let long_axes = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
-        let is_same = long_axes(&data.shape) == long_axes(&self.domain.shape());
-        let is_pairs = matches!(&self.domain.factors[..], [factor] if factor.width() == 2);
-        match (&data.positions, &data.shape[..]) {
-            (None, _) if is_same => Ok(data.values.clone()),
-            (_, &[_, columns]) if is_pairs => self.fit_pairs(name, data, columns),
-            (Some(positions), &[_, columns]) if is_same => {
-                let mut values = vec![0.0; self.domain.len()];
-                positions
-                    .iter()
-                    .zip(&*data.values)
-                    .for_each(|([row, column], &value)| values[row * columns + column] = value);
-                Ok(Arc::new(values))
-            }
-            _ => Err(mismatch(name, &describe(&self.domain.shape()), &data.shape)),
-        }
-    }
-
-    fn fit_pairs(&self, name: &str, data: &Binding, columns: usize) -> Result<Arc<Vec<f64>>, String> {
-        let matrix = self.matrix.clone().unwrap_or_else(|| Arc::new(counted_from_one(&data.shape)));
-        if matrix.shape() != data.shape {
-            return Err(mismatch(name, &describe(&matrix.shape()), &data.shape));
-        }
-        let mut values = vec![0.0; self.domain.len()];
-        let mut guess = 0;
-        for (number, &value) in data.values.iter().enumerate() {
-            let [row, column] =
-                data.positions.as_ref().map_or([number / columns, number % columns], |list| list[number]);
-            let pair = [matrix.factors[0].component(row, 0), matrix.factors[1].component(column, 0)];
-            match self.domain.factors[0].position(&pair, guess) {
-                Some(position) => (values[position], guess) = (value, position + 1),
-                None if value == 0.0 => {}
-                None => {
-                    let place = format!("row {}, column {}", row + 1, column + 1);
-                    return Err(format!(
-                        "the data for `{name}` has an entry at {place}, which is not in its index set"
-                    ));
-                }
-            }
-        }
-        Ok(Arc::new(values))
-    }
-}
-
 impl Lowering<'_> {
-    pub fn layout(&mut self, entity: usize) -> Outcome<Layout> {
+    pub fn layout(&mut self, entity: usize) -> Outcome<ParameterLayout> {
         let declaration = &self.syntax.declarations[entity];
         let domain = self.domain(entity, declaration.span)?;
         let items = declaration.indexing.map_or(&[][..], |indexing| &self.syntax.indexing(indexing).items);
@@ -126,7 +30,7 @@ impl Lowering<'_> {
         {
             matrix = Some(self.set(within, &Frame::default())?).filter(|set| set.factors.len() == 2);
         }
-        Ok(Layout { domain, matrix })
+        Ok(ParameterLayout { domain, matrix })
     }
 
     pub fn bound_values(&mut self, entity: usize, domain: Arc<Set>) -> Outcome<Given> {
@@ -140,7 +44,7 @@ impl Lowering<'_> {
             let label = self.syntax.symbols.label(declaration.name, &domain.member(position));
             return Err(data_fault(declaration.span, format!("the data for `{label}` is NaN")));
         }
-        Ok(Given { domain, values, linked: BTreeMap::new() })
+        Ok(Given { domain, values, from_inputs: BTreeMap::new() })
     }
 
     pub fn input_array(&mut self, entity: usize, values: &Arc<Vec<f64>>) -> ArrayId {
@@ -271,7 +175,8 @@ impl Lowering<'_> {
         {
             let size = (TRIAL_SIZE + (len as f64 - first) / (second - first)).round();
             let domain = self.domain(entity, Span::default())?;
-            self.states[entity].given = Some(Given { domain, values: Arc::new(vec![size]), linked: BTreeMap::new() });
+            self.states[entity].given =
+                Some(Given { domain, values: Arc::new(vec![size]), from_inputs: BTreeMap::new() });
         }
         Ok(())
     }

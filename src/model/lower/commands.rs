@@ -1,11 +1,12 @@
-//! `let`, `fix`, `drop`, `check`, `for` and `if` in, in order; changed values and marks out.
+//! Runs the commands `let`, `fix`, `drop`, `check`, `for` and `if`, in order.
 
 use std::sync::Arc;
 
-use super::frame::{Frame, Place, Variables, hold};
+use super::frame::{Frame, IndexMap, Variables, substitute_point};
+use super::given::{Given, MISSING};
+use super::limits::require_room;
 use super::sets::key;
-use super::values::{GAP, Given};
-use super::{Lowering, require_room};
+use super::state::Lowering;
 use crate::model::fault::{Outcome, Span, data_fault, fault};
 use crate::model::syntax::{Command, Expr, ExprId, IndexingId, Kind};
 use crate::program::Source;
@@ -14,7 +15,7 @@ impl Lowering<'_> {
     pub fn run(&mut self, commands: &[Command], frame: &Frame) -> Outcome<()> {
         commands.iter().try_for_each(|command| match *command {
             Command::Let { over, target, value } => self.assign(over, target, value, frame),
-            Command::Hold { over, target, held } => self.hold(over, target, held, frame),
+            Command::FixOrDrop { over, target, applies } => self.fix_or_drop(over, target, applies, frame),
             Command::Objective(target) => self.choose_objective(target, frame),
             Command::Check { over, condition } => self.check(over, condition, frame),
             Command::For(over, ref body) => self.for_each(Some(over), frame, |this, frame| this.run(body, frame)),
@@ -39,11 +40,11 @@ impl Lowering<'_> {
     ) -> Outcome<()> {
         let Some(frame) = self.frame_within(over, outer)? else { return Ok(()) };
         if let Some(over) = over {
-            self.spend(frame.len(), self.syntax.indexing(over).span)?;
+            self.count_steps(frame.len(), self.syntax.indexing(over).span)?;
         }
         frame.whole().points().try_for_each(|point| {
-            let here = frame.held(&mut self.graph, 0, &point);
-            step(self, &here)
+            let single = frame.at_point(&mut self.graph, 0, &point);
+            step(self, &single)
         })
     }
 
@@ -55,7 +56,7 @@ impl Lowering<'_> {
         }
     }
 
-    fn place_of(&mut self, target: ExprId, frame: &Frame) -> Outcome<Place> {
+    fn index_map_of(&mut self, target: ExprId, frame: &Frame) -> Outcome<IndexMap> {
         let (entity, span) = self.entity_of(target)?;
         let Expr::Name(_, subscripts) = self.syntax.expr(target) else { unreachable!("the target has a declaration") };
         let subscripts = self.subscripts(entity, subscripts, frame, span)?;
@@ -78,7 +79,7 @@ impl Lowering<'_> {
                 }
             }
             Kind::Set { .. } => self.for_each(over, outer, |this, frame| {
-                let position = this.place_of(target, frame)?.position(&Default::default());
+                let position = this.index_map_of(target, frame)?.position(&Default::default());
                 let subscripts = this.domain(entity, span)?.member(position);
                 let set = this.set(value, frame)?;
                 this.states[entity].given_sets.insert(key(&subscripts), set);
@@ -95,7 +96,7 @@ impl Lowering<'_> {
     /// Evaluates at every point, then assigns.
     fn assign_all(&mut self, target: ExprId, value: ExprId, frame: &Frame) -> Outcome<()> {
         let (entity, span) = self.entity_of(target)?;
-        let place = self.place_of(target, frame)?;
+        let index_map = self.index_map_of(target, frame)?;
         let value = self.number(value, frame)?;
         let grid = frame.whole();
         let known = (self.graph.source(value) == Source::Constant).then(|| grid.tabulate(&mut self.graph, value));
@@ -105,11 +106,11 @@ impl Lowering<'_> {
         let given = self.states[entity].given.as_mut().expect("it was just made");
         let values = Arc::make_mut(&mut given.values);
         for (number, point) in grid.points().enumerate() {
-            let position = place.position(&point);
+            let position = index_map.position(&point);
             values[position] = known.as_ref().map_or(0.0, |known| known[number]);
             match known {
-                Some(_) => given.linked.remove(&position),
-                None => given.linked.insert(position, hold(&mut self.graph, value, 0, &point)),
+                Some(_) => given.from_inputs.remove(&position),
+                None => given.from_inputs.insert(position, substitute_point(&mut self.graph, value, 0, &point)),
             };
         }
         self.states[entity].is_edited = true;
@@ -117,7 +118,7 @@ impl Lowering<'_> {
         Ok(())
     }
 
-    fn hold(&mut self, over: Option<IndexingId>, target: ExprId, held: bool, outer: &Frame) -> Outcome<()> {
+    fn fix_or_drop(&mut self, over: Option<IndexingId>, target: ExprId, applies: bool, outer: &Frame) -> Outcome<()> {
         let (entity, span) = self.entity_of(target)?;
         let kind = &self.syntax.declarations[entity].kind;
         if !matches!(kind, Kind::Variable { .. } | Kind::Constraint { .. } | Kind::Objective { .. }) {
@@ -126,23 +127,23 @@ impl Lowering<'_> {
         }
         let Some(frame) = self.frame_within(over, outer)? else { return Ok(()) };
         let is_whole = matches!(self.syntax.expr(target), Expr::Name(_, list) if self.syntax.list(list).is_empty());
-        let place = (!is_whole).then(|| self.place_of(target, &frame)).transpose()?;
+        let index_map = (!is_whole).then(|| self.index_map_of(target, &frame)).transpose()?;
         let domain = self.domain(entity, span)?;
-        let marks = &mut self.states[entity].held;
+        let marks = &mut self.states[entity].fixed_or_dropped;
         let moved = marks.take().map_or_else(|| Given::empty(domain.clone()), |marks| marks.moved_to(domain.clone()));
         let values = Arc::make_mut(&mut marks.insert(moved).values);
-        let mark = if held { 1.0 } else { GAP };
-        match place {
-            Some(place) => frame.whole().points().for_each(|point| values[place.position(&point)] = mark),
+        let mark = if applies { 1.0 } else { MISSING };
+        match index_map {
+            Some(index_map) => frame.whole().points().for_each(|point| values[index_map.position(&point)] = mark),
             None => values.fill(mark),
         }
         Ok(())
     }
 
     /// For each entry, whether it is fixed or dropped. `None` if no command has touched the declaration.
-    pub fn held(&mut self, entity: usize) -> Outcome<Option<Vec<bool>>> {
+    pub fn fixed_or_dropped(&mut self, entity: usize) -> Outcome<Option<Vec<bool>>> {
         let domain = self.domain(entity, self.syntax.declarations[entity].span)?;
-        let marks = self.states[entity].held.clone().map(|marks| marks.moved_to(domain));
+        let marks = self.states[entity].fixed_or_dropped.clone().map(|marks| marks.moved_to(domain));
         Ok(marks.map(|marks| marks.values.iter().map(|&mark| mark == 1.0).collect()))
     }
 
@@ -151,7 +152,7 @@ impl Lowering<'_> {
         if !matches!(self.syntax.declarations[entity].kind, Kind::Objective { .. }) {
             return Err(fault(span, format!("`{}` is not an objective", self.syntax.name(entity))));
         }
-        let position = self.place_of(target, frame)?.position(&Default::default());
+        let position = self.index_map_of(target, frame)?.position(&Default::default());
         self.chosen_objective = Some((entity, self.domain(entity, span)?.member(position)));
         Ok(())
     }

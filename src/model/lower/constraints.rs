@@ -1,23 +1,24 @@
-//! The declared constraints in; general constraints and tighter bounds out.
+//! Lowers the declared constraints to general constraints and tighter bounds.
 //!
 //! A row that is linear in one variable becomes a bound, and one that holds with no variable is dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::frame::{Frame, Grid, Place, Variables, hold};
-use super::group::{Pieces, weighted_sum, write_rows};
+use super::frame::{Frame, Grid, IndexMap, Variables, substitute_point};
+use super::group::{Piece, Pieces, weighted_sum, write_rows};
+use super::limits::require_room;
 use super::linear::{Form, forms};
+use super::state::Lowering;
 use super::values::patched;
-use super::variables::{Bounds, Parts};
-use super::{Lowering, require_room};
+use super::variables::{Bounds, Concatenation};
 use crate::model::fault::{Outcome, fault};
 use crate::model::names::Family;
 use crate::model::syntax::{ExprId, Kind};
 use crate::program::{Affine, ArrayId, Binary, Constraints, FullReduction, Graph, Node, NodeId, Output, Source, Stage};
 
 /// How far a row with no variable may miss its sides by rounding, relative to 1 or to its size.
-const ROUNDING: f64 = 1e-12;
+const CONSTANT_ROW_TOLERANCE: f64 = 1e-12;
 
 /// After this many declarations, the sums of a single row are written out, so that rows share stages.
 const MAX_SEPARATE_BLOCKS: usize = 16;
@@ -26,25 +27,25 @@ const MAX_SEPARATE_BLOCKS: usize = 16;
 const MAX_WRITTEN_TERMS: usize = 64;
 
 /// The rows of one declaration: `sides[0] <= body <= sides[1]`, where only the body depends on the variables.
-struct Block {
+struct ConstraintBlock {
     entity: usize,
     grid: Grid,
     body: NodeId,
     sides: [NodeId; 2],
-    /// Where the forms of the rows are, unless all are plainly general.
+    /// The array and the offset of the forms of the rows, unless all are known to be general.
     forms: Option<(ArrayId, usize)>,
 }
 
 /// Bounds that constraints imply, on one side of the variables.
 #[derive(Default)]
-struct Implied {
+struct ImpliedBounds {
     known: Vec<(u32, f64)>,
-    linked: Vec<(usize, NodeId)>,
+    from_inputs: Vec<(usize, NodeId)>,
 }
 
-impl Implied {
+impl ImpliedBounds {
     fn tighten(self, graph: &mut Graph, mut array: ArrayId, tighter: Binary) -> ArrayId {
-        let mut linked = self.linked;
+        let mut from_inputs = self.from_inputs;
         match graph.values(array).filter(|_| graph.array_source(array) == Source::Constant) {
             _ if self.known.is_empty() => {}
             Some(values) => {
@@ -54,12 +55,11 @@ impl Implied {
                 }
                 array = graph.known_array(Arc::new(values), Source::Constant);
             }
-            None => {
-                linked.extend(self.known.iter().map(|&(variable, bound)| (variable as usize, graph.constant(bound))))
-            }
+            None => from_inputs
+                .extend(self.known.iter().map(|&(variable, bound)| (variable as usize, graph.constant(bound)))),
         }
         let mut entries = BTreeMap::new();
-        for (variable, bound) in linked {
+        for (variable, bound) in from_inputs {
             let entry = entries.entry(variable).or_insert_with(|| graph.load(array, Affine::constant(variable)));
             *entry = graph.binary(tighter, *entry, bound);
         }
@@ -73,16 +73,17 @@ impl Lowering<'_> {
         unknowns: ArrayId,
         bounds: &mut Bounds,
     ) -> Outcome<(Option<Constraints>, Vec<Family>)> {
-        let (blocks, probes) = self.blocks(unknowns)?;
-        let forms = if probes.is_empty() { Default::default() } else { forms(&mut self.graph, unknowns, &probes) };
-        let mut implied: [Implied; 2] = Default::default();
+        let (blocks, form_stages) = self.blocks(unknowns)?;
+        let forms =
+            if form_stages.is_empty() { Default::default() } else { forms(&mut self.graph, unknowns, &form_stages) };
+        let mut implied: [ImpliedBounds; 2] = Default::default();
         let mut general = Vec::new();
         let mut families = Vec::new();
         let mut count = 0;
         for block in blocks {
             let declaration = &self.syntax.declarations[block.entity];
             let forms = block.forms.map(|(array, offset)| &forms[&array][offset..][..block.grid.len()]);
-            let kept = self.sort_rows(&block, forms, &mut implied)?;
+            let kept = self.classify_rows(&block, forms, &mut implied)?;
             let len = kept.as_ref().map_or(block.grid.len(), Vec::len);
             if len > 0 {
                 let set = self.domain(block.entity, declaration.span)?;
@@ -99,9 +100,9 @@ impl Lowering<'_> {
     }
 
     /// The blocks, and stages that compute those whose form is in doubt.
-    fn blocks(&mut self, unknowns: ArrayId) -> Outcome<(Vec<Block>, Vec<Stage>)> {
+    fn blocks(&mut self, unknowns: ArrayId) -> Outcome<(Vec<ConstraintBlock>, Vec<Stage>)> {
         let mut blocks = Vec::new();
-        let mut probes = Vec::new();
+        let mut form_stages = Vec::new();
         let mut scalars = Stage::over(&[]);
         let scalar_forms = self.graph.array(self.syntax.declarations.len(), Source::Variable);
         for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
@@ -122,13 +123,13 @@ impl Lowering<'_> {
                 Some((scalar_forms, entity))
             } else {
                 let array = self.graph.array(grid.len(), Source::Variable);
-                probes.push(Stage::folding(&grid.extents, 0, Output::set(body, array, grid.at)));
+                form_stages.push(Stage::folding(&grid.extents, 0, Output::set(body, array, grid.at)));
                 Some((array, 0))
             };
-            blocks.push(Block { entity, grid, body, sides, forms });
+            blocks.push(ConstraintBlock { entity, grid, body, sides, forms });
         }
-        probes.extend(Some(scalars).filter(|stage| !stage.reductions.is_empty()));
-        Ok((blocks, probes))
+        form_stages.extend(Some(scalars).filter(|stage| !stage.reductions.is_empty()));
+        Ok((blocks, form_stages))
     }
 
     /// Moves all that depends on the variables into the body, and all else into the sides.
@@ -172,14 +173,14 @@ impl Lowering<'_> {
         Ok((pieces, sides))
     }
 
-    /// Files the rows that are bounds, and returns those that are general, unless all are.
-    fn sort_rows(
+    /// Records the rows that are bounds, and returns those that are general, unless all are.
+    fn classify_rows(
         &mut self,
-        block: &Block,
+        block: &ConstraintBlock,
         forms: Option<&[Form]>,
-        implied: &mut [Implied; 2],
+        implied: &mut [ImpliedBounds; 2],
     ) -> Outcome<Option<Vec<u32>>> {
-        let dropped = self.held(block.entity)?;
+        let dropped = self.fixed_or_dropped(block.entity)?;
         if dropped.is_none() && forms.is_none_or(|forms| forms.iter().all(|&form| form == Form::General)) {
             return Ok(None);
         }
@@ -189,22 +190,23 @@ impl Lowering<'_> {
         let mut kept = Vec::new();
         for row in (0..block.grid.len()).filter(|&row| dropped.as_ref().is_none_or(|dropped| !dropped[row])) {
             match (forms.map_or(Form::General, |forms| forms[row]), &known) {
-                (Form::Line { variable, slope, offset }, _) => {
+                (Form::Linear { variable, slope, offset }, _) => {
                     for side in 0..2 {
                         let bounds = &mut implied[if slope > 0.0 { side } else { 1 - side }];
                         if let Some(known) = &known[side] {
                             bounds.known.push((variable, (known[row] - offset) / slope + 0.0));
                         } else {
-                            let value = hold(graph, block.sides[side], 0, &block.grid.point(row));
+                            let value = substitute_point(graph, block.sides[side], 0, &block.grid.point(row));
                             let offset = graph.constant(offset);
                             let slope = graph.constant(slope);
                             let moved = graph.subtract(value, offset);
-                            bounds.linked.push((variable as usize, graph.divide(moved, slope)));
+                            bounds.from_inputs.push((variable as usize, graph.divide(moved, slope)));
                         }
                     }
                 }
-                (Form::Known(value), [Some(lower), Some(upper)])
-                    if (lower[row] - value).max(value - upper[row]) <= ROUNDING * value.abs().max(1.0) => {}
+                (Form::Constant(value), [Some(lower), Some(upper)])
+                    if (lower[row] - value).max(value - upper[row])
+                        <= CONSTANT_ROW_TOLERANCE * value.abs().max(1.0) => {}
                 _ => kept.push(row as u32),
             }
         }
@@ -213,8 +215,8 @@ impl Lowering<'_> {
 }
 
 /// Whether every row surely holds two different variables. This spares most large constraints a look at each row.
-fn has_two_variables(graph: &Graph, unknowns: ArrayId, pieces: &[(NodeId, NodeId)]) -> bool {
-    let mut maps = pieces.iter().filter_map(|&(weight, node)| match graph.node(node) {
+fn has_two_variables(graph: &Graph, unknowns: ArrayId, pieces: &[Piece]) -> bool {
+    let mut maps = pieces.iter().filter_map(|&Piece { weight, node }| match graph.node(node) {
         Node::Load(access)
             if access.array == unknowns && access.table.is_none() && graph.as_constant(weight).is_some() =>
         {
@@ -225,9 +227,9 @@ fn has_two_variables(graph: &Graph, unknowns: ArrayId, pieces: &[(NodeId, NodeId
     maps.next().is_some_and(|first| maps.any(|other| other.strides == first.strides))
 }
 
-fn write_constraints(graph: &mut Graph, blocks: &[Block], families: &[Family], count: usize) -> Constraints {
+fn write_constraints(graph: &mut Graph, blocks: &[ConstraintBlock], families: &[Family], count: usize) -> Constraints {
     let values = graph.array(count, Source::Variable);
-    let mut sides: [Parts; 2] = Default::default();
+    let mut sides: [Concatenation; 2] = Default::default();
     // Consecutive constraints of one row are written together.
     let mut scalars = Vec::new();
     for (block, family) in blocks.iter().zip(families) {
@@ -237,7 +239,7 @@ fn write_constraints(graph: &mut Graph, blocks: &[Block], families: &[Family], c
             grid = Grid::new(vec![kept.len()]);
             nodes = nodes.map(|node| {
                 let all = block.grid.store(graph, &[], node);
-                Place::of(&grid, kept.clone()).load(graph, all, 0)
+                IndexMap::of(&grid, kept.clone()).load(graph, all, 0)
             });
         }
         if grid.len() == 1 {

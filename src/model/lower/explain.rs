@@ -1,25 +1,26 @@
-//! A point in; the innermost operation that is not finite there out, with its place and its index values.
+//! Finds the innermost operation that is not finite at a point, with its span and its index values.
 
 use std::sync::Arc;
 
-use super::Lowering;
 use super::frame::{Frame, Point, Variables};
+use super::state::Lowering;
 use crate::model::fault::{Fault, Outcome, fault};
 use crate::model::syntax::{Expr, ExprId, Kind, Operator};
 use crate::program::Source;
 
 /// Following a cause deeper than this would take quadratic time.
-const MAX_STEPS: usize = 200;
+const MAX_CAUSE_DEPTH: usize = 200;
 
 impl Lowering<'_> {
     /// Lowers the model again with the variables known, and follows values that are not finite to their cause.
     pub fn explain(&mut self, x: &[f64]) -> Outcome<Option<Box<Fault>>> {
-        if self.lay_out()?.1 != x.len() {
+        let (_, variable_count) = self.lay_out()?;
+        if variable_count != x.len() {
             return Ok(None);
         }
         self.unknowns = Some(self.graph.known_array(Arc::new(x.to_vec()), Source::Constant));
         let objective = self.objective()?;
-        let mut suspects = vec![(objective.formula, objective.frame)];
+        let mut roots = vec![(objective.formula, objective.frame)];
         for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
             if let Kind::Constraint { lower, upper } = declaration.kind
                 && let Some(frame) = self.frame_of(entity, Variables::Unknowns)?
@@ -27,12 +28,12 @@ impl Lowering<'_> {
                 // A constant side may well be infinite.
                 let parts = [declaration.formula, lower, upper].into_iter().flatten();
                 let parts = parts.filter(|&part| self.syntax.contains(part, |expr| self.is_variable(expr)));
-                suspects.extend(parts.map(|part| (part, frame.clone())));
+                roots.extend(parts.map(|part| (part, frame.clone())));
             }
         }
-        for (id, frame) in suspects {
+        for (id, frame) in roots {
             if let Some(frame) = self.where_not_finite(id, &frame)? {
-                return self.blame(id, frame).map(Some);
+                return self.innermost_cause(id, frame).map(Some);
             }
         }
         Ok(None)
@@ -46,14 +47,14 @@ impl Lowering<'_> {
 
     /// The frame of the first point where an expression is not finite.
     fn where_not_finite(&mut self, id: ExprId, frame: &Frame) -> Outcome<Option<Frame>> {
-        let value = self.structure(id, frame)?;
+        let value = self.constant_number(id, frame)?;
         Ok(self
             .find_value(frame, value, |value| !value.is_finite())
-            .map(|point| frame.held(&mut self.graph, 0, &point)))
+            .map(|point| frame.at_point(&mut self.graph, 0, &point)))
     }
 
-    fn blame(&mut self, mut id: ExprId, mut frame: Frame) -> Outcome<Box<Fault>> {
-        for _ in 0..MAX_STEPS {
+    fn innermost_cause(&mut self, mut id: ExprId, mut frame: Frame) -> Outcome<Box<Fault>> {
+        for _ in 0..MAX_CAUSE_DEPTH {
             let Some(cause) = self.cause(id, &frame)? else { break };
             (id, frame) = cause;
         }
@@ -77,8 +78,8 @@ impl Lowering<'_> {
             _ => "a term".to_owned(),
         });
         let value = syntax.symbols.show(self.scalar(id, &frame)?);
-        let place = self.with_dummies(&frame, &Point::default());
-        Ok(fault(span, format!("{what} is {value}{place}{because}")))
+        let dummies = self.with_dummies(&frame, &Point::default());
+        Ok(fault(span, format!("{what} is {value}{dummies}{because}")))
     }
 
     /// A part of an expression that is not finite itself.

@@ -1,10 +1,13 @@
-//! An expression and a frame in; the node that has its value at every point out.
+//! Lowers an expression to one node that has its value at every point of a frame.
 
-use super::Lowering;
-use super::frame::{Column, Frame, Point, hold};
+use super::frame::{Column, Frame, Point, substitute_point};
+use super::state::Lowering;
 use crate::model::fault::{Outcome, Span, fault};
 use crate::model::syntax::{Expr, ExprId, Operator, Symbol};
 use crate::program::{Binary, Graph, Node, NodeId, Source, Unary};
+
+/// An array is taken to hold strings if this many of its first entries are strings. Each operation asks, so it is few.
+const STRING_SAMPLE_LEN: usize = 64;
 
 impl Lowering<'_> {
     /// The value of an expression: a number, a truth value or the code of a string.
@@ -12,50 +15,50 @@ impl Lowering<'_> {
         match self.syntax.expr(id) {
             Expr::Number(value) => Ok(self.graph.constant(value)),
             _ if self.syntax.is_shared(id) => {
-                let frame = Frame { gate: None, ..frame.clone() };
-                self.once(id, &frame, |this| this.evaluate(id, &frame))
+                let frame = Frame { dynamic_mask: None, ..frame.clone() };
+                self.memoized(id, &frame, |this| this.evaluate(id, &frame))
             }
             _ => self.deeper(self.syntax.span(id), |this| this.evaluate(id, frame)),
         }
     }
 
     /// Evaluates an expression that has many uses, unless it has been in the same frame.
-    pub fn once(
+    pub fn memoized(
         &mut self,
         id: ExprId,
         frame: &Frame,
         evaluate: impl FnOnce(&mut Self) -> Outcome<NodeId>,
     ) -> Outcome<NodeId> {
         let key = (id, frame.clone());
-        if let Some(&value) = self.uses.get(&key) {
+        if let Some(&value) = self.memo.get(&key) {
             return Ok(value);
         }
         let value = self.deeper(self.syntax.span(id), evaluate)?;
-        self.uses.insert(key, value);
+        self.memo.insert(key, value);
         Ok(value)
     }
 
     /// A value that decides a set or a subscript, and so must be known now.
-    pub fn structure(&mut self, id: ExprId, frame: &Frame) -> Outcome<NodeId> {
+    pub fn constant_number(&mut self, id: ExprId, frame: &Frame) -> Outcome<NodeId> {
         let node = self.number(id, frame)?;
         self.require_constant(node, self.syntax.span(id)).map(|()| node)
     }
 
     pub fn column(&mut self, id: ExprId, frame: &Frame) -> Outcome<Column> {
-        let node = self.structure(id, frame)?;
+        let node = self.constant_number(id, frame)?;
         Ok(Column::of(&mut self.graph, frame, node))
     }
 
     /// Such a value that is the same at every point.
     pub fn scalar(&mut self, id: ExprId, frame: &Frame) -> Outcome<f64> {
-        let node = self.structure(id, frame)?;
+        let node = self.constant_number(id, frame)?;
         Ok(self.value_at(node, &Point::default()))
     }
 
     /// A constant node at one point.
     pub fn value_at(&mut self, node: NodeId, point: &Point) -> f64 {
-        let held = hold(&mut self.graph, node, 0, point);
-        self.graph.as_constant(held).unwrap_or(f64::NAN)
+        let value = substitute_point(&mut self.graph, node, 0, point);
+        self.graph.as_constant(value).unwrap_or(f64::NAN)
     }
 
     pub fn require_constant(&self, node: NodeId, span: Span) -> Outcome<()> {
@@ -150,9 +153,10 @@ impl Lowering<'_> {
         let is_string = |value: &f64| Symbol::from_code(*value).is_some();
         let found = match self.graph.node(node) {
             Node::Constant(bits) => is_string(&f64::from_bits(bits)),
-            Node::Load(access) => {
-                self.graph.values(access.array).is_some_and(|values| values.iter().take(64).all(is_string))
-            }
+            Node::Load(access) => self
+                .graph
+                .values(access.array)
+                .is_some_and(|values| values.iter().take(STRING_SAMPLE_LEN).all(is_string)),
             _ => false,
         };
         if found { Err(fault(self.syntax.span(id), "expected a number, found a string")) } else { Ok(()) }

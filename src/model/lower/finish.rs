@@ -1,4 +1,4 @@
-//! A lowered program in; the same with its fixed work done once, its inputs evaluated and its scaffolding freed.
+//! The last pass over a program. It hoists work that does not depend on the variables, and frees what is unused.
 
 use rustc_hash::FxHashMap;
 
@@ -9,7 +9,10 @@ use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stag
 /// Work that costs this many additions takes longer than reading its result from memory.
 const COST_OF_MEMORY: usize = 12;
 
-/// An array this short stays in the cache, so it replaces cheaper work too.
+/// The same for a result that is in the cache.
+const COST_OF_CACHE: usize = 2;
+
+/// An array this short stays in the cache.
 const CACHED_LEN: usize = 1 << 15;
 
 /// A longer array is not worth its memory.
@@ -85,7 +88,7 @@ fn is_worth_storing(graph: &Graph, id: NodeId, len: usize) -> bool {
         return cost >= COST_OF_MEMORY && len <= MAX_STORED_LEN;
     }
     // A device that works in f32 might round these the other way, or take two strings for the same.
-    let is_fragile = graph.tape(&[id]).into_iter().any(|id| match graph.node(id) {
+    let needs_f64 = graph.tape(&[id]).into_iter().any(|id| match graph.node(id) {
         Node::Unary(Unary::Floor, _) => true,
         node @ Node::Binary(Binary::Less | Binary::LessOrEqual | Binary::Equal, ..) => node.operands().any(|operand| {
             matches!(graph.node(operand), Node::Load(_))
@@ -93,5 +96,5 @@ fn is_worth_storing(graph: &Graph, id: NodeId, len: usize) -> bool {
         }),
         _ => false,
     });
-    len <= MAX_STORED_LEN && (is_fragile || cost >= if len <= CACHED_LEN { 2 } else { COST_OF_MEMORY })
+    len <= MAX_STORED_LEN && (needs_f64 || cost >= if len <= CACHED_LEN { COST_OF_CACHE } else { COST_OF_MEMORY })
 }

@@ -3,10 +3,14 @@
 use std::sync::Arc;
 
 use crate::cpu;
+use crate::model::set::MAX_WHOLE;
 use crate::model::syntax::Symbol;
 use crate::program::{Access, Affine, ArrayId, Graph, MAX_AXES, Node, NodeId, Output, Source, Stage, for_each_point};
 
 pub type Point = [usize; MAX_AXES];
+
+/// The value of [`Frame::unroll`] that writes out every reduction.
+pub const UNROLL_ALL: usize = usize::MAX;
 
 /// What the name of a variable stands for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -25,8 +29,8 @@ pub struct Frame {
     pub dummies: Vec<(Symbol, NodeId)>,
     /// Where this is 0 the value is not used, so a subscript may be out of range there.
     pub mask: Option<NodeId>,
-    /// The same for a condition that is not known yet. It excuses no subscript.
-    pub gate: Option<NodeId>,
+    /// The same for a condition on inputs or variables. Subscripts must be in range even where it is 0.
+    pub dynamic_mask: Option<NodeId>,
     pub variables: Variables,
     /// Reductions of up to this many terms are written out, as well as the shortest.
     pub unroll: usize,
@@ -76,16 +80,17 @@ impl Frame {
 
     /// Notes that values are used only where `condition` holds.
     pub fn narrow(&mut self, graph: &mut Graph, condition: NodeId) {
-        let known = if graph.source(condition) == Source::Constant { &mut self.mask } else { &mut self.gate };
+        let known = if graph.source(condition) == Source::Constant { &mut self.mask } else { &mut self.dynamic_mask };
         *known = Some(known.map_or(condition, |earlier| graph.only_if(earlier, condition)));
     }
 
-    /// The frame of the first `rank` axes, with the others held at `point`.
-    pub fn held(&self, graph: &mut Graph, rank: usize, point: &Point) -> Self {
-        let dummies = self.dummies.iter().map(|&(name, node)| (name, hold(graph, node, rank, point))).collect();
-        let mask = self.mask.filter(|_| rank > 0).map(|mask| hold(graph, mask, rank, point));
-        let gate = self.gate.map(|gate| hold(graph, gate, rank, point));
-        Self { extents: self.extents[..rank].to_vec(), dummies, mask, gate, ..*self }
+    /// The frame of the first `rank` axes, with the others set to `point`.
+    pub fn at_point(&self, graph: &mut Graph, rank: usize, point: &Point) -> Self {
+        let dummies =
+            self.dummies.iter().map(|&(name, node)| (name, substitute_point(graph, node, rank, point))).collect();
+        let mask = self.mask.filter(|_| rank > 0).map(|mask| substitute_point(graph, mask, rank, point));
+        let dynamic_mask = self.dynamic_mask.map(|dynamic_mask| substitute_point(graph, dynamic_mask, rank, point));
+        Self { extents: self.extents[..rank].to_vec(), dummies, mask, dynamic_mask, ..*self }
     }
 
     /// The first point that the mask lets through and `test` accepts. `test` depends only on `axes`.
@@ -96,14 +101,14 @@ impl Frame {
     }
 }
 
-/// `node` with the axes from `rank` on held at `point`.
-pub fn hold(graph: &mut Graph, node: NodeId, rank: usize, point: &Point) -> NodeId {
+/// `node` with the axes from `rank` on set to `point`.
+pub fn substitute_point(graph: &mut Graph, node: NodeId, rank: usize, point: &Point) -> NodeId {
     if graph.axes(node) >> rank == 0 {
         return node;
     }
     let axes: [_; MAX_AXES] =
         std::array::from_fn(|axis| if axis < rank { Affine::axis(axis) } else { Affine::constant(point[axis]) });
-    graph.substitute(node, &axes).expect("holding an axis makes no stride larger")
+    graph.substitute(node, &axes).expect("a constant coordinate makes no stride larger")
 }
 
 /// Some axes of a frame. The others have extent 1.
@@ -131,7 +136,7 @@ impl Grid {
         let mut point = Point::default();
         for (axis, &extent) in self.extents.iter().enumerate().skip(1).rev() {
             point[axis] = number % extent;
-            number = number / extent;
+            number /= extent;
         }
         point[0] = number;
         point
@@ -150,7 +155,7 @@ impl Grid {
     /// The affine map that takes each point to its `value`, if there is one.
     fn fit(&self, value: impl Fn(usize) -> f64) -> Option<Affine> {
         let first = value(0);
-        let mut map = Affine { offset: first.clamp(-1e15, 1e15) as i64, ..Affine::default() };
+        let mut map = Affine { offset: first.clamp(-MAX_WHOLE, MAX_WHOLE) as i64, ..Affine::default() };
         for axis in (0..self.extents.len()).filter(|&axis| self.extents[axis] > 1) {
             map.strides[axis] = (value(self.at.strides[axis] as usize) - first) as i32;
         }
@@ -240,12 +245,12 @@ impl Column {
 
 /// A position in an array for each point: `at`, or `table[at]`.
 #[derive(Default)]
-pub struct Place {
+pub struct IndexMap {
     pub table: Option<Vec<u32>>,
     pub at: Affine,
 }
 
-impl Place {
+impl IndexMap {
     /// From one position for each point of a grid. Regular ones need no table.
     pub fn of(grid: &Grid, positions: Vec<u32>) -> Self {
         match grid.fit(|number| positions[number].into()) {
@@ -259,7 +264,7 @@ impl Place {
         self.table.as_ref().map_or(at, |table| table[at] as usize)
     }
 
-    /// The place in a product, from one in its leading factors and one in a last factor of length `len`.
+    /// The position in a product, from one in its leading factors and one in a last factor of length `len`.
     pub fn then(self, frame: &Frame, len: usize, last: Self) -> Self {
         if self.table.is_none() && self.at == Affine::default() {
             return last;

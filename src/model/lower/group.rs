@@ -1,4 +1,4 @@
-//! Written-out expressions in, a few expressions over rows out.
+//! Turns many written-out expressions into a few expressions over rows.
 //!
 //! Generated models hold thousands of terms of a few shapes. Terms of one shape become the rows of one stage, with
 //! their constants lifted into arrays and their loads into tables, so a program's size does not follow the text's.
@@ -7,17 +7,20 @@ use std::collections::BTreeMap;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::frame::{Grid, Place, submit};
+use super::frame::{Grid, IndexMap, submit};
 use crate::program::{Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Term, Unary};
 
 /// Expressions with fewer nodes than this are left as they are.
-const LEAST_GROUPED_NODES: usize = 256;
+const LEAST_NODES_TO_GROUP: usize = 256;
 
 /// A term with more nodes than this is not compared with others.
 const MAX_SHAPE_NODES: usize = 256;
 
 /// A group with fewer nodes than this in all is not worth a stage.
-const LEAST_GROUP_NODES: usize = 48;
+const LEAST_NODES_PER_GROUP: usize = 48;
+
+/// Nor is a group of fewer pieces than this.
+const LEAST_MEMBERS: usize = 3;
 
 /// A sum of this many terms inside a term is grouped by itself.
 const LEAST_INNER_TERMS: u32 = 12;
@@ -25,10 +28,17 @@ const LEAST_INNER_TERMS: u32 = 12;
 /// How many levels of such sums are grouped.
 const MAX_LEVELS: usize = 6;
 
+/// `weight * node`.
+#[derive(Clone, Copy)]
+pub struct Piece {
+    pub weight: NodeId,
+    pub node: NodeId,
+}
+
 /// `constant + sum of weight * node`, where only the nodes depend on the variables.
 pub struct Pieces {
     pub constant: NodeId,
-    pub weighted: Vec<(NodeId, NodeId)>,
+    pub weighted: Vec<Piece>,
 }
 
 impl Pieces {
@@ -39,7 +49,7 @@ impl Pieces {
         let mut pending = BTreeMap::from([(root, weight)]);
         while let Some((id, weight)) = pending.pop_last() {
             let varies = |id: NodeId| graph.source(id) == Source::Variable;
-            let shares = match graph.node(id) {
+            let operands = match graph.node(id) {
                 _ if !varies(id) => {
                     let part = graph.multiply(weight, id);
                     pieces.constant = graph.add(pieces.constant, part);
@@ -53,12 +63,12 @@ impl Pieces {
                 Node::Binary(Binary::Multiply, a, b) if !varies(b) => [Some((a, graph.multiply(weight, b))), None],
                 Node::Binary(Binary::Divide, a, b) if !varies(b) => [Some((a, graph.divide(weight, b))), None],
                 _ => {
-                    pieces.weighted.push((weight, id));
+                    pieces.weighted.push(Piece { weight, node: id });
                     continue;
                 }
             };
-            for (operand, share) in shares.into_iter().flatten() {
-                pending.entry(operand).and_modify(|sum| *sum = graph.add(*sum, share)).or_insert(share);
+            for (operand, weight) in operands.into_iter().flatten() {
+                pending.entry(operand).and_modify(|sum| *sum = graph.add(*sum, weight)).or_insert(weight);
             }
         }
         pieces.weighted.reverse();
@@ -66,23 +76,23 @@ impl Pieces {
     }
 }
 
-pub fn weighted_sum(graph: &mut Graph, weighted: &[(NodeId, NodeId)]) -> NodeId {
-    let parts: Vec<_> = weighted.iter().map(|&(weight, node)| graph.multiply(weight, node)).collect();
+pub fn weighted_sum(graph: &mut Graph, weighted: &[Piece]) -> NodeId {
+    let parts: Vec<_> = weighted.iter().map(|&Piece { weight, node }| graph.multiply(weight, node)).collect();
     graph.sum(parts)
 }
 
 fn is_small(graph: &Graph, roots: &[NodeId]) -> bool {
-    roots.len() < LEAST_GROUPED_NODES && graph.tape(roots).len() < LEAST_GROUPED_NODES
+    roots.len() < LEAST_NODES_TO_GROUP && graph.tape(roots).len() < LEAST_NODES_TO_GROUP
 }
 
 /// Terms whose sum is that of some weighted expressions with no axes.
-pub fn terms_of(graph: &mut Graph, weighted: &[(NodeId, NodeId)]) -> Vec<Term> {
+pub fn terms_of(graph: &mut Graph, weighted: &[Piece]) -> Vec<Term> {
     let mut terms = Vec::new();
     let mut rest = weighted.to_vec();
-    if !is_small(graph, &weighted.iter().map(|piece| piece.1).collect::<Vec<_>>()) {
+    if !is_small(graph, &weighted.iter().map(|piece| piece.node).collect::<Vec<_>>()) {
         let (groups, singles) = group(graph, weighted, 0);
         terms.extend(groups.into_iter().map(|group| Term { extents: vec![group.members.len()], value: group.value }));
-        rest = singles.into_iter().map(|(_, piece)| piece).collect();
+        rest = singles.into_iter().map(|single| single.piece).collect();
     }
     if !rest.is_empty() {
         terms.push(Term { extents: Vec::new(), value: weighted_sum(graph, &rest) });
@@ -132,7 +142,7 @@ fn write_at_level(graph: &mut Graph, roots: &[NodeId], array: ArrayId, offset: u
         let pieces = Pieces::of(graph, one, root);
         weighted.extend(pieces.weighted);
         if graph.as_constant(pieces.constant) != Some(0.0) {
-            weighted.push((one, pieces.constant));
+            weighted.push(Piece { weight: one, node: pieces.constant });
         }
         starts.push(weighted.len() as u32);
     }
@@ -148,12 +158,13 @@ fn write_at_level(graph: &mut Graph, roots: &[NodeId], array: ArrayId, offset: u
                 Grid::new(vec![members.len()]).write(graph, &[], value, buffer, order.len());
                 order.extend(members);
             }
-            let values: Vec<_> = singles.iter().map(|&(_, (weight, node))| graph.multiply(weight, node)).collect();
+            let values: Vec<_> =
+                singles.iter().map(|single| graph.multiply(single.piece.weight, single.piece.node)).collect();
             write_singly(graph, &values, buffer, order.len());
-            order.extend(singles.iter().map(|single| single.0));
+            order.extend(singles.iter().map(|single| single.number));
             let mut positions = vec![0; order.len()];
             order.iter().zip(0..).for_each(|(&piece, position)| positions[piece] = position);
-            Place::of(&Grid::new(vec![order.len()]), positions).load(graph, buffer, 0)
+            IndexMap::of(&Grid::new(vec![order.len()]), positions).load(graph, buffer, 0)
         }
     };
     let stage = graph.segmented_stage(starts, Output::set(value, array, Affine::axis(0).shifted(offset as i64)));
@@ -170,41 +181,57 @@ struct Group {
     members: Vec<usize>,
 }
 
-/// A piece that is in no group, with its number.
-type Single = (usize, (NodeId, NodeId));
+/// A piece that is in no group.
+struct Single {
+    number: usize,
+    piece: Piece,
+}
 
-fn group(graph: &mut Graph, weighted: &[(NodeId, NodeId)], level: usize) -> (Vec<Group>, Vec<Single>) {
-    let mut nodes: Vec<_> = weighted.iter().map(|piece| piece.1).collect();
+/// The pieces that have one shape, which make a group if there are enough.
+struct Candidate {
+    shape_nodes: Vec<ShapeNode>,
+    members: Vec<usize>,
+    /// The leaves of each member in turn.
+    leaves: Vec<f64>,
+}
+
+fn group(graph: &mut Graph, weighted: &[Piece], level: usize) -> (Vec<Group>, Vec<Single>) {
+    let mut nodes: Vec<_> = weighted.iter().map(|piece| piece.node).collect();
     if level < MAX_LEVELS {
         nodes = with_inner_sums_stored(graph, &nodes, level);
     }
-    let mut numbers = FxHashMap::<Vec<Step>, usize>::default();
-    let mut candidates: Vec<(Vec<Step>, Vec<usize>, Vec<f64>)> = Vec::new();
-    let mut shape = Shape::default();
+    let mut numbers = FxHashMap::<Vec<ShapeNode>, usize>::default();
+    let mut candidates: Vec<Candidate> = Vec::new();
+    let mut shape = TermShape::default();
     let mut singles = Vec::new();
-    for (piece, (&(weight, _), &node)) in weighted.iter().zip(&nodes).enumerate() {
+    for (piece, (&Piece { weight, .. }, &node)) in weighted.iter().zip(&nodes).enumerate() {
         if shape.trace_product(graph, weight, node).is_none() {
             singles.push(piece);
             continue;
         }
-        let number = numbers.get(&shape.steps).copied().unwrap_or_else(|| {
-            numbers.insert(shape.steps.clone(), candidates.len());
-            candidates.push((shape.steps.clone(), Vec::new(), Vec::new()));
+        let number = numbers.get(&shape.shape_nodes).copied().unwrap_or_else(|| {
+            numbers.insert(shape.shape_nodes.clone(), candidates.len());
+            candidates.push(Candidate {
+                shape_nodes: shape.shape_nodes.clone(),
+                members: Vec::new(),
+                leaves: Vec::new(),
+            });
             candidates.len() - 1
         });
-        candidates[number].1.push(piece);
-        candidates[number].2.extend(&shape.leaves);
+        candidates[number].members.push(piece);
+        candidates[number].leaves.extend(&shape.leaves);
     }
     let mut groups = Vec::new();
-    for (steps, members, leaves) in candidates {
-        if members.len() > 2 && members.len() * steps.len() >= LEAST_GROUP_NODES {
-            groups.push(Group { value: over_rows(graph, &steps, &leaves, members.len()), members });
+    for Candidate { shape_nodes, members, leaves } in candidates {
+        if members.len() >= LEAST_MEMBERS && members.len() * shape_nodes.len() >= LEAST_NODES_PER_GROUP {
+            groups.push(Group { value: over_rows(graph, &shape_nodes, &leaves, members.len()), members });
         } else {
             singles.extend(members);
         }
     }
     singles.sort_unstable();
-    (groups, singles.into_iter().map(|piece| (piece, (weighted[piece].0, nodes[piece]))).collect())
+    let single = |number: usize| Single { number, piece: Piece { node: nodes[number], ..weighted[number] } };
+    (groups, singles.into_iter().map(single).collect())
 }
 
 /// `roots`, reading their long inner sums from an array.
@@ -238,9 +265,9 @@ fn with_inner_sums_stored(graph: &mut Graph, roots: &[NodeId], level: usize) -> 
     })
 }
 
-/// A node without its constants and positions. Operands are earlier steps.
+/// A node without its constants and positions. Operands are earlier nodes of the shape.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Step {
+enum ShapeNode {
     Constant,
     Load(ArrayId),
     Unary(Unary, usize),
@@ -249,65 +276,65 @@ enum Step {
 }
 
 #[derive(Default)]
-struct Shape {
-    steps: Vec<Step>,
+struct TermShape {
+    shape_nodes: Vec<ShapeNode>,
     /// The value of each constant and the position of each load.
     leaves: Vec<f64>,
     seen: FxHashMap<NodeId, usize>,
 }
 
-impl Shape {
+impl TermShape {
     fn trace_product(&mut self, graph: &Graph, weight: NodeId, node: NodeId) -> Option<()> {
-        self.steps.clear();
+        self.shape_nodes.clear();
         self.leaves.clear();
         self.seen.clear();
-        let product = Step::Binary(Binary::Multiply, self.trace(graph, weight, 0)?, self.trace(graph, node, 0)?);
-        self.steps.push(product);
+        let product = ShapeNode::Binary(Binary::Multiply, self.trace(graph, weight, 0)?, self.trace(graph, node, 0)?);
+        self.shape_nodes.push(product);
         Some(())
     }
 
     fn trace(&mut self, graph: &Graph, id: NodeId, depth: usize) -> Option<usize> {
-        if let Some(&step) = self.seen.get(&id) {
-            return Some(step);
+        if let Some(&shape_node) = self.seen.get(&id) {
+            return Some(shape_node);
         }
-        if self.steps.len() + depth > MAX_SHAPE_NODES {
+        if self.shape_nodes.len() + depth > MAX_SHAPE_NODES {
             return None;
         }
         let mut trace = |operand| self.trace(graph, operand, depth + 1);
-        let (step, leaf) = match graph.node(id) {
-            Node::Constant(bits) => (Step::Constant, Some(f64::from_bits(bits))),
-            Node::Load(access) => (Step::Load(access.array), Some(access.at.offset as f64)),
-            Node::Unary(operation, a) => (Step::Unary(operation, trace(a)?), None),
-            Node::Binary(operation, a, b) => (Step::Binary(operation, trace(a)?, trace(b)?), None),
-            Node::Select(a, b, c) => (Step::Select(trace(a)?, trace(b)?, trace(c)?), None),
+        let (shape_node, leaf) = match graph.node(id) {
+            Node::Constant(bits) => (ShapeNode::Constant, Some(f64::from_bits(bits))),
+            Node::Load(access) => (ShapeNode::Load(access.array), Some(access.at.offset as f64)),
+            Node::Unary(operation, a) => (ShapeNode::Unary(operation, trace(a)?), None),
+            Node::Binary(operation, a, b) => (ShapeNode::Binary(operation, trace(a)?, trace(b)?), None),
+            Node::Select(a, b, c) => (ShapeNode::Select(trace(a)?, trace(b)?, trace(c)?), None),
             Node::Index(_) | Node::Guard { .. } => return None,
         };
         // Two constants that happen to be equal here need not be in the next piece.
-        if step != Step::Constant {
-            self.seen.insert(id, self.steps.len());
+        if shape_node != ShapeNode::Constant {
+            self.seen.insert(id, self.shape_nodes.len());
         }
-        self.steps.push(step);
+        self.shape_nodes.push(shape_node);
         self.leaves.extend(leaf);
-        Some(self.steps.len() - 1)
+        Some(self.shape_nodes.len() - 1)
     }
 }
 
 /// The expression of a shape over its rows, from the leaves of each row in turn.
-fn over_rows(graph: &mut Graph, steps: &[Step], leaves: &[f64], row_count: usize) -> NodeId {
+fn over_rows(graph: &mut Graph, shape_nodes: &[ShapeNode], leaves: &[f64], row_count: usize) -> NodeId {
     let grid = Grid::new(vec![row_count]);
     let width = leaves.len() / row_count;
     let mut columns = (0..width).map(|column| leaves.iter().skip(column).step_by(width).copied());
     let mut nodes: Vec<NodeId> = Vec::new();
-    for &step in steps {
+    for &shape_node in shape_nodes {
         let mut column = || columns.next().expect("each leaf has a column");
-        nodes.push(match step {
-            Step::Constant => grid.lift(graph, column().collect()),
-            Step::Load(array) => {
-                Place::of(&grid, column().map(|position| position as u32).collect()).load(graph, array, 0)
+        nodes.push(match shape_node {
+            ShapeNode::Constant => grid.lift(graph, column().collect()),
+            ShapeNode::Load(array) => {
+                IndexMap::of(&grid, column().map(|position| position as u32).collect()).load(graph, array, 0)
             }
-            Step::Unary(operation, a) => graph.unary(operation, nodes[a]),
-            Step::Binary(operation, a, b) => graph.binary(operation, nodes[a], nodes[b]),
-            Step::Select(a, b, c) => graph.select(nodes[a], nodes[b], nodes[c]),
+            ShapeNode::Unary(operation, a) => graph.unary(operation, nodes[a]),
+            ShapeNode::Binary(operation, a, b) => graph.binary(operation, nodes[a], nodes[b]),
+            ShapeNode::Select(a, b, c) => graph.select(nodes[a], nodes[b], nodes[c]),
         });
     }
     nodes[nodes.len() - 1]

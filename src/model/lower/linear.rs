@@ -1,4 +1,4 @@
-//! Expressions in; for each row, whether it is a constant, a line in one variable, or anything else.
+//! Classifies each row of an expression as constant, linear in one variable, or general.
 
 use std::sync::Arc;
 
@@ -8,15 +8,15 @@ use crate::program::{Arithmetic, ArrayId, Binary, Graph, Source, Stage, Unary, r
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Form {
-    Known(f64),
-    Line { variable: u32, slope: f64, offset: f64 },
+    Constant(f64),
+    Linear { variable: u32, slope: f64, offset: f64 },
     General,
 }
 
-fn line(variable: u32, slope: f64, offset: f64) -> Form {
+fn linear(variable: u32, slope: f64, offset: f64) -> Form {
     match slope {
-        0.0 => Form::Known(offset),
-        _ if slope.is_finite() && offset.is_finite() => Form::Line { variable, slope, offset },
+        0.0 => Form::Constant(offset),
+        _ if slope.is_finite() && offset.is_finite() => Form::Linear { variable, slope, offset },
         _ => Form::General,
     }
 }
@@ -30,53 +30,57 @@ impl Arithmetic for Forms<'_> {
     type Number = Form;
 
     fn constant(&mut self, value: f64) -> Form {
-        Form::Known(value)
+        Form::Constant(value)
     }
 
     fn known(&mut self, array: ArrayId, index: usize, value: f64) -> Form {
         match self.graph.array_source(array) {
-            Source::Constant => Form::Known(value),
-            _ if array == self.unknowns => line(index as u32, 1.0, 0.0),
+            Source::Constant => Form::Constant(value),
+            _ if array == self.unknowns => linear(index as u32, 1.0, 0.0),
             _ => Form::General,
         }
     }
 
     fn unary(&mut self, operation: Unary, a: Form) -> Form {
         match (operation, a) {
-            (_, Form::Known(a)) => Form::Known(operation.apply(a)),
-            (Unary::Negate, _) => self.binary(Binary::Multiply, Form::Known(-1.0), a),
+            (_, Form::Constant(a)) => Form::Constant(operation.apply(a)),
+            (Unary::Negate, _) => self.binary(Binary::Multiply, Form::Constant(-1.0), a),
             _ => Form::General,
         }
     }
 
     fn binary(&mut self, operation: Binary, a: Form, b: Form) -> Form {
-        use Form::{General, Known, Line};
+        use Form::{Constant, General, Linear};
         match (operation, a, b) {
-            (_, Known(a), Known(b)) => Known(operation.apply(a, b)),
+            (_, Constant(a), Constant(b)) => Constant(operation.apply(a, b)),
             (Binary::Subtract, ..) => {
                 let negated = self.unary(Unary::Negate, b);
                 self.binary(Binary::Add, a, negated)
             }
-            (Binary::Add | Binary::Multiply, _, Known(_)) => self.binary(operation, b, a),
-            (Binary::Add, Known(a), Line { variable, slope, offset }) => line(variable, slope, offset + a),
-            (Binary::Add, Line { variable, slope, offset }, Line { variable: other, slope: more, offset: further })
-                if variable == other =>
-            {
-                line(variable, slope + more, offset + further)
+            (Binary::Add | Binary::Multiply, _, Constant(_)) => self.binary(operation, b, a),
+            (Binary::Add, Constant(a), Linear { variable, slope, offset }) => linear(variable, slope, offset + a),
+            (
+                Binary::Add,
+                Linear { variable, slope, offset },
+                Linear { variable: other, slope: more, offset: further },
+            ) if variable == other => linear(variable, slope + more, offset + further),
+            (Binary::Multiply | Binary::Divide, Constant(0.0), _) => Constant(0.0),
+            (Binary::Multiply, Constant(a), Linear { variable, slope, offset }) => {
+                linear(variable, a * slope, a * offset)
             }
-            (Binary::Multiply | Binary::Divide, Known(0.0), _) => Known(0.0),
-            (Binary::Multiply, Known(a), Line { variable, slope, offset }) => line(variable, a * slope, a * offset),
-            (Binary::Divide, Line { variable, slope, offset }, Known(b)) => line(variable, slope / b, offset / b),
-            (Binary::Power, _, Known(0.0)) => Known(1.0),
-            (Binary::Power, _, Known(1.0)) => a,
+            (Binary::Divide, Linear { variable, slope, offset }, Constant(b)) => {
+                linear(variable, slope / b, offset / b)
+            }
+            (Binary::Power, _, Constant(0.0)) => Constant(1.0),
+            (Binary::Power, _, Constant(1.0)) => a,
             _ => General,
         }
     }
 
     fn select(&mut self, condition: Form, then: Form, otherwise: Form) -> Form {
         match condition {
-            Form::Known(0.0) => otherwise,
-            Form::Known(_) => then,
+            Form::Constant(0.0) => otherwise,
+            Form::Constant(_) => then,
             _ => Form::General,
         }
     }

@@ -1,12 +1,13 @@
-//! An index set and a frame in; the frame of all their combinations out.
+//! Extends a frame by an index set, to all the combinations of their points.
 //!
-//! Ranges and whole tables become more axes, so subscripts stay affine. A ragged, sliced or filtered set flattens the
+//! Ranges and whole lists become more axes, so subscripts stay affine. A ragged, sliced or filtered set flattens the
 //! frame to one axis that lists the points, unless a sum covers enough of a dense domain to mask the rest.
 
 use super::frame::{Column, Frame, Grid, Point};
-use super::{Lowering, MAX_POINTS, require_room};
+use super::limits::{MAX_POINTS, require_room};
+use super::state::Lowering;
 use crate::model::fault::{Outcome, Span, fault};
-use crate::model::set::{Factor, Set, slack};
+use crate::model::set::{Set, SetFactor, range_tolerance};
 use crate::model::syntax::{Expr, ExprId, IndexingId, Item, Slot, Symbol};
 use crate::program::{Affine, Binary, Graph, MAX_AXES, Node, NodeId, Source};
 
@@ -65,7 +66,7 @@ impl Nest {
                 self.frame.dummies[dummy].1 = new.lift(graph, values);
             }
         }
-        self.frame.gate.take_if(|gate| graph.axes(*gate) != 0);
+        self.frame.dynamic_mask.take_if(|dynamic_mask| graph.axes(*dynamic_mask) != 0);
         self.frame.extents.clear();
         self.frame.add_axis(points.len());
         self.owners = Some(owners);
@@ -88,14 +89,14 @@ impl Nest {
 }
 
 /// The components of a factor's member, as expressions of its `position`.
-pub fn components(graph: &mut Graph, factor: &Factor, position: Affine) -> Vec<NodeId> {
+pub fn components(graph: &mut Graph, factor: &SetFactor, position: Affine) -> Vec<NodeId> {
     let component = |column| match *factor {
         _ if position.axes() == 0 => graph.constant(factor.component(position.offset as usize, column)),
-        Factor::Range { first, step, .. } => {
+        SetFactor::Range { first, step, .. } => {
             let first = graph.constant(first);
             stepped(graph, first, step, position)
         }
-        Factor::Table(_) => {
+        SetFactor::Listed(_) => {
             let values: Vec<_> = (0..factor.len()).map(|row| factor.component(row, column)).collect();
             let array = graph.known_array(values, Source::Constant);
             graph.load(array, position)
@@ -112,7 +113,7 @@ fn stepped(graph: &mut Graph, first: NodeId, step: f64, position: Affine) -> Nod
 
 /// The number of members of a range that spans `distance`.
 pub fn range_len(distance: f64, step: f64, span: Span) -> Outcome<usize> {
-    let steps = distance / step + slack(step);
+    let steps = distance / step + range_tolerance(step);
     if step == 0.0 || steps.is_nan() {
         return Err(fault(span, "a range needs numbers for its ends, and a step that is not 0"));
     }
@@ -132,7 +133,7 @@ impl Lowering<'_> {
                 return Ok(None);
             }
         }
-        // Runs of points lie along one axis.
+        // A segmented sum needs its points along one axis.
         if nest.owners.is_some() && outer_len > 1 && nest.frame.extents.len() > 1 && !self.restrict(&mut nest, None)? {
             return Ok(None);
         }
@@ -164,7 +165,7 @@ impl Lowering<'_> {
         frame
     }
 
-    /// Each of these steps returns whether any point is left.
+    /// Adds one item of an index set. Like the functions below, it returns whether any point is left.
     fn add_item(&mut self, nest: &mut Nest, item: &Item) -> Outcome<bool> {
         if nest.frame.extents.len() == MAX_AXES && !self.restrict(nest, None)? {
             return Ok(false);
@@ -197,7 +198,7 @@ impl Lowering<'_> {
         }
     }
 
-    fn add_factor(&mut self, nest: &mut Nest, factor: &Factor, slots: &[Slot]) -> Outcome<bool> {
+    fn add_factor(&mut self, nest: &mut Nest, factor: &SetFactor, slots: &[Slot]) -> Outcome<bool> {
         let (fixed_columns, keys) = self.fixed_slots(slots, &nest.frame)?;
         if keys.is_empty() {
             if nest.frame.extents.len() == MAX_AXES && !self.restrict(nest, None)? {
@@ -208,19 +209,19 @@ impl Lowering<'_> {
             nest.frame.dummies.extend(free_slots(slots).map(|(column, dummy)| (dummy, values[column])));
             return Ok(true);
         }
-        let Factor::Table(table) = factor else {
+        let SetFactor::Listed(list) = factor else {
             let grid = &keys[0].grid;
             let found = keys[0].values.iter().map(|&key| u8::from(factor.position(&[key], 0).is_some()).into());
             let found = grid.lift(&mut self.graph, found.collect());
             return self.filter(nest, found);
         };
-        let sorted = table.sorted_by(&fixed_columns);
+        let sorted = list.sorted_by(&fixed_columns);
         let mut key = Vec::new();
         self.expand(nest, slots, |point, members| {
             key.clear();
             key.extend(keys.iter().map(|column| column.at(point)));
-            let rows = table.slice(&sorted, &fixed_columns, &key);
-            members.extend(rows.iter().flat_map(|&row| table.row(row as usize)));
+            let rows = list.slice(&sorted, &fixed_columns, &key);
+            members.extend(rows.iter().flat_map(|&row| list.row(row as usize)));
             Ok(())
         })
     }
@@ -235,8 +236,8 @@ impl Lowering<'_> {
 
     /// A range whose ends depend on the point.
     fn add_range(&mut self, nest: &mut Nest, dummy: Symbol, [first, last, step]: [ExprId; 3]) -> Outcome<bool> {
-        let first = self.structure(first, &nest.frame)?;
-        let last = self.structure(last, &nest.frame)?;
+        let first = self.constant_number(first, &nest.frame)?;
+        let last = self.constant_number(last, &nest.frame)?;
         let step = self.scalar(step, &nest.frame)?;
         let span = nest.span;
         let distance = self.graph.subtract(last, first);
@@ -249,18 +250,20 @@ impl Lowering<'_> {
             return Ok(len > 0);
         }
         if let (Some(from), Some(to), 1.0) = (self.graph.as_affine(first), self.graph.as_affine(last), step) {
-            let from = from.range(&nest.frame.extents);
-            let to = to.range(&nest.frame.extents);
-            let width = (to.1 - from.0 + 1).max(1) as usize;
-            let mean_len = (to.0 + to.1 - from.0 - from.1) as f64 / 2.0 + 1.0;
+            let (least_first, greatest_first) = from.range(&nest.frame.extents);
+            let (least_last, greatest_last) = to.range(&nest.frame.extents);
+            let width = (greatest_last - least_first + 1).max(1) as usize;
+            let mean_len = (least_last + greatest_last - least_first - greatest_first) as f64 / 2.0 + 1.0;
             if nest.is_worth_masking(nest.frame.len().saturating_mul(width), mean_len / width as f64) {
-                let value = self.graph.build(Node::Index(nest.frame.add_axis(width).shifted(from.0)));
+                let value = self.graph.build(Node::Index(nest.frame.add_axis(width).shifted(least_first)));
                 nest.frame.dummies.push((dummy, value));
-                for (low, high, varies) in [(first, value, from.0 < from.1), (value, last, to.0 < to.1)] {
-                    if varies {
-                        let inside = self.graph.binary(Binary::LessOrEqual, low, high);
-                        nest.mask_with(&mut self.graph, inside);
-                    }
+                if least_first < greatest_first {
+                    let inside = self.graph.binary(Binary::LessOrEqual, first, value);
+                    nest.mask_with(&mut self.graph, inside);
+                }
+                if least_last < greatest_last {
+                    let inside = self.graph.binary(Binary::LessOrEqual, value, last);
+                    nest.mask_with(&mut self.graph, inside);
                 }
                 return Ok(true);
             }
@@ -351,7 +354,7 @@ impl Lowering<'_> {
         let mut points = Vec::new();
         let row_len = nest.frame.len() / extents[0];
         require_room(row_len, nest.span)?;
-        let list_count = nest.frame.dummies.iter().filter(|dummy| self.graph.axes(dummy.1) != 0).count().max(1);
+        let list_count = nest.frame.dummies.iter().filter(|&&(_, value)| self.graph.axes(value) != 0).count().max(1);
         let block_rows = FILTER_BLOCK.div_ceil(row_len);
         for row in (0..extents[0]).step_by(block_rows) {
             let block = Grid::new([&[block_rows.min(extents[0] - row)], &extents[1..]].concat());
@@ -359,7 +362,8 @@ impl Lowering<'_> {
             axes[0] = if block.extents[0] > 1 { axes[0].shifted(row as i64) } else { Affine::constant(row) };
             let moved = self.graph.substitute(test, &axes).expect("a shift makes no stride larger");
             let passes = block.tabulate(&mut self.graph, moved);
-            points.extend(passes.iter().zip((row * row_len) as u32..).filter(|pair| *pair.0 != 0.0).map(|pair| pair.1));
+            let numbered = passes.iter().zip((row * row_len) as u32..);
+            points.extend(numbered.filter_map(|(&passes, point)| (passes != 0.0).then_some(point)));
             require_room(points.len() * list_count, nest.span)?;
         }
         let is_unchanged = points.len() == nest.frame.len() && nest.frame.extents.len() == 1;

@@ -1,11 +1,11 @@
-//! The objective in; its terms out, with sums and constant factors taken apart so that no outer sum needs a stage.
+//! Lowers the objective to terms. Sums and constant factors are taken apart, so that no outer sum needs a stage.
 
-use super::Lowering;
 use super::frame::{Frame, Variables};
-use super::group::{Pieces, terms_of, weighted_sum};
+use super::group::{Piece, Pieces, terms_of, weighted_sum};
+use super::state::Lowering;
 use crate::model::fault::{Outcome, Span, fault};
 use crate::model::syntax::{ExprId, Kind};
-use crate::program::{NodeId, Term};
+use crate::program::Term;
 
 pub struct Objective {
     pub formula: ExprId,
@@ -24,7 +24,7 @@ impl Lowering<'_> {
                 Some((chosen, subscripts)) => Some(subscripts).filter(|_| chosen == entity),
                 None => {
                     let domain = self.domain(entity, declaration.span)?;
-                    let dropped = self.held(entity)?;
+                    let dropped = self.fixed_or_dropped(entity)?;
                     let first = (0..domain.len()).find(|&entry| dropped.as_ref().is_none_or(|dropped| !dropped[entry]));
                     first.map(|position| domain.member(position))
                 }
@@ -49,9 +49,9 @@ impl Lowering<'_> {
         let mut pending = vec![(sign, Term { extents: Vec::new(), value })];
         while let Some((weight, Term { extents, value })) = pending.pop() {
             let pieces = Pieces::of(&mut self.graph, weight, value);
-            let (sums, rest): (Vec<_>, Vec<_>) =
+            let (sums, rest): (Vec<Piece>, Vec<Piece>) =
                 pieces.weighted.iter().partition(|piece| self.is_term(**piece, &extents));
-            pending.extend(sums.iter().rev().map(|(weight, node)| (*weight, self.sums[node].term.clone())));
+            pending.extend(sums.iter().rev().map(|piece| (piece.weight, self.sums[&piece.node].term.clone())));
             if extents.is_empty() {
                 scalars.extend(rest);
                 constant = self.graph.add(constant, pieces.constant);
@@ -76,7 +76,7 @@ impl Lowering<'_> {
     }
 
     /// Whether a piece of a term over `extents` is a sum that can be a term itself.
-    fn is_term(&self, (weight, node): (NodeId, NodeId), extents: &[usize]) -> bool {
+    fn is_term(&self, Piece { weight, node }: Piece, extents: &[usize]) -> bool {
         self.sums.get(&node).is_some_and(|sum| sum.outer == extents && (sum.is_dense || self.graph.axes(weight) == 0))
     }
 }

@@ -1,9 +1,10 @@
-//! `sum`, `prod`, `min`, `max`, `forall` and `exists` in; stages, and the node that reads their result, out.
+//! Lowers `sum`, `prod`, `min`, `max`, `forall` and `exists` to stages, and a node that reads their result.
 
 use super::expression::apply;
-use super::frame::{Frame, Grid, Place, submit};
+use super::frame::{Frame, Grid, IndexMap, UNROLL_ALL, submit};
+use super::limits::require_room;
 use super::nest::Nest;
-use super::{Lowering, require_room};
+use super::state::{Lowering, StagedSum};
 use crate::model::fault::{Outcome, Span};
 use crate::model::syntax::{ExprId, IndexingId, Operator};
 use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Source, Term};
@@ -13,15 +14,6 @@ const MAX_UNROLLED: usize = 4;
 
 /// How many such reductions may be written out inside each other.
 const MAX_UNROLLED_DEPTH: usize = 2;
-
-/// A sum that a node reads. The objective takes the term in its place, and so needs no stage for it.
-pub struct Summed {
-    pub term: Term,
-    /// The frame around the sum.
-    pub outer: Vec<usize>,
-    /// Whether the term's first axes are those of that frame.
-    pub is_dense: bool,
-}
 
 fn identity(operator: Operator) -> f64 {
     match operator {
@@ -40,7 +32,7 @@ fn combine(graph: &mut Graph, operator: Operator, parts: Vec<NodeId>) -> NodeId 
 impl Lowering<'_> {
     pub fn reduce(&mut self, operator: Operator, indexing: IndexingId, body: ExprId, outer: &Frame) -> Outcome<NodeId> {
         let span = self.syntax.indexing(indexing).span;
-        let Some(nest) = self.enter(indexing, outer, operator == Operator::Add && outer.unroll < usize::MAX)? else {
+        let Some(nest) = self.enter(indexing, outer, operator == Operator::Add && outer.unroll < UNROLL_ALL)? else {
             return Ok(self.graph.constant(identity(operator)));
         };
         let rank = outer.extents.len();
@@ -48,12 +40,15 @@ impl Lowering<'_> {
         let len = nest.frame.len() / outer.len();
         let is_short = len <= MAX_UNROLLED && outer.unrolled < MAX_UNROLLED_DEPTH;
         if is_dense && nest.keep.is_none() && (is_short || len <= outer.unroll) {
-            self.spend(len, span)?;
-            let unroll = if outer.unroll == usize::MAX { usize::MAX } else { outer.unroll / len };
+            self.count_steps(len, span)?;
+            let unroll = if outer.unroll == UNROLL_ALL { UNROLL_ALL } else { outer.unroll / len };
             let mut parts = Vec::new();
             for point in nest.frame.grid(u8::MAX << rank).points() {
-                let frame =
-                    Frame { unroll, unrolled: outer.unrolled + 1, ..nest.frame.held(&mut self.graph, rank, &point) };
+                let frame = Frame {
+                    unroll,
+                    unrolled: outer.unrolled + 1,
+                    ..nest.frame.at_point(&mut self.graph, rank, &point)
+                };
                 parts.push(self.number(body, &frame)?);
             }
             return Ok(combine(&mut self.graph, operator, parts));
@@ -63,9 +58,11 @@ impl Lowering<'_> {
         if let Some(keep) = nest.keep {
             value = self.graph.only_if(keep, value);
         }
-        // A row that is not used has the adjoint 0, which must not meet an undefined slope.
+        // A row that is not used has the adjoint 0, which must not be multiplied by an undefined derivative.
         for is_used in
-            [outer.mask.filter(|_| is_dense), nest.frame.gate.filter(|_| outer.gate.is_some())].into_iter().flatten()
+            [outer.mask.filter(|_| is_dense), nest.frame.dynamic_mask.filter(|_| outer.dynamic_mask.is_some())]
+                .into_iter()
+                .flatten()
         {
             let axes = self.graph.axes(is_used);
             let own = self.graph.axes(value);
@@ -89,7 +86,7 @@ impl Lowering<'_> {
         };
         let result = self.graph.load(array, rows.at);
         let term = Term { extents: nest.frame.extents, value };
-        self.sums.insert(result, Summed { term, outer: outer.extents.clone(), is_dense });
+        self.sums.insert(result, StagedSum { term, outer: outer.extents.clone(), is_dense });
         Ok(result)
     }
 
@@ -134,16 +131,20 @@ impl Lowering<'_> {
     /// The values of ragged rows, filled up to the length of the longest.
     fn pad(&mut self, nest: &Nest, value: NodeId, filler: f64, span: Span) -> Outcome<(ArrayId, usize)> {
         let starts = nest.starts();
-        let len = starts.windows(2).map(|run| run[1] - run[0]).max().unwrap_or(0);
+        let len = starts.windows(2).map(|segment| segment[1] - segment[0]).max().unwrap_or(0);
         let padded = Grid::new(vec![starts.len() - 1, len as usize]);
         require_room(padded.len(), span)?;
         let graph = &mut self.graph;
         let count = nest.frame.len();
         let listed = nest.frame.whole().store(graph, &[], value);
-        let entries = || starts.windows(2).flat_map(|run| (run[0]..run[0] + len).map(|point| (point, point < run[1])));
+        let entries = || {
+            starts
+                .windows(2)
+                .flat_map(|segment| (segment[0]..segment[0] + len).map(|point| (point, point < segment[1])))
+        };
         let is_real = padded.lift(graph, entries().map(|(_, is_real)| u8::from(is_real).into()).collect());
         let positions = entries().map(|(point, _)| point.min(count as u32 - 1)).collect();
-        let real = Place::of(&padded, positions).load(graph, listed, 0);
+        let real = IndexMap::of(&padded, positions).load(graph, listed, 0);
         let filler = graph.constant(filler);
         let value = graph.select(is_real, real, filler);
         Ok((padded.store(graph, &[], value), len as usize))

@@ -1,19 +1,25 @@
-//! A declared name with its subscripts in; the node that reads it, with every subscript checked, out.
+//! Lowers a declared name with its subscripts to the node that reads it, and checks every subscript.
 
 use std::sync::Arc;
 
-use super::frame::{Column, Frame, Place, Point, Variables};
+use super::frame::{Column, Frame, IndexMap, Point, UNROLL_ALL, Variables};
+use super::given::is_missing;
 use super::group::array_of;
+use super::limits::require_room;
 use super::sets::dummies_of;
-use super::values::{Stored, is_gap};
-use super::{Lowering, Phase, require_room};
+use super::state::{Lowering, Phase, Stored};
 use crate::model::fault::{Fault, Outcome, Span, data_fault, fault};
-use crate::model::set::{Factor, Set};
+use crate::model::set::{MAX_WHOLE, Set, SetFactor};
 use crate::model::syntax::{Expr, ExprId, Kind, List};
 use crate::program::{Affine, ArrayId, Node, NodeId};
 
 /// A defined variable gets a stage of its own where each entry would be computed this many times.
 const MAX_REUSE: usize = 4;
+
+enum Lookup {
+    Found(IndexMap),
+    AbsentAt(Point),
+}
 
 impl Lowering<'_> {
     pub fn reference(&mut self, entity: usize, subscripts: List, frame: &Frame, span: Span) -> Outcome<NodeId> {
@@ -29,13 +35,13 @@ impl Lowering<'_> {
             ));
         }
         let subscripts = self.subscripts(entity, subscripts, frame, span)?;
-        let place = self.locate(entity, &subscripts, frame, span)?;
+        let index_map = self.locate(entity, &subscripts, frame, span)?;
         match (kind, self.unknowns) {
             (Kind::Variable { .. }, Some(unknowns)) if frame.variables == Variables::Unknowns => {
-                Ok(place.load(&mut self.graph, unknowns, self.states[entity].offset))
+                Ok(index_map.load(&mut self.graph, unknowns, self.states[entity].offset))
             }
-            (Kind::Defined | Kind::Objective { .. }, _) => self.defined(entity, subscripts, place, frame, span),
-            _ => self.read(entity, place, frame, span),
+            (Kind::Defined | Kind::Objective { .. }, _) => self.defined(entity, subscripts, index_map, frame, span),
+            _ => self.read(entity, index_map, frame, span),
         }
     }
 
@@ -50,7 +56,7 @@ impl Lowering<'_> {
                 format!("`{name}` takes {expected} subscript{plural}, and has {} here", written.len()),
             ));
         }
-        written.iter().map(|&subscript| self.structure(subscript, frame)).collect()
+        written.iter().map(|&subscript| self.constant_number(subscript, frame)).collect()
     }
 
     /// The subscripts that a declaration has entries for.
@@ -67,44 +73,39 @@ impl Lowering<'_> {
     }
 
     /// The position of some subscripts among a declaration's entries.
-    pub fn locate(&mut self, entity: usize, subscripts: &[NodeId], frame: &Frame, span: Span) -> Outcome<Place> {
+    pub fn locate(&mut self, entity: usize, subscripts: &[NodeId], frame: &Frame, span: Span) -> Outcome<IndexMap> {
         let domain = self.domain(entity, span)?;
         if domain.len() == 0 {
             let point = frame.find(&mut self.graph, 0, |_| true).unwrap_or_default();
             return Err(self.out_of_range(entity, &domain, subscripts, &point, span));
         }
-        let mut place = Place::default();
+        let mut index_map = IndexMap::default();
         for (factor, own) in domain.split(subscripts) {
             let within = match self.affine_position(factor, own[0], frame) {
-                Some(at) => Place { table: None, at },
-                None => self
-                    .look_up(factor, own, frame, span)?
-                    .map_err(|point| self.out_of_range(entity, &domain, subscripts, &point, span))?,
+                Some(at) => IndexMap { table: None, at },
+                None => match self.look_up(factor, own, frame, span)? {
+                    Lookup::Found(index_map) => index_map,
+                    Lookup::AbsentAt(point) => return Err(self.out_of_range(entity, &domain, subscripts, &point, span)),
+                },
             };
-            if place.table.is_some() || within.table.is_some() {
-                require_room(frame.grid(place.at.axes() | within.at.axes()).len(), span)?;
+            if index_map.table.is_some() || within.table.is_some() {
+                require_room(frame.grid(index_map.at.axes() | within.at.axes()).len(), span)?;
             }
-            place = place.then(frame, factor.len(), within);
+            index_map = index_map.then(frame, factor.len(), within);
         }
-        Ok(place)
+        Ok(index_map)
     }
 
-    fn affine_position(&self, factor: &Factor, subscript: NodeId, frame: &Frame) -> Option<Affine> {
-        let &Factor::Range { first, step: 1.0, len } = factor else { return None };
-        let at = self.graph.as_affine(subscript).filter(|_| first.fract() == 0.0 && first.abs() < 1e15)?;
+    fn affine_position(&self, factor: &SetFactor, subscript: NodeId, frame: &Frame) -> Option<Affine> {
+        let &SetFactor::Range { first, step: 1.0, len } = factor else { return None };
+        let at = self.graph.as_affine(subscript).filter(|_| first.fract() == 0.0 && first.abs() < MAX_WHOLE)?;
         let at = at.shifted(-first as i64);
         let (least, greatest) = at.range(&frame.extents);
         (least >= 0 && greatest < len as i64).then_some(at)
     }
 
     /// The position of a tuple at each point, or a point where it has none.
-    fn look_up(
-        &mut self,
-        factor: &Factor,
-        tuple: &[NodeId],
-        frame: &Frame,
-        span: Span,
-    ) -> Outcome<Result<Place, Point>> {
+    fn look_up(&mut self, factor: &SetFactor, tuple: &[NodeId], frame: &Frame, span: Span) -> Outcome<Lookup> {
         const ABSENT: u32 = u32::MAX;
         let grid = frame.grid_of(&self.graph, tuple);
         require_room(grid.len(), span)?;
@@ -122,7 +123,7 @@ impl Lowering<'_> {
             if let Some(point) =
                 frame.find(&mut self.graph, grid.at.axes(), |point| positions[grid.number(point)] == ABSENT)
             {
-                return Ok(Err(point));
+                return Ok(Lookup::AbsentAt(point));
             }
             // Any entry will do at a masked point. Its neighbour's is in the cache.
             let mut last = 0;
@@ -131,7 +132,7 @@ impl Lowering<'_> {
                 *position = last;
             }
         }
-        Ok(Ok(Place::of(&grid, positions)))
+        Ok(Lookup::Found(IndexMap::of(&grid, positions)))
     }
 
     fn out_of_range(
@@ -149,8 +150,8 @@ impl Lowering<'_> {
     pub fn no_such_entry(&self, entity: usize, domain: &Set, subscripts: &[f64], span: Span) -> Box<Fault> {
         let symbols = &self.syntax.symbols;
         let declaration = &self.syntax.declarations[entity];
-        let range = |factor: &Factor| match *factor {
-            Factor::Range { first, step: 1.0, len } => Some(format!("{first}..{}", first + len as f64 - 1.0)),
+        let range = |factor: &SetFactor| match *factor {
+            SetFactor::Range { first, step: 1.0, len } => Some(format!("{first}..{}", first + len as f64 - 1.0)),
             _ => None,
         };
         let ranges = domain.factors.iter().map(range).collect::<Option<Vec<_>>>();
@@ -167,31 +168,31 @@ impl Lowering<'_> {
     }
 
     /// Reads a parameter, or the start of a variable.
-    fn read(&mut self, entity: usize, place: Place, frame: &Frame, span: Span) -> Outcome<NodeId> {
-        if place.at.axes() == 0
-            && let Some(value) = self.single_entry(entity, place.position(&Point::default()), span)?
+    fn read(&mut self, entity: usize, index_map: IndexMap, frame: &Frame, span: Span) -> Outcome<NodeId> {
+        if index_map.at.axes() == 0
+            && let Some(value) = self.single_entry(entity, index_map.position(&Point::default()), span)?
         {
             return Ok(value);
         }
         let array = match self.stored(entity, span)? {
             Stored::Uniform(value) => return Ok(value),
-            Stored::Array(array) => return Ok(place.load(&mut self.graph, array, 0)),
-            Stored::WithGaps(array) => array,
+            Stored::Array(array) => return Ok(index_map.load(&mut self.graph, array, 0)),
+            Stored::Incomplete(array) => array,
         };
         let values = self.graph.values(array).cloned().unwrap_or_default();
-        let lacks = |point: &Point| values.get(place.position(point)).is_some_and(|&value| is_gap(value));
-        if let Some(point) = frame.find(&mut self.graph, place.at.axes(), lacks) {
-            let subscripts = self.domain(entity, span)?.member(place.position(&point));
+        let lacks = |point: &Point| values.get(index_map.position(point)).is_some_and(|&value| is_missing(value));
+        if let Some(point) = frame.find(&mut self.graph, index_map.at.axes(), lacks) {
+            let subscripts = self.domain(entity, span)?.member(index_map.position(&point));
             return Err(self.unvalued(entity, &subscripts, span));
         }
-        Ok(place.load(&mut self.graph, array, 0))
+        Ok(index_map.load(&mut self.graph, array, 0))
     }
 
     fn defined(
         &mut self,
         entity: usize,
         subscripts: Vec<NodeId>,
-        place: Place,
+        index_map: IndexMap,
         frame: &Frame,
         span: Span,
     ) -> Outcome<NodeId> {
@@ -202,7 +203,7 @@ impl Lowering<'_> {
         let is_staged = len > 1 && frame.variables == Variables::Unknowns && !declaration.is_recursive;
         if is_staged && ((grid.len() > 1 && frame.len() >= MAX_REUSE * len) || self.has_reduction(entity, formula)) {
             let array = self.stage_defined(entity, span)?;
-            return Ok(place.load(&mut self.graph, array, 0));
+            return Ok(index_map.load(&mut self.graph, array, 0));
         }
         // An entry that is the same at every point is shared with other frames.
         let varies = grid.len() > 1;
@@ -210,15 +211,15 @@ impl Lowering<'_> {
             extents: if varies { frame.extents.clone() } else { Vec::new() },
             dummies: dummies_of(self.syntax, entity).zip(subscripts).collect(),
             mask: frame.mask.filter(|_| varies),
-            unroll: if declaration.is_recursive { usize::MAX } else { 0 },
+            unroll: if declaration.is_recursive { UNROLL_ALL } else { 0 },
             ..Frame::reading(frame.variables)
         };
-        self.once(formula, &inner, |this| {
+        self.memoized(formula, &inner, |this| {
             if varies && declaration.is_recursive {
                 let array = this.recursive_entries(entity, frame.variables, span)?;
-                return Ok(place.load(&mut this.graph, array, 0));
+                return Ok(index_map.load(&mut this.graph, array, 0));
             }
-            let phase = if varies { Phase::Values } else { Phase::Entry(place.position(&Point::default())) };
+            let phase = if varies { Phase::Values } else { Phase::Entry(index_map.position(&Point::default())) };
             this.defining(entity, phase, span, |this| this.number(formula, &inner))
         })
     }
@@ -228,8 +229,8 @@ impl Lowering<'_> {
         let domain = self.domain(entity, span)?;
         let entry = |position| {
             let subscripts = domain.member(position).into_iter().map(|value| self.graph.constant(value)).collect();
-            let place = Place { table: None, at: Affine::constant(position) };
-            self.defined(entity, subscripts, place, &Frame::reading(variables), span)
+            let index_map = IndexMap { table: None, at: Affine::constant(position) };
+            self.defined(entity, subscripts, index_map, &Frame::reading(variables), span)
         };
         let entries: Vec<_> = (0..domain.len()).map(entry).collect::<Outcome<_>>()?;
         Ok(array_of(&mut self.graph, &entries))

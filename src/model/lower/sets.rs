@@ -1,10 +1,11 @@
-//! Expressions that stand for sets in; the sets, and numbers that are read off them, out.
+//! Evaluates expressions that stand for sets, and the functions of sets.
 
 use std::sync::Arc;
 
 use super::frame::{Column, Frame, Grid, Variables};
+use super::limits::require_room;
 use super::nest::range_len;
-use super::{Lowering, Phase, require_room};
+use super::state::{Lowering, Phase};
 use crate::model::fault::{Outcome, Span, data_fault, fault};
 use crate::model::set::Set;
 use crate::model::syntax::{Expr, ExprId, IndexingId, Kind, MAX_DIMENSION, Query, SetOperator, Slot, Symbol, Syntax};
@@ -34,7 +35,7 @@ impl Lowering<'_> {
     /// A set that is the same at every point of the frame.
     pub fn set(&mut self, id: ExprId, frame: &Frame) -> Outcome<Arc<Set>> {
         if !frame.extents.is_empty() {
-            let first_point = frame.held(&mut self.graph, 0, &Default::default());
+            let first_point = frame.at_point(&mut self.graph, 0, &Default::default());
             return self.set(id, &first_point);
         }
         self.deeper(self.syntax.span(id), |this| this.evaluate_set(id, frame))
@@ -45,12 +46,12 @@ impl Lowering<'_> {
         let axes = self.axes_of(id, frame);
         let mask = frame.mask.filter(|_| axes != 0).map(|mask| Column::of(&mut self.graph, frame, mask));
         let grid = frame.grid(axes | mask.as_ref().map_or(0, |mask| mask.grid.at.axes()));
-        self.spend(grid.len(), self.syntax.span(id))?;
+        self.count_steps(grid.len(), self.syntax.span(id))?;
         let mut sets = Vec::new();
         for point in grid.points() {
             let is_used = mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0);
-            let here = frame.held(&mut self.graph, 0, &point);
-            sets.push(is_used.then(|| self.set(id, &here)).transpose()?);
+            let single = frame.at_point(&mut self.graph, 0, &point);
+            sets.push(is_used.then(|| self.set(id, &single)).transpose()?);
         }
         Ok((grid, sets))
     }
@@ -98,7 +99,8 @@ impl Lowering<'_> {
                 let member = syntax.components(&member);
                 let mut components = Vec::new();
                 if let Some(nest) = self.enter(indexing, frame, false)? {
-                    let nodes: Outcome<Vec<_>> = member.iter().map(|&part| self.structure(part, &nest.frame)).collect();
+                    let nodes: Outcome<Vec<_>> =
+                        member.iter().map(|&part| self.constant_number(part, &nest.frame)).collect();
                     components = self.interleave(&nest.frame, &nodes?, span)?;
                 }
                 Set::of(member.len(), components)
@@ -228,20 +230,20 @@ impl Lowering<'_> {
             let name = name();
             let superset = self.set(within, &frame)?;
             require_room(set.len(), declaration.span)?;
-            let mut strangers = Vec::new();
-            set.write_members(&mut strangers, |member| superset.position(member).is_none());
-            if let Some(stranger) = strangers.get(..dimension) {
-                let stranger = self.syntax.symbols.show_all(stranger);
+            let mut outside = Vec::new();
+            set.write_members(&mut outside, |member| superset.position(member).is_none());
+            if let Some(member) = outside.get(..dimension) {
+                let member = self.syntax.symbols.show_all(member);
                 return Err(data_fault(
                     self.syntax.span(within),
-                    format!("({stranger}) is in `{name}`, but not in this set"),
+                    format!("({member}) is in `{name}`, but not in this set"),
                 ));
             }
         }
         Ok(set)
     }
 
-    /// Files the sets that data sections list.
+    /// Records the sets that data sections list.
     pub fn read_set_data(&mut self) -> Outcome<()> {
         for (declaration, state) in self.syntax.declarations.iter().zip(&mut self.states) {
             let Kind::Set { dimension, .. } = declaration.kind else { continue };
@@ -332,7 +334,7 @@ fn answer(query: Query, set: &Set, arguments: &[f64]) -> Option<f64> {
     match query {
         Query::Contains => Some(u8::from(set.position(arguments).is_some()).into()),
         Query::Count => Some(len),
-        Query::Place { strict } => {
+        Query::Ordinal { strict } => {
             set.position(arguments).map(|position| position as f64 + 1.0).or((!strict).then_some(0.0))
         }
         Query::Member => member(arguments[0] - 1.0),

@@ -1,60 +1,16 @@
-//! Data, `let` and formulas in; the values of parameters and the starts of variables out, each on first use.
+//! Evaluates parameters and the starts of variables on first use, from data, `let` commands and formulas.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::frame::{Frame, Grid, Place, Variables};
+use super::frame::{Frame, Grid, IndexMap, UNROLL_ALL, Variables};
+use super::given::{Given, is_missing};
 use super::group::array_of;
-use super::{Lowering, Phase};
+use super::state::{Lowering, Phase, Stored};
 use crate::model::fault::{Outcome, Span, data_fault};
 use crate::model::set::Set;
 use crate::model::syntax::{Kind, Symbol};
 use crate::program::{Affine, ArrayId, Graph, NodeId, Source};
-
-/// Marks an entry that has no value. No arithmetic makes this NaN.
-pub const GAP: f64 = f64::from_bits(0x7FF8_A5A5_0000_0001);
-
-pub fn is_gap(value: f64) -> bool {
-    value.to_bits() == GAP.to_bits()
-}
-
-#[derive(Clone, Copy)]
-pub enum Stored {
-    Uniform(NodeId),
-    Array(ArrayId),
-    WithGaps(ArrayId),
-}
-
-/// Values for some entries of a declaration.
-#[derive(Clone)]
-pub struct Given {
-    pub domain: Arc<Set>,
-    pub values: Arc<Vec<f64>>,
-    /// Entries that depend on an input. They take the place of `values`.
-    pub linked: BTreeMap<usize, NodeId>,
-}
-
-impl Given {
-    pub fn empty(domain: Arc<Set>) -> Self {
-        Self { values: Arc::new(vec![GAP; domain.len()]), domain, linked: BTreeMap::new() }
-    }
-
-    /// The entries that are still there after a `let` has changed the domain.
-    pub fn moved_to(self, domain: Arc<Set>) -> Self {
-        if Arc::ptr_eq(&self.domain, &domain) {
-            return self;
-        }
-        let mut moved = Self::empty(domain);
-        let values = Arc::make_mut(&mut moved.values);
-        for (old, &value) in self.values.iter().enumerate().filter(|(_, value)| !is_gap(**value)) {
-            if let Some(new) = moved.domain.position(&self.domain.member(old)) {
-                values[new] = value;
-                moved.linked.extend(self.linked.get(&old).map(|&node| (new, node)));
-            }
-        }
-        moved
-    }
-}
 
 /// `base` with some of its entries replaced.
 pub fn patched(graph: &mut Graph, base: ArrayId, entries: &BTreeMap<usize, NodeId>) -> ArrayId {
@@ -69,7 +25,7 @@ pub fn patched(graph: &mut Graph, base: ArrayId, entries: &BTreeMap<usize, NodeI
         positions[entry] = position;
     }
     let patches = array_of(graph, &entries.values().copied().collect::<Vec<_>>());
-    let new = Place::of(&grid, positions).load(graph, patches, 0);
+    let new = IndexMap::of(&grid, positions).load(graph, patches, 0);
     let is_new = grid.lift(graph, is_new);
     let old = graph.load(base, grid.at);
     let value = graph.select(is_new, new, old);
@@ -103,7 +59,7 @@ impl Lowering<'_> {
                 let key = &entries.keys[number * width..][..width];
                 let position = given.domain.position(key);
                 let position = position.ok_or_else(|| self.no_such_entry(entity, &given.domain, key, entries.span))?;
-                if !is_gap(std::mem::replace(&mut values[position], value)) {
+                if !is_missing(std::mem::replace(&mut values[position], value)) {
                     let label = self.syntax.symbols.label(declaration.name, key);
                     return Err(data_fault(entries.span, format!("`{label}` is given data twice")));
                 }
@@ -119,9 +75,10 @@ impl Lowering<'_> {
         if state.stored.is_some() || !(is_edited || state.recursion.is_some()) {
             return Ok(None);
         }
-        match self.given(entity, span)?.map(|given| (given.linked.get(&position).copied(), given.values[position])) {
+        match self.given(entity, span)?.map(|given| (given.from_inputs.get(&position).copied(), given.values[position]))
+        {
             Some((Some(node), _)) => return Ok(Some(node)),
-            Some((None, value)) if !is_gap(value) => return Ok(Some(self.graph.constant(value))),
+            Some((None, value)) if !is_missing(value) => return Ok(Some(self.graph.constant(value))),
             _ => {}
         }
         let state = &self.states[entity];
@@ -140,7 +97,7 @@ impl Lowering<'_> {
         let formula = self.syntax.declarations[entity].formula.expect("a recursion has a formula");
         let subscripts = self.domain(entity, span)?.member(position);
         // There is no array yet for a stage to read.
-        let frame = Frame { unroll: usize::MAX, ..self.frame_at(entity, &subscripts, self.variables_in(entity)) };
+        let frame = Frame { unroll: UNROLL_ALL, ..self.frame_at(entity, &subscripts, self.variables_in(entity)) };
         let value = self.defining(entity, Phase::Entry(position), span, |this| this.number(formula, &frame))?;
         if let Some(entries) = &mut self.states[entity].recursion {
             entries[position] = Some(value);
@@ -176,39 +133,40 @@ impl Lowering<'_> {
         if let Some(given) = given.as_ref().filter(|_| self.states[entity].is_input) {
             return Ok(Stored::Array(self.input_array(entity, &given.values)));
         }
-        let has_gaps = given.as_ref().is_none_or(|given| given.values.iter().any(|&value| is_gap(value)));
-        let computed = if has_gaps { self.computed(entity, given.as_ref(), span)? } else { None };
+        let is_incomplete = given.as_ref().is_none_or(|given| given.values.iter().any(|&value| is_missing(value)));
+        let computed = if is_incomplete { self.computed(entity, given.as_ref(), span)? } else { None };
         let mut given = match (given, computed) {
             (Some(given), _) => given,
             (None, Some(computed)) => return Ok(computed),
-            (None, None) => return Ok(Stored::WithGaps(self.gaps(entity, span)?)),
+            (None, None) => return Ok(Stored::Incomplete(self.all_missing(entity, span)?)),
         };
         if let Some(computed) = computed {
-            let gaps = Arc::make_mut(&mut given.values).iter_mut().enumerate().filter(|(_, value)| is_gap(**value));
-            for (position, value) in gaps {
+            let missing =
+                Arc::make_mut(&mut given.values).iter_mut().enumerate().filter(|(_, value)| is_missing(**value));
+            for (position, value) in missing {
                 let node = match computed {
                     Stored::Uniform(node) => node,
-                    Stored::Array(array) | Stored::WithGaps(array) => {
+                    Stored::Array(array) | Stored::Incomplete(array) => {
                         self.graph.load(array, Affine::constant(position))
                     }
                 };
                 *value = self.graph.as_constant(node).unwrap_or_else(|| {
-                    given.linked.insert(position, node);
+                    given.from_inputs.insert(position, node);
                     0.0
                 });
             }
         }
         let known = self.graph.known_array(given.values.clone(), Source::Constant);
-        let array = patched(&mut self.graph, known, &given.linked);
-        if !has_gaps || computed.is_some() {
+        let array = patched(&mut self.graph, known, &given.from_inputs);
+        if !is_incomplete || computed.is_some() {
             return Ok(Stored::Array(array));
         }
-        // The gaps are read from here until the inputs' stages run.
+        // Until the inputs' stages run, these values tell which entries are missing.
         self.graph.set_values(array, given.values);
-        Ok(Stored::WithGaps(array))
+        Ok(Stored::Incomplete(array))
     }
 
-    fn gaps(&mut self, entity: usize, span: Span) -> Outcome<ArrayId> {
+    fn all_missing(&mut self, entity: usize, span: Span) -> Outcome<ArrayId> {
         let values = Given::empty(self.domain(entity, span)?).values;
         Ok(self.graph.known_array(values, Source::Constant))
     }
@@ -223,7 +181,7 @@ impl Lowering<'_> {
             (None, None) => return Ok(None),
             (None, Some(_)) if declaration.is_recursive => {
                 let len = self.domain(entity, span)?.len();
-                self.spend(len, declaration.span)?;
+                self.count_steps(len, declaration.span)?;
                 self.states[entity].recursion = Some(vec![None; len]);
                 let entries = (0..len).map(|position| self.single_entry(entity, position, span));
                 let entries: Outcome<Vec<_>> = entries.filter_map(Result::transpose).collect();
@@ -233,7 +191,7 @@ impl Lowering<'_> {
             (None, Some(formula)) => {
                 let Some(mut frame) = self.frame_of(entity, variables)? else { return Ok(None) };
                 if let Some(given) = given {
-                    let is_needed = given.values.iter().map(|&value| u8::from(is_gap(value)).into()).collect();
+                    let is_needed = given.values.iter().map(|&value| u8::from(is_missing(value)).into()).collect();
                     frame.mask = Some(frame.whole().lift(&mut self.graph, is_needed));
                 }
                 let value = self.number(formula, &frame)?;
@@ -252,7 +210,7 @@ impl Lowering<'_> {
     pub fn read_all(&mut self, stored: Stored, frame: &Frame) -> NodeId {
         match stored {
             Stored::Uniform(value) => value,
-            Stored::Array(array) | Stored::WithGaps(array) => self.graph.load(array, frame.whole().at),
+            Stored::Array(array) | Stored::Incomplete(array) => self.graph.load(array, frame.whole().at),
         }
     }
 
@@ -269,12 +227,12 @@ impl Lowering<'_> {
             self.skipped_check = true;
             return Ok(());
         }
-        if let Stored::WithGaps(array) = stored {
+        if let Stored::Incomplete(array) = stored {
             let values = self.graph.values(array).cloned().unwrap_or_default();
-            if values.iter().all(|&value| is_gap(value)) {
+            if values.iter().all(|&value| is_missing(value)) {
                 return Ok(());
             }
-            let is_there = values.iter().map(|&value| u8::from(!is_gap(value)).into()).collect();
+            let is_there = values.iter().map(|&value| u8::from(!is_missing(value)).into()).collect();
             frame.mask = Some(frame.whole().lift(&mut self.graph, is_there));
         }
         frame.dummies.push((Symbol::VALUE, value));

@@ -1,11 +1,12 @@
-//! The declared variables in; their places in one vector, with its bounds and start, out.
+//! Lays the declared variables out in one vector, with its bounds and start.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::frame::{Frame, Grid, Variables};
+use super::limits::require_room;
+use super::state::Lowering;
 use super::values::patched;
-use super::{Lowering, require_room};
 use crate::model::fault::{Outcome, data_fault};
 use crate::model::names::Family;
 use crate::model::syntax::{ExprId, Kind};
@@ -13,11 +14,11 @@ use crate::program::{ArrayId, Graph, NodeId, Source};
 
 /// An array that is put together from expressions, one after another.
 #[derive(Default)]
-pub struct Parts {
+pub struct Concatenation {
     parts: Vec<(Grid, NodeId)>,
 }
 
-impl Parts {
+impl Concatenation {
     pub fn push(&mut self, grid: Grid, value: NodeId) {
         self.parts.push((grid, value));
     }
@@ -41,19 +42,19 @@ impl Parts {
             return array;
         }
         let mut values = Vec::with_capacity(len);
-        let mut linked = BTreeMap::new();
+        let mut from_inputs = BTreeMap::new();
         for (grid, value) in self.parts {
             if let Some(value) = graph.as_constant(value) {
                 values.resize(values.len() + grid.len(), value);
             } else if is_known(graph, value) {
                 values.extend_from_slice(&grid.tabulate(graph, value));
             } else {
-                linked.insert(values.len(), value);
+                from_inputs.insert(values.len(), value);
                 values.push(0.0);
             }
         }
         let known = graph.known_array(Arc::new(values), Source::Constant);
-        patched(graph, known, &linked)
+        patched(graph, known, &from_inputs)
     }
 }
 
@@ -64,7 +65,7 @@ pub struct Bounds {
 }
 
 impl Lowering<'_> {
-    /// Gives every variable its place, in the order of declaration.
+    /// Gives every variable its position, in the order of declaration.
     pub fn lay_out(&mut self) -> Outcome<(Vec<Family>, usize)> {
         let mut families = Vec::new();
         let mut offset = 0;
@@ -81,27 +82,27 @@ impl Lowering<'_> {
     }
 
     pub fn bounds(&mut self) -> Outcome<Bounds> {
-        let mut arrays: [Parts; 3] = Default::default();
+        let mut starts = Concatenation::default();
+        let mut lowers = Concatenation::default();
+        let mut uppers = Concatenation::default();
         for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
             let Kind::Variable { lower, upper } = declaration.kind else { continue };
             let Some(frame) = self.frame_of(entity, Variables::Refused)? else { continue };
             let stored = self.stored(entity, declaration.span)?;
             let start = self.read_all(stored, &frame);
             let mut sides = [self.side(lower, f64::NEG_INFINITY, &frame)?, self.side(upper, f64::INFINITY, &frame)?];
-            if let Some(fixed) = self.held(entity)? {
+            if let Some(fixed) = self.fixed_or_dropped(entity)? {
                 let fixed = frame
                     .whole()
                     .lift(&mut self.graph, fixed.into_iter().map(|fixed| u8::from(fixed).into()).collect());
                 sides = sides.map(|side| self.graph.select(fixed, start, side));
             }
-            for (part, value, what) in [(2, start, "start"), (0, sides[0], "lower bound"), (1, sides[1], "upper bound")]
-            {
-                let value = self.without_nan(entity, &frame, value, what)?;
-                arrays[part].push(frame.whole(), value);
-            }
+            starts.push(frame.whole(), self.without_nan(entity, &frame, start, "start")?);
+            lowers.push(frame.whole(), self.without_nan(entity, &frame, sides[0], "lower bound")?);
+            uppers.push(frame.whole(), self.without_nan(entity, &frame, sides[1], "upper bound")?);
         }
-        let [lower, upper, start] = arrays.map(|parts| parts.finish(&mut self.graph));
-        Ok(Bounds { lower, upper, start })
+        let graph = &mut self.graph;
+        Ok(Bounds { lower: lowers.finish(graph), upper: uppers.finish(graph), start: starts.finish(graph) })
     }
 
     pub fn side(&mut self, side: Option<ExprId>, absent: f64, frame: &Frame) -> Outcome<NodeId> {

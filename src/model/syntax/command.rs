@@ -1,18 +1,20 @@
-//! Tokens in, commands out. Those that only solve or print are read and dropped; those that reach outside are refused.
+//! Parses commands. Those that only solve or print are ignored, and those that reach outside the model are refused.
 
-use super::Command;
 use super::expression::Level;
 use super::lexer::Class;
 use super::parser::Parser;
+use super::tree::Command;
 use crate::model::fault::{Outcome, fault};
 
 /// How deeply `for` and `if` commands may nest.
 const MAX_BLOCKS: usize = 100;
 
-const NOT_RUN: [&str; 11] =
+/// Commands that only solve or print.
+const IGNORED: [&str; 11] =
     ["solve", "display", "option", "options", "print", "printf", "expand", "show", "write", "close", "quit"];
 
-const OUTSIDE: [&str; 11] =
+/// Commands that would read a file or run a program.
+const EXTERNAL: [&str; 11] =
     ["shell", "include", "commands", "read", "table", "load", "call", "function", "cd", "remove", "solution"];
 
 const UNSUPPORTED: [&str; 13] = [
@@ -74,7 +76,7 @@ impl Parser<'_> {
                 }
             }
             // Before anything is declared, there is nothing to reset.
-            _ if NOT_RUN.contains(&keyword) || (keyword == "reset" && self.syntax.declarations.is_empty()) => {
+            _ if IGNORED.contains(&keyword) || (keyword == "reset" && self.syntax.declarations.is_empty()) => {
                 self.solved |= keyword == "solve";
                 while !self.is(";") && !matches!(self.token.class, Class::End | Class::Unclosed) {
                     self.advance();
@@ -82,7 +84,7 @@ impl Parser<'_> {
                 self.end_statement()?;
                 Vec::new()
             }
-            _ if OUTSIDE.contains(&keyword) => {
+            _ if EXTERNAL.contains(&keyword) => {
                 let message = format!("`{keyword}` is not supported: a model cannot read a file or run a command");
                 return Err(fault(self.span(), message));
             }
@@ -93,8 +95,8 @@ impl Parser<'_> {
         Ok(Some(commands))
     }
 
-    /// Files the steps of a command that stands outside any block.
-    pub fn keep(&mut self, commands: Vec<Command>) {
+    /// Records the steps of a command that stands outside any block.
+    pub fn add_commands(&mut self, commands: Vec<Command>) {
         match commands[..] {
             [] => {}
             _ if self.solved => log::warn!("a command in or after the first `solve` is not run"),
@@ -113,7 +115,7 @@ impl Parser<'_> {
             commands.push(Command::Let { over, target, value: self.expression(Level::Or)? });
         }
         if keyword != "let" {
-            commands.push(Command::Hold { over, target, held: matches!(keyword, "fix" | "drop") });
+            commands.push(Command::FixOrDrop { over, target, applies: matches!(keyword, "fix" | "drop") });
         }
         if !self.is("}") {
             self.end_statement()?;

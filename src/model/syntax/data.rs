@@ -1,8 +1,8 @@
-//! The statements of a data section in; lists of subscripts and values, filed with their declarations, out.
+//! Parses the statements of a data section, and stores their subscripts and values with the declarations.
 
 use super::lexer::Class;
 use super::parser::Parser;
-use super::{Entries, Expr, Kind};
+use super::tree::{DataStatement, Expr, Kind};
 use crate::model::fault::{Outcome, Span, fault};
 
 /// Subscripts of which some are given, as in `[*, *, 3]`.
@@ -34,7 +34,7 @@ impl Parser<'_> {
     }
 
     /// Reads the name of something that takes data: a set, or else a parameter or a variable.
-    fn recipient(&mut self, is_set: bool) -> Outcome<(usize, Entries)> {
+    fn recipient(&mut self, is_set: bool) -> Outcome<(usize, DataStatement)> {
         let span = self.span();
         let name = self.name()?;
         let entity = self.syntax.resolve(name, span)?;
@@ -54,7 +54,7 @@ impl Parser<'_> {
                 format!("`{name}` is defined in the model; declare it with `default` to give it data"),
             ));
         }
-        Ok((entity, Entries { span, ..Entries::default() }))
+        Ok((entity, DataStatement { span, ..DataStatement::default() }))
     }
 
     fn at_end(&self) -> bool {
@@ -114,7 +114,8 @@ impl Parser<'_> {
                 && matches!(self.after(self.peek()).text, ")" | "]"))
     }
 
-    /// Reads a table, and files the subscripts of each cell that `cell` accepts. `(tr)` lasts until the next template.
+    /// Reads a table, and records the subscripts of each cell that `cell` accepts.
+    /// `(tr)` lasts until the next template.
     fn table(
         &mut self,
         template: &Template,
@@ -261,7 +262,10 @@ impl Parser<'_> {
             } else if self.is("(") {
                 match self.template(template.len())? {
                     member if free_count(&member) == 0 => fill(&member, [], &mut entries.values),
-                    slice => (template, transposed) = (slice, false),
+                    slice => {
+                        template = slice;
+                        transposed = false;
+                    }
                 }
             } else if self.token.class == Class::Word && self.token.text.contains("..") {
                 return Err(fault(

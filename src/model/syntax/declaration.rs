@@ -1,9 +1,10 @@
-//! Tokens in, declarations of sets, parameters, variables, objectives and constraints out.
+//! Parses declarations of sets, parameters, variables, objectives and constraints.
 
 use super::expression::{Level, comparison};
 use super::lexer::Class;
 use super::parser::Parser;
-use super::{Declaration, Expr, ExprId, Kind, MAX_DIMENSION, Operator, Query, Symbol};
+use super::symbols::Symbol;
+use super::tree::{Declaration, Expr, ExprId, Kind, MAX_DIMENSION, Operator, Query};
 use crate::model::fault::{Outcome, fault};
 use crate::program::Unary;
 
@@ -57,9 +58,9 @@ impl Parser<'_> {
             return Err(fault(self.span(), format!("`{name}` is given a value twice")));
         }
         declaration.is_final = !self.is("default");
-        let first_new = self.syntax.entries.len();
+        let first_new = self.syntax.expr_count();
         declaration.formula = Some(self.after_keyword(Level::Value)?);
-        let mut parts = self.syntax.entries[first_new..].iter().map(|entry| entry.expr);
+        let mut parts = self.syntax.exprs_after(first_new).map(|id| self.syntax.expr(id));
         declaration.is_recursive = parts.any(|expr| matches!(expr, Expr::Name(name, _) if name == declaration.name));
         Ok(())
     }

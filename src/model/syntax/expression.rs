@@ -1,8 +1,9 @@
-//! Tokens in, expressions and index sets out, by precedence climbing.
+//! Parses expressions by precedence climbing.
 
 use super::lexer::Class;
 use super::parser::Parser;
-use super::{Expr, ExprId, Kind, List, Operator, Query, SetOperator, Symbol};
+use super::symbols::Symbol;
+use super::tree::{Expr, ExprId, Kind, List, Operator, Query, SetOperator};
 use crate::files::{quoted, suggestion};
 use crate::model::fault::{Outcome, Span, fault};
 use crate::program::Unary;
@@ -300,13 +301,13 @@ impl Parser<'_> {
             ("first", 1) => (Query::Member, first, vec![self.push(Expr::Number(1.0), start)]),
             ("last", 1) => (Query::Last, first, vec![]),
             ("member", 2) => (Query::Member, set?, vec![first]),
-            ("ord" | "ord0", 1 | 2) => (Query::Place { strict: name == "ord" }, set?, vec![first]),
+            ("ord" | "ord0", 1 | 2) => (Query::Ordinal { strict: name == "ord" }, set?, vec![first]),
             ("next" | "nextw" | "prev" | "prevw", 1..=3) => {
-                let mut places = arguments.get(2).copied().unwrap_or_else(|| self.push(Expr::Number(1.0), start));
+                let mut offset = arguments.get(2).copied().unwrap_or_else(|| self.push(Expr::Number(1.0), start));
                 if name.starts_with("prev") {
-                    places = self.push(Expr::Unary(Unary::Negate, places), start);
+                    offset = self.push(Expr::Unary(Unary::Negate, offset), start);
                 }
-                (Query::Next { wraps: name.ends_with('w') || self.is_circular(set?) }, set?, vec![first, places])
+                (Query::Next { wraps: name.ends_with('w') || self.is_circular(set?) }, set?, vec![first, offset])
             }
             _ => return None,
         };

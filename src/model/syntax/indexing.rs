@@ -1,10 +1,14 @@
-//! Tokens in braces in; an index set with its dummies in scope, or a list of members, out.
+//! Parses what stands in braces: an index set, whose dummies come into scope, or a list of members.
 
 use super::expression::Level;
 use super::lexer::Class;
 use super::parser::Parser;
-use super::{Expr, ExprId, Indexing, IndexingId, Item, MAX_DIMENSION, Slot, Symbol};
+use super::symbols::Symbol;
+use super::tree::{Expr, ExprId, Indexing, IndexingId, Item, MAX_DIMENSION, Slot};
 use crate::model::fault::{Outcome, fault};
+
+/// How many tokens decide what braces hold. With no limit, nested brackets would take quadratic time.
+const MAX_LOOKAHEAD: usize = 200;
 
 impl Parser<'_> {
     pub fn optional_indexing(&mut self) -> Outcome<Option<IndexingId>> {
@@ -74,9 +78,11 @@ impl Parser<'_> {
         Ok(Expr::Indexing(self.syntax.push_indexing(Indexing { items, condition, span })))
     }
 
-    /// The next few tokens. Looking further ahead would take quadratic time on nested brackets.
+    /// The next few tokens.
     fn ahead(&self) -> impl Iterator<Item = &str> {
-        std::iter::successors(Some(self.token), |&token| Some(self.after(token))).map(|token| token.text).take(200)
+        std::iter::successors(Some(self.token), |&token| Some(self.after(token)))
+            .map(|token| token.text)
+            .take(MAX_LOOKAHEAD)
     }
 
     fn has_then(&self) -> bool {

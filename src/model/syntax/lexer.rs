@@ -1,7 +1,7 @@
-//! Text in, one token at a time out. Data sections have their own rules: `-1.5` and `2nd-row` are single words there.
+//! The lexer. Data sections have their own rules: `-1.5` and `2nd-row` are single tokens there.
 
-/// Longer marks come before their prefixes.
-const MARKS: [&str; 13] = [":=", "..", "**", "<=", ">=", "==", "!=", "<>", "&&", "||", "<<", ">>", "s.t."];
+/// Punctuation of more than one character.
+const LONG_PUNCTUATION: [&str; 13] = [":=", "..", "**", "<=", ">=", "==", "!=", "<>", "&&", "||", "<<", ">>", "s.t."];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Class {
@@ -9,7 +9,7 @@ pub enum Class {
     Word,
     /// A string, with its quotes.
     Quoted,
-    Mark,
+    Punctuation,
     /// A string or a comment that never ends.
     Unclosed,
     End,
@@ -61,10 +61,10 @@ fn classify(rest: &str, in_data: bool) -> (Class, usize) {
     if let Some((value, len)) = number(rest) {
         return (Class::Number(value), len);
     }
-    match MARKS.iter().find(|mark| rest.starts_with(**mark)).filter(|mark| !in_data || **mark == ":=") {
-        Some(mark) => (Class::Mark, mark.len()),
+    match LONG_PUNCTUATION.iter().find(|mark| rest.starts_with(**mark)).filter(|mark| !in_data || **mark == ":=") {
+        Some(mark) => (Class::Punctuation, mark.len()),
         None if in_word(first) => (Class::Word, word_len()),
-        None => (Class::Mark, first.len_utf8()),
+        None => (Class::Punctuation, first.len_utf8()),
     }
 }
 

@@ -1,7 +1,8 @@
 //! The parser's state, its steps over tokens, and the choice between kinds of statement.
 
 use super::lexer::{Class, Token, token};
-use super::{Expr, ExprId, Symbol, Syntax};
+use super::symbols::Symbol;
+use super::tree::{Expr, ExprId, Syntax};
 use crate::files::{quoted, suggestion};
 use crate::model::fault::{Fault, Outcome, Span, fault, with_stack};
 
@@ -33,7 +34,7 @@ pub(super) struct Parser<'a> {
 /// Adds a file to `syntax`.
 pub fn parse(syntax: &mut Syntax, name: &str, text: &str, mut section: Section) -> Outcome<()> {
     let base = syntax.sources.add(name, text)?;
-    let first_new = syntax.entries.len();
+    let first_new = syntax.expr_count();
     let token = token(text, 0, false);
     let mut parser = Parser {
         syntax,
@@ -50,8 +51,8 @@ pub fn parse(syntax: &mut Syntax, name: &str, text: &str, mut section: Section) 
         section = parser.statement(section)?;
         parser.scope.clear();
     }
-    syntax.entries[first_new..].iter().try_for_each(|entry| match entry.expr {
-        Expr::Name(name, _) => syntax.resolve(name, entry.span).map(drop),
+    syntax.exprs_after(first_new).try_for_each(|id| match syntax.expr(id) {
+        Expr::Name(name, _) => syntax.resolve(name, syntax.span(id)).map(drop),
         _ => Ok(()),
     })
 }
@@ -71,7 +72,7 @@ impl<'a> Parser<'a> {
             "param" | "set" | "var" if self.starts_data(section) => self.data_statement()?,
             _ => {
                 if let Some(commands) = self.command()? {
-                    self.keep(commands);
+                    self.add_commands(commands);
                 } else if !self.declaration()? {
                     let near = suggestion(self.token.text, KEYWORDS);
                     return Err(fault(self.span(), format!("{} does not start a statement{near}", self.found())));

@@ -1,11 +1,15 @@
 //! Names and strings, stored once each. A string's code is an f64, so sets and subscripts hold only numbers.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
 /// The high bits of every string's code: a band of numbers near 6e307 that no model writes.
 const CODE_BAND: u64 = 0x7FD5_A5A5 << 32;
+
+/// Numbers of these sizes are shorter without an exponent, or nearly so.
+const POSITIONAL_RANGE: Range<f64> = 1e-5..1e16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Symbol(u32);
@@ -65,7 +69,7 @@ impl Symbols {
         match Symbol::from_code(value) {
             Some(symbol) => format!("'{}'", self.text(symbol).replace(char::is_control, " ")),
             None if value.is_infinite() => format!("{}Infinity", if value < 0.0 { "-" } else { "" }),
-            None if value != 0.0 && !(1e-5..1e16).contains(&value.abs()) => format!("{value:e}"),
+            None if value != 0.0 && !POSITIONAL_RANGE.contains(&value.abs()) => format!("{value:e}"),
             None => format!("{}", value + 0.0),
         }
     }
