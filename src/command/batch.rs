@@ -11,7 +11,7 @@ use super::progress::{catch_interrupts, unless_interrupted};
 use super::{CONVERGED, UNFINISHED, load, say};
 use crate::batch::{Run, pieces};
 use crate::cpu::Workers;
-use crate::files::{Fit, FitsFile, Rows, Starts};
+use crate::files::{InstanceArray, InstanceResult, ResultsFile, Starts};
 use crate::method::lm::MAX_VARIABLES;
 use crate::{Batch, BatchSolution, Device, Error, GpuUsage, Instances, Method, Precision, Result, Seconds, Status};
 
@@ -31,7 +31,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let labels = &**batch.names();
     let mut starts = arguments.input.start.as_deref().map(|path| Starts::open(path, labels, count)).transpose()?;
     // A path that cannot be written must not cost a solve.
-    let mut out = arguments.out.as_deref().map(|path| FitsFile::create(path, labels)).transpose()?;
+    let mut out = arguments.out.as_deref().map(|path| ResultsFile::create(path, labels)).transpose()?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
     let mut run = Run::new(&batch, &options, count, arguments.starts)?;
 
@@ -77,19 +77,19 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
 }
 
 /// The compiled model, and the rows of each varying parameter.
-fn open(arguments: &Solve) -> Result<(Batch, Vec<Rows>)> {
+fn open(arguments: &Solve) -> Result<(Batch, Vec<InstanceArray>)> {
     let input = &arguments.input;
-    let mut sources = Vec::<Rows>::new();
+    let mut sources = Vec::<InstanceArray>::new();
     let model = load::model(input)?;
     for (name, source) in &arguments.batch {
         if input.set.iter().chain(&input.data).any(|(other, _)| other == name) {
             return Err(Error::options(format!("{name} is given a value twice")));
         }
         let rows = match load::file_and_column(source) {
-            (path, Some(column)) => Rows::of_column(path, column)?,
-            (path, None) => Rows::open(path)?,
+            (path, Some(column)) => InstanceArray::of_column(path, column)?,
+            (path, None) => InstanceArray::open(path)?,
         };
-        if let Some(first) = sources.first().map(Rows::count).filter(|&first| first != rows.count()) {
+        if let Some(first) = sources.first().map(InstanceArray::count).filter(|&first| first != rows.count()) {
             let other = &arguments.batch[0].0;
             let count = rows.count();
             return Err(Error::data(format!("{source}: {name} has {count} instances, but {other} has {first}")));
@@ -97,7 +97,7 @@ fn open(arguments: &Solve) -> Result<(Batch, Vec<Rows>)> {
         sources.push(rows);
     }
     let names = arguments.batch.iter().map(|(name, _)| name.as_str());
-    let varying: Vec<_> = names.zip(sources.iter().map(Rows::instance_shape)).collect();
+    let varying: Vec<_> = names.zip(sources.iter().map(InstanceArray::instance_shape)).collect();
     Ok((Batch::new(&model, &varying)?, sources))
 }
 
@@ -108,10 +108,10 @@ fn progress_bar(count: usize) -> ProgressBar {
     ProgressBar::new(count as u64).with_style(style).with_finish(ProgressFinish::AndClear)
 }
 
-fn write(out: &mut FitsFile, results: &BatchSolution, chunk: Range<usize>, workers: Workers) -> Result<()> {
+fn write(out: &mut ResultsFile, results: &BatchSolution, chunk: Range<usize>, workers: Workers) -> Result<()> {
     let len = results.x.len() / chunk.len();
     let with_covariance = out.holds_covariance() && len <= MAX_VARIABLES;
-    let fit = |own: usize| Fit {
+    let fit = |own: usize| InstanceResult {
         instance: chunk.start + own,
         status: Status::NAMES[results.status[own] as usize],
         objective: results.objective[own],

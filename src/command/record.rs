@@ -5,23 +5,23 @@ use std::path::Path;
 
 use super::arguments::Solve;
 use super::plot::Plot;
-use crate::files::Draft;
+use crate::files::AtomicFile;
 use crate::{Error, Progress, Result, Solution};
 
 pub struct Record {
     /// The first failure to write is kept for the end, so that it does not cost the solve.
-    log: Option<Result<Draft>>,
-    plot: Option<(Draft, Plot)>,
+    log: Option<Result<AtomicFile>>,
+    plot: Option<(AtomicFile, Plot)>,
 }
 
 impl Record {
     /// Fails now if a file could not be written later.
     pub fn create(arguments: &Solve) -> Result<Self> {
         let [log, plot] = [&arguments.log, &arguments.plot].map(Option::as_deref);
-        let log = log.map(|path| draft(path, "--log", "csv")).transpose()?;
-        let plot = plot.map(|path| draft(path, "--plot", "svg")).transpose()?;
+        let log = log.map(|path| file(path, "--log", "csv")).transpose()?;
+        let plot = plot.map(|path| file(path, "--plot", "svg")).transpose()?;
         let header = "iteration,evaluations,seconds,method,objective,optimality,infeasibility\n";
-        Ok(Self { log: log.map(|log| append(log, header)), plot: plot.map(|draft| (draft, Plot::default())) })
+        Ok(Self { log: log.map(|log| append(log, header)), plot: plot.map(|file| (file, Plot::default())) })
     }
 
     pub fn note(&mut self, progress: &Progress) {
@@ -37,19 +37,19 @@ impl Record {
 
     pub fn finish(self, solution: &Solution) -> Result<()> {
         let logged = self.log.map_or(Ok(()), |log| log?.commit());
-        let plotted = self.plot.map_or(Ok(()), |(draft, plot)| append(draft, &plot.draw(solution))?.commit());
+        let plotted = self.plot.map_or(Ok(()), |(file, plot)| append(file, &plot.draw(solution))?.commit());
         logged.and(plotted)
     }
 }
 
-fn draft(path: &Path, option: &str, extension: &str) -> Result<Draft> {
+fn file(path: &Path, option: &str, extension: &str) -> Result<AtomicFile> {
     match path.extension().is_some_and(|given| given.eq_ignore_ascii_case(extension)) {
-        true => Draft::create(path),
+        true => AtomicFile::create(path),
         false => Err(Error::options(format!("{option} writes a .{extension} file, and {} is not one", path.display()))),
     }
 }
 
-fn append(mut draft: Draft, text: &str) -> Result<Draft> {
-    draft.write_all(text.as_bytes()).map_err(|cause| draft.fault(cause))?;
-    Ok(draft)
+fn append(mut file: AtomicFile, text: &str) -> Result<AtomicFile> {
+    file.write_all(text.as_bytes()).map_err(|cause| file.error(cause))?;
+    Ok(file)
 }

@@ -7,7 +7,7 @@ use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
 use super::record::Record;
 use super::{CONVERGED, UNFINISHED, load, say};
 use crate::batch::solve_from_starts;
-use crate::files::{Draft, Labels, Point, PointFormat, write_point};
+use crate::files::{AtomicFile, Labels, Point, PointFormat, write_point};
 use crate::{Result, Solution, Status};
 
 /// The summary lists the variables of a model with at most so many.
@@ -20,7 +20,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let mut problem = load::problem(&arguments.input)?;
     // A path that cannot be written must not cost a solve.
     let out = match (&arguments.out, problem.compiled()) {
-        (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, Draft::create(path)?)),
+        (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, AtomicFile::create(path)?)),
         _ => None,
     };
     let mut record = Record::create(arguments)?;
@@ -36,7 +36,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     drop((line, problem));
     solution.seconds.setup = (began.elapsed().as_secs_f64() - solution.seconds.solve).max(0.0);
 
-    let written = out.zip(solution.names.as_deref()).map(|((format, draft), names)| {
+    let written = out.zip(solution.names.as_deref()).map(|((format, file), names)| {
         let Solution { x, lower, upper, multipliers, .. } = &solution;
         let mut summary = solution.summary();
         let rates = &solution.constraint_multipliers;
@@ -44,7 +44,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
             summary["constraint_names"] = (0..rates.len()).map(|i| names.constraint_label(i)).collect();
             summary["constraint_multipliers"] = rates.as_slice().into();
         }
-        write_point(draft, format, &Point { x, lower, upper, multipliers }, names, summary)
+        write_point(file, format, &Point { x, lower, upper, multipliers }, names, summary)
     });
     if json {
         say(solution.summary())

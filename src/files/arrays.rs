@@ -1,4 +1,4 @@
-//! A path in, an array out by its extension: whole for a parameter, or a range of instances at a time for a batch.
+//! Reads an array in the format that its extension names: whole for a parameter, or by instances for a batch.
 
 use std::ops::Range;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use super::image::read_image;
 use super::market::parse_market;
 use super::npy::NpyFile;
-use super::source::{extension, fault, quoted, value_count};
+use super::source::{extension, file_error, quoted, value_count};
 use super::table::Table;
 use super::text::read_text;
 use crate::data::Data;
@@ -16,7 +16,7 @@ use crate::error::Result;
 pub(crate) fn read_data(path: &Path, column: Option<&str>) -> Result<Data> {
     match (Format::of(path)?, column) {
         (Format::Table, Some(name)) => Table::new(path, &read_text(path)?).column(name).map(Data::from),
-        (_, Some(name)) => Err(fault(path, format!("only a table has named columns, such as {}", quoted(name)))),
+        (_, Some(name)) => Err(file_error(path, format!("only a table has named columns, such as {}", quoted(name)))),
         (Format::Table, None) => Table::new(path, &read_text(path)?).array(),
         (format, None) => format.read(path),
     }
@@ -37,7 +37,7 @@ impl Format {
             "csv" | "tsv" | "txt" => Ok(Self::Table),
             "mtx" => Ok(Self::Market),
             "png" => Ok(Self::Image),
-            _ => Err(fault(path, "an array is read from a file ending in .npy, .csv, .tsv, .txt, .mtx or .png")),
+            _ => Err(file_error(path, "an array is read from a file ending in .npy, .csv, .tsv, .txt, .mtx or .png")),
         }
     }
 
@@ -53,46 +53,46 @@ impl Format {
 }
 
 /// The instances of a batch: an array cut along its leading axis.
-pub(crate) struct Rows {
+pub(crate) struct InstanceArray {
     count: usize,
     instance_shape: Vec<usize>,
     instance_len: usize,
-    store: Store,
+    storage: Storage,
 }
 
-enum Store {
+enum Storage {
     Disk(NpyFile),
     Memory(Data),
 }
 
-impl Rows {
+impl InstanceArray {
     /// A row-major NPY file stays on disk. Anything else is loaded whole.
     pub(crate) fn open(path: &Path) -> Result<Self> {
-        let store = match Format::of(path)? {
+        let storage = match Format::of(path)? {
             Format::Npy => match NpyFile::open(path)? {
-                file if file.is_row_major() => Store::Disk(file),
-                file => Store::Memory(file.into_data()?),
+                file if file.is_row_major() => Storage::Disk(file),
+                file => Storage::Memory(file.into_data()?),
             },
-            format => Store::Memory(format.read(path)?),
+            format => Storage::Memory(format.read(path)?),
         };
-        Self::new(path, store)
+        Self::new(path, storage)
     }
 
     /// A number for each instance, from the named column of a table.
     pub(crate) fn of_column(path: &Path, column: &str) -> Result<Self> {
-        Self::new(path, Store::Memory(read_data(path, Some(column))?))
+        Self::new(path, Storage::Memory(read_data(path, Some(column))?))
     }
 
-    fn new(path: &Path, store: Store) -> Result<Self> {
-        let shape = match &store {
-            Store::Disk(file) => file.shape(),
-            Store::Memory(data) => data.shape(),
+    fn new(path: &Path, storage: Storage) -> Result<Self> {
+        let shape = match &storage {
+            Storage::Disk(file) => file.shape(),
+            Storage::Memory(data) => data.shape(),
         };
         let Some((&count @ 1.., instance_shape)) = shape.split_first().filter(|_| !shape.contains(&0)) else {
-            return Err(fault(path, format!("a batch needs a row for each instance, but the shape is {shape:?}")));
+            return Err(file_error(path, format!("a batch needs a row for each instance, but the shape is {shape:?}")));
         };
         let instance_len = value_count(path, instance_shape)?;
-        Ok(Self { count, instance_shape: instance_shape.to_vec(), instance_len, store })
+        Ok(Self { count, instance_shape: instance_shape.to_vec(), instance_len, storage })
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -108,10 +108,10 @@ impl Rows {
         assert!(instances.end <= self.count, "instances {instances:?} of {}", self.count);
         let elements = instances.start * self.instance_len..instances.end * self.instance_len;
         into.clear();
-        match &mut self.store {
-            Store::Disk(file) => file.read(elements, into)?,
-            Store::Memory(Data { values, positions: None, .. }) => into.extend_from_slice(&values[elements]),
-            Store::Memory(Data { values, positions: Some(positions), .. }) => {
+        match &mut self.storage {
+            Storage::Disk(file) => file.read(elements, into)?,
+            Storage::Memory(Data { values, positions: None, .. }) => into.extend_from_slice(&values[elements]),
+            Storage::Memory(Data { values, positions: Some(positions), .. }) => {
                 into.resize(elements.len(), 0.0);
                 let first_of = |instance| positions.partition_point(|&[row, _]| row < instance);
                 for entry in first_of(instances.start)..first_of(instances.end) {
@@ -137,7 +137,7 @@ mod tests {
             Sample::new("a.csv.gz", gzip(b"a,b\n1,2\n3,0\n5,6\n")),
             Sample::new("a.mtx", "%%MatrixMarket matrix coordinate real general\n3 2 4\n1 1 1\n2 1 3\n3 1 5\n3 2 6"),
         ] {
-            let mut rows = Rows::open(&sample).unwrap();
+            let mut rows = InstanceArray::open(&sample).unwrap();
             let mut values = vec![9.0];
             assert_eq!((rows.count(), rows.instance_shape()), (3, &[2][..]));
             rows.read(1..3, &mut values).unwrap();
@@ -150,7 +150,7 @@ mod tests {
         for (text, count, instance_shape) in [("1 2 3", 1, &[3][..]), ("1\n2\n3", 3, &[])] {
             let sample = Sample::new("a.txt", text);
             assert_eq!(read_data(&sample, None).unwrap(), Data::from(vec![1.0, 2.0, 3.0]));
-            let rows = Rows::open(&sample).unwrap();
+            let rows = InstanceArray::open(&sample).unwrap();
             assert_eq!((rows.count(), rows.instance_shape()), (count, instance_shape));
         }
     }
@@ -158,7 +158,7 @@ mod tests {
     #[test]
     fn requests_that_a_file_cannot_meet_are_refused() {
         let scalar = Sample::new("a.npy", npy("'|u1'", false, "()", &[1]));
-        assert_refused(Rows::open(&scalar), "a row for each instance");
+        assert_refused(InstanceArray::open(&scalar), "a row for each instance");
         assert_refused(read_data(&scalar, Some("y")), "only a table has named columns");
         assert_refused(read_data(&scalar.with_extension("xlsx"), None), "ending in .npy, .csv");
         assert_refused(read_data(&scalar.with_extension("csv"), None), "cannot read");

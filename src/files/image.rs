@@ -1,11 +1,11 @@
-//! Grey PNG images in, as `[height, width]` arrays in [0, 1]; 8-bit grey images out.
+//! Grey PNG images. They are read as `[height, width]` arrays in [0, 1], and written with 8 bits.
 
 use std::io::{self, BufReader, Write};
 use std::path::Path;
 
 use png::{BitDepth, ColorType, Decoder, Encoder, Transformations};
 
-use super::source::{fault, open, value_count};
+use super::source::{file_error, open, value_count};
 use crate::data::Data;
 use crate::error::Result;
 
@@ -24,7 +24,7 @@ pub(super) struct Image {
 
 /// Reads an image whose pixels are all grey and opaque, however they are stored.
 pub(super) fn read_image(path: &Path) -> Result<Image> {
-    let damaged = |error| fault(path, format!("this is not a whole PNG image: {error}"));
+    let damaged = |error| file_error(path, format!("this is not a whole PNG image: {error}"));
     let (file, byte_len) = open(path)?;
     let mut decoder = Decoder::new(BufReader::new(file));
     decoder.set_transformations(Transformations::EXPAND);
@@ -33,16 +33,20 @@ pub(super) fn read_image(path: &Path) -> Result<Image> {
     let width = header.width as usize;
     let pixel_count = value_count(path, &[height, width])?;
     if pixel_count as u64 * header.bits_per_pixel() as u64 / 8 > byte_len.saturating_mul(MAX_DEFLATE_RATIO) {
-        return Err(fault(path, format!("{byte_len} bytes cannot hold the {width} x {height} pixels of the header")));
+        return Err(file_error(
+            path,
+            format!("{byte_len} bytes cannot hold the {width} x {height} pixels of the header"),
+        ));
     }
     let mut reader = decoder.read_info().map_err(damaged)?;
     if reader.info().animation_control.is_some_and(|animation| animation.num_frames > 1) {
-        return Err(fault(path, "the image is animated; save a single frame"));
+        return Err(file_error(path, "the image is animated; save a single frame"));
     }
-    let mut bytes = vec![0; reader.output_buffer_size().ok_or_else(|| fault(path, "the image is too large"))?];
+    let mut bytes = vec![0; reader.output_buffer_size().ok_or_else(|| file_error(path, "the image is too large"))?];
     let frame = reader.next_frame(&mut bytes).map_err(damaged)?;
 
-    let (sample_len, white) = if frame.bit_depth == BitDepth::Sixteen { (2, 65535.0) } else { (1, 255.0) };
+    let sample_len = if frame.bit_depth == BitDepth::Sixteen { 2 } else { 1 };
+    let white = f64::from((1_u32 << (8 * sample_len)) - 1);
     let color_len = sample_len * if frame.color_type.samples() < 3 { 1 } else { 3 };
     let mut levels = Vec::with_capacity(pixel_count);
     for (index, pixel) in bytes.chunks_exact(sample_len * frame.color_type.samples()).enumerate() {
@@ -53,7 +57,7 @@ pub(super) fn read_image(path: &Path) -> Result<Image> {
             let row = index / width + 1;
             let column = index % width + 1;
             let flaw = if colored { "grey" } else { "opaque" };
-            return Err(fault(
+            return Err(file_error(
                 path,
                 format!("the pixel in row {row}, column {column} is not {flaw}; save a grey image"),
             ));

@@ -1,11 +1,13 @@
-//! Matrix Market text in, an array out: sparse from the coordinate form, dense from the array form.
+//! Reads Matrix Market files. The coordinate form gives a sparse array, and the array form a dense one.
 
 use std::path::Path;
 
-use super::source::{MAX_VALUES, fault, fault_at, quoted, value_count};
+use super::source::{MAX_VALUES, file_error, line_error, quoted, value_count};
 use super::text::parse_number;
 use crate::data::Data;
 use crate::error::Result;
+
+const BANNER_WORDS: usize = 5;
 
 /// What the first line declares.
 struct Banner {
@@ -22,24 +24,24 @@ type Line<'a> = (usize, &'a str);
 pub(super) fn parse_market(path: &Path, text: &str) -> Result<Data> {
     let mut lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty());
     let (number, first) = lines.next().unwrap_or((1, ""));
-    let banner = parse_banner(first).map_err(|cause| fault_at(path, number, cause))?;
+    let banner = parse_banner(first).map_err(|cause| line_error(path, number, cause))?;
     let mut lines = lines.filter(|(_, line)| !line.starts_with('%'));
-    let (number, line) = lines.next().ok_or_else(|| fault(path, "the file ends before the size of the matrix"))?;
+    let (number, line) = lines.next().ok_or_else(|| file_error(path, "the file ends before the size of the matrix"))?;
     let sizes: Option<Vec<usize>> = line.split_whitespace().map(|word| word.parse().ok()).collect();
     let (shape, entry_count) = match (sizes.as_deref(), banner.sparse) {
         (Some(&[rows, columns, entry_count]), true) => ([rows, columns], Some(entry_count)),
         (Some(&[rows, columns]), false) => ([rows, columns], None),
         (_, sparse) => {
             let expected = if sparse { "rows, columns and entries" } else { "rows and columns" };
-            return Err(fault_at(path, number, format!("expected the counts of {expected}, found {}", quoted(line))));
+            return Err(line_error(path, number, format!("expected the counts of {expected}, found {}", quoted(line))));
         }
     };
     let [rows, columns] = shape;
     if rows.max(columns) > MAX_VALUES {
-        return Err(fault_at(path, number, format!("{rows} x {columns} is over the limit of {MAX_VALUES} a side")));
+        return Err(line_error(path, number, format!("{rows} x {columns} is over the limit of {MAX_VALUES} a side")));
     }
     if banner.mirror.is_some() && rows != columns {
-        return Err(fault_at(path, number, format!("a {rows} x {columns} matrix cannot be symmetric")));
+        return Err(line_error(path, number, format!("a {rows} x {columns} matrix cannot be symmetric")));
     }
     match entry_count {
         Some(entry_count) => parse_coordinates(path, &banner, shape, entry_count, lines),
@@ -49,7 +51,7 @@ pub(super) fn parse_market(path: &Path, text: &str) -> Result<Data> {
 
 fn parse_banner(line: &str) -> Result<Banner, String> {
     let lowercase = line.to_ascii_lowercase();
-    let words: Vec<&str> = lowercase.trim_start_matches('%').split_whitespace().take(6).collect();
+    let words: Vec<&str> = lowercase.trim_start_matches('%').split_whitespace().take(BANNER_WORDS + 1).collect();
     let ["matrixmarket", "matrix", form @ ("coordinate" | "array"), field, symmetry] = words[..] else {
         return Err(format!("expected a line like `%%MatrixMarket matrix array real general`, found {}", quoted(line)));
     };
@@ -77,7 +79,7 @@ fn parse_coordinates<'a>(
 ) -> Result<Data> {
     let mut entries = Vec::new();
     for (number, line) in lines {
-        entries.push(parse_entry(banner, shape, line).map_err(|cause| fault_at(path, number, cause))?);
+        entries.push(parse_entry(banner, shape, line).map_err(|cause| line_error(path, number, cause))?);
     }
     check_count(path, entry_count, entries.len())?;
     if let Some(factor) = banner.mirror {
@@ -87,7 +89,7 @@ fn parse_coordinates<'a>(
         let is_mirrored = |i, j| mirrored.binary_search_by_key(&(i, j), |&(i, j, _)| (i, j)).is_ok();
         if let Some((i, j)) = entries.iter().find(|&&(i, j, _)| is_mirrored(i, j)).map(|(i, j, _)| (i + 1, j + 1)) {
             let cause = format!("a symmetric file lists one triangle, but this has both ({i}, {j}) and ({j}, {i})");
-            return Err(fault(path, cause));
+            return Err(file_error(path, cause));
         }
         entries.append(&mut mirrored);
     }
@@ -123,7 +125,8 @@ fn parse_array<'a>(
     let count = value_count(path, &shape)?;
     // One number a line: several would suggest rows, while the format lists columns.
     let parse = |(number, line): Line| {
-        parse_number(line).ok_or_else(|| fault_at(path, number, format!("expected one number, found {}", quoted(line))))
+        parse_number(line)
+            .ok_or_else(|| line_error(path, number, format!("expected one number, found {}", quoted(line))))
     };
     let stored = lines.map(parse).collect::<Result<Vec<f64>>>()?;
     let (stored_count, below_diagonal) = match mirror {
@@ -140,7 +143,7 @@ fn parse_array<'a>(
             values[j * columns + i] = factor * value;
         }
     }
-    // The format has no vectors but matrices of one column.
+    // The format writes a vector as a matrix of one column.
     Data::dense(if columns == 1 { &shape[..1] } else { &shape }, values)
 }
 
@@ -148,7 +151,7 @@ fn check_count(path: &Path, promised: usize, present: usize) -> Result<()> {
     if promised == present {
         return Ok(());
     }
-    Err(fault(path, format!("the header promises {promised} entries, but the file has {present}")))
+    Err(file_error(path, format!("the header promises {promised} entries, but the file has {present}")))
 }
 
 #[cfg(test)]

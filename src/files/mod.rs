@@ -1,16 +1,16 @@
-//! Users' files in and out: paths go in, and text, arrays, start points or linear and quadratic programs come out.
+//! Readers and writers of users' files: text, arrays, points, results of batches, and linear and quadratic programs.
 //!
 //! Every reader takes time and memory linear in its input, and checks what a header promises against the file before
-//! it allocates. Every writer goes through a [`Draft`], so a failed write leaves the old file whole.
+//! it allocates. Every writer goes through an [`AtomicFile`], so a failed write leaves the old file whole.
 
 mod arrays;
-mod draft;
-mod fits;
+mod atomic;
 mod image;
 mod market;
 mod mps;
 mod npy;
 mod point;
+mod results;
 mod source;
 mod table;
 mod text;
@@ -20,11 +20,11 @@ mod fuzz;
 #[cfg(test)]
 mod testing;
 
-pub(crate) use arrays::{Rows, read_data};
-pub(crate) use draft::Draft;
-pub(crate) use fits::{Fit, FitsFile, Starts};
+pub(crate) use arrays::{InstanceArray, read_data};
+pub(crate) use atomic::AtomicFile;
 pub(crate) use mps::{Mps, read_mps};
 pub(crate) use npy::NpyRows;
 pub(crate) use point::{Block, Labels, Point, PointFormat, csv_text, read_point, write_point};
+pub(crate) use results::{InstanceResult, ResultsFile, Starts};
 pub(crate) use source::{extension, quoted, suggestion};
 pub(crate) use text::read_text;

@@ -1,4 +1,4 @@
-//! NumPy's NPY files: any real element type in, as f64 in row-major order; little-endian f64 out.
+//! NumPy's NPY files. Any real element type is read, as f64 in row-major order. Little-endian f64 is written.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -7,12 +7,14 @@ use std::path::{Path, PathBuf};
 
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
-use super::draft::Draft;
-use super::source::{fault, open, unreadable, value_count};
+use super::atomic::AtomicFile;
+use super::source::{file_error, open, unreadable, value_count};
 use crate::data::Data;
 use crate::error::Result;
 
 const MAGIC: &[u8] = b"\x93NUMPY";
+
+const WRITTEN_VERSION: &[u8] = &[1, 0];
 
 /// NumPy's own limit.
 const MAX_HEADER_BYTES: usize = 10_000;
@@ -20,6 +22,7 @@ const MAX_HEADER_BYTES: usize = 10_000;
 /// Room for any two extents, so that the header can be rewritten in place.
 const WRITTEN_HEADER_BYTES: usize = 128;
 
+/// Elements are converted this many bytes at a time, which stay in the cache.
 const CHUNK_BYTES: usize = 1 << 16;
 
 /// An open NPY file whose length agrees with its header.
@@ -37,16 +40,22 @@ impl NpyFile {
         let (file, byte_len) = open(path)?;
         let mut head = Vec::new();
         (&file).take(MAX_HEADER_BYTES as u64).read_to_end(&mut head).map_err(|error| unreadable(path, &error))?;
-        let (header, body_offset) = parse_header(&head).map_err(|cause| fault(path, cause))?;
+        let (header, body_offset) = parse_header(&head).map_err(|cause| file_error(path, cause))?;
         let element = Element::of(&header.dtype()).ok_or_else(|| {
-            let held = header.dtype().descr();
-            fault(path, format!("the elements have type {held}; save booleans, integers or floats of up to 64 bits"))
+            let descr = header.dtype().descr();
+            file_error(
+                path,
+                format!("the elements have type {descr}; save booleans, integers or floats of up to 64 bits"),
+            )
         })?;
         let promised = u128::from(header.len()) * element.byte_len as u128;
         let present = byte_len.saturating_sub(body_offset);
         if promised != u128::from(present) {
             let shape = header.shape();
-            return Err(fault(path, format!("shape {shape:?} needs {promised} bytes, but the file has {present}")));
+            return Err(file_error(
+                path,
+                format!("shape {shape:?} needs {promised} bytes, but the file has {present}"),
+            ));
         }
         let shape: Vec<usize> = header.shape().iter().map(|&extent| extent as usize).collect();
         let row_major = header.order() == Order::C || shape.iter().filter(|&&extent| extent > 1).count() <= 1;
@@ -93,6 +102,7 @@ impl NpyFile {
 
 /// The header at the start of `head`, and its length. `npyz` trusts lengths, nesting and extents, so they are checked.
 fn parse_header(head: &[u8]) -> Result<(NpyHeader, u64), String> {
+    // The magic is followed by two bytes of version, and the length of the text in two bytes or, from version 2, four.
     let (text_start, text_len) = match head.strip_prefix(MAGIC) {
         Some(&[1, _, a, b, ..]) => (10, usize::from(u16::from_le_bytes([a, b]))),
         Some(&[_, _, a, b, c, d, ..]) => (12, u32::from_le_bytes([a, b, c, d]) as usize),
@@ -100,6 +110,7 @@ fn parse_header(head: &[u8]) -> Result<(NpyHeader, u64), String> {
     };
     let text = head[text_start..].get(..text_len).ok_or("the NPY header is cut short or too long")?;
     let text = String::from_utf8_lossy(text);
+    // A plain header opens two brackets: its dictionary and its shape.
     if text.matches(['{', '(', '[']).count() > 2 {
         return Err("the elements are records; save one field as a plain array".into());
     }
@@ -192,9 +203,9 @@ pub(super) fn write_vector(out: &mut impl Write, values: &[f64]) -> io::Result<(
 }
 
 fn write_header(out: &mut impl Write, shape: &str) -> io::Result<()> {
-    let text_len = WRITTEN_HEADER_BYTES - MAGIC.len() - 4;
+    let text_len = WRITTEN_HEADER_BYTES - MAGIC.len() - WRITTEN_VERSION.len() - size_of::<u16>();
     let text = format!("{{'descr': '<f8', 'fortran_order': False, 'shape': {shape}, }}");
-    out.write_all(&[MAGIC, &[1, 0], &(text_len as u16).to_le_bytes()].concat())?;
+    out.write_all(&[MAGIC, WRITTEN_VERSION, &(text_len as u16).to_le_bytes()].concat())?;
     writeln!(out, "{text:0$}", text_len - 1)
 }
 
@@ -204,15 +215,15 @@ fn write_values(out: &mut impl Write, values: &[f64]) -> io::Result<()> {
 
 /// Streams an `[instances, columns]` array, whose row count is known only at the end.
 pub(crate) struct NpyRows {
-    draft: Draft,
+    file: AtomicFile,
     columns: usize,
     row_count: usize,
 }
 
 impl NpyRows {
-    pub(crate) fn create(mut draft: Draft, columns: usize) -> Result<Self> {
-        draft.write_all(&[0; WRITTEN_HEADER_BYTES]).map_err(|error| draft.fault(error))?;
-        Ok(Self { draft, columns, row_count: 0 })
+    pub(crate) fn create(mut file: AtomicFile, columns: usize) -> Result<Self> {
+        file.write_all(&[0; WRITTEN_HEADER_BYTES]).map_err(|error| file.error(error))?;
+        Ok(Self { file, columns, row_count: 0 })
     }
 
     /// Appends whole rows.
@@ -220,15 +231,15 @@ impl NpyRows {
         let row_count = row_major.len().checked_div(self.columns).unwrap_or(0);
         assert_eq!(row_count * self.columns, row_major.len(), "rows are pushed whole");
         self.row_count += row_count;
-        write_values(&mut self.draft, row_major).map_err(|error| self.draft.fault(error))
+        write_values(&mut self.file, row_major).map_err(|error| self.file.error(error))
     }
 
     /// Commits the rows pushed so far.
     pub(crate) fn finish(self) -> Result<()> {
-        let Self { mut draft, columns, row_count } = self;
-        let written = draft.rewind().and_then(|()| write_header(&mut draft, &format!("({row_count}, {columns})")));
-        written.map_err(|error| draft.fault(error))?;
-        draft.commit()
+        let Self { mut file, columns, row_count } = self;
+        let written = file.rewind().and_then(|()| write_header(&mut file, &format!("({row_count}, {columns})")));
+        written.map_err(|error| file.error(error))?;
+        file.commit()
     }
 }
 
@@ -286,7 +297,7 @@ mod tests {
     #[test]
     fn streamed_rows_are_counted_at_the_end() {
         let path = Sample::new("rows.npy", "");
-        let mut rows = NpyRows::create(Draft::create(&path).unwrap(), 2).unwrap();
+        let mut rows = NpyRows::create(AtomicFile::create(&path).unwrap(), 2).unwrap();
         rows.push(&[1.0, 2.0, 3.0, 4.0]).unwrap();
         rows.push(&[5.0, 6.0]).unwrap();
         rows.finish().unwrap();

@@ -25,7 +25,7 @@ pub(crate) fn extension(path: &Path) -> String {
 /// Opens a file for reading, and gives its length in bytes.
 pub(super) fn open(path: &Path) -> Result<(File, u64)> {
     if path.is_dir() {
-        return Err(fault(path, "this is a folder, not a file"));
+        return Err(file_error(path, "this is a folder, not a file"));
     }
     File::open(path)
         .and_then(|file| file.metadata().map(|metadata| (file, metadata.len())))
@@ -36,16 +36,16 @@ pub(super) fn open(path: &Path) -> Result<(File, u64)> {
 pub(super) fn value_count(path: &Path, shape: &[usize]) -> Result<usize> {
     let count = shape.iter().try_fold(1_usize, |count, &extent| count.checked_mul(extent));
     count.filter(|&count| count <= MAX_VALUES).ok_or_else(|| {
-        fault(path, format!("an array of shape {shape:?} is over the limit of {MAX_VALUES} values in memory"))
+        file_error(path, format!("an array of shape {shape:?} is over the limit of {MAX_VALUES} values in memory"))
     })
 }
 
-pub(super) fn fault(path: &Path, cause: impl Display) -> Error {
+pub(super) fn file_error(path: &Path, cause: impl Display) -> Error {
     Error::new(ErrorKind::File, format!("{}: {cause}", path.display()))
 }
 
-/// A fault on a line, counted from 1.
-pub(super) fn fault_at(path: &Path, line: usize, cause: impl Display) -> Error {
+/// An error on a line, counted from 1.
+pub(super) fn line_error(path: &Path, line: usize, cause: impl Display) -> Error {
     Error::new(ErrorKind::File, format!("{}:{line}: {cause}", path.display()))
 }
 

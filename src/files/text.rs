@@ -1,4 +1,4 @@
-//! Bytes in, text out: the one place that undoes gzip, encodings and line ends. Also the spelling of a number.
+//! Reads text files, undoing gzip, encodings and line ends, and parses the numbers in them.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use flate2::bufread::MultiGzDecoder;
 
-use super::source::{fault, open, unreadable};
+use super::source::{file_error, open, unreadable};
 use crate::error::{Error, Result};
 
 /// The largest text file, before and after decompression: 1 GiB.
@@ -20,9 +20,10 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
     if bytes.starts_with(GZIP_MAGIC) {
         bytes = decompress(path, &bytes, MAX_TEXT_BYTES)?;
     }
-    let text = decode(bytes).map_err(|encoding| fault(path, format!("the file is not valid {}", encoding.name())))?;
+    let text =
+        decode(bytes).map_err(|encoding| file_error(path, format!("the file is not valid {}", encoding.name())))?;
     if text.contains('\0') {
-        return Err(fault(path, "this is not a text file in UTF-8, UTF-16 or a code page: it holds zero bytes"));
+        return Err(file_error(path, "this is not a text file in UTF-8, UTF-16 or a code page: it holds zero bytes"));
     }
     Ok(with_plain_line_ends(text))
 }
@@ -39,7 +40,7 @@ fn read_bytes(path: &Path) -> Result<Vec<u8>> {
 }
 
 fn decompress(path: &Path, packed: &[u8], max_bytes: u64) -> Result<Vec<u8>> {
-    let damaged = |error| fault(path, format!("the gzip data is damaged or cut short: {error}"));
+    let damaged = |error| file_error(path, format!("the gzip data is damaged or cut short: {error}"));
     // Measuring first refuses a small file that unpacks to a huge one without holding any of it.
     let byte_len = io::copy(&mut MultiGzDecoder::new(packed).take(max_bytes + 1), &mut io::sink()).map_err(damaged)?;
     if byte_len > max_bytes {
@@ -51,12 +52,12 @@ fn decompress(path: &Path, packed: &[u8], max_bytes: u64) -> Result<Vec<u8>> {
 }
 
 fn too_long(path: &Path) -> Error {
-    fault(path, format!("the text is over the limit of {} GiB", MAX_TEXT_BYTES >> 30))
+    file_error(path, format!("the text is over the limit of {} GiB", MAX_TEXT_BYTES >> 30))
 }
 
 /// The text, or else the encoding that the file claims and breaks.
 fn decode(bytes: Vec<u8>) -> Result<String, &'static Encoding> {
-    // Every format here starts with an ASCII character, whose zero byte gives away UTF-16 that has no mark.
+    // Every format here starts with an ASCII character, whose zero byte shows UTF-16 that has no byte order mark.
     let marked = Encoding::for_bom(&bytes).or(match bytes[..] {
         [1..=127, 0, ..] => Some((UTF_16LE, 0)),
         [0, 1..=127, ..] => Some((UTF_16BE, 0)),

@@ -1,4 +1,4 @@
-//! A line of an MPS file in; the section it opens, or its fields, out.
+//! Splits a line of an MPS file into its fields, and recognises the lines that open a section.
 
 use std::ops::Range;
 
@@ -6,6 +6,12 @@ use crate::files::source::quoted;
 
 /// The character positions of the six fields of fixed form.
 const FIXED_FIELDS: [Range<usize>; 6] = [1..3, 4..12, 14..22, 24..36, 39..47, 49..61];
+
+/// The fields in which `$` starts a comment.
+const COMMENT_FIELDS: [usize; 2] = [2, 4];
+
+/// Punched cards kept a sequence number after this column.
+const FIXED_LINE_LEN: usize = 72;
 
 #[derive(Clone, Copy)]
 pub(super) enum Form {
@@ -35,14 +41,13 @@ impl Form {
                     if !gap.is_empty() {
                         return Err(misplaced());
                     }
-                    if matches!(index, 2 | 4) && field.starts_with('$') {
+                    if COMMENT_FIELDS.contains(&index) && field.starts_with('$') {
                         return Ok(());
                     }
                     fields.extend(Some(field).filter(|field| !field.is_empty()));
                     end = range.end;
                 }
-                // Punched cards kept a sequence number from column 73 on.
-                if !part(end..72)?.is_empty() {
+                if !part(end..FIXED_LINE_LEN)?.is_empty() {
                     return Err(misplaced());
                 }
             }
@@ -62,9 +67,9 @@ pub(super) enum Section {
     Ranges,
     Bounds,
     /// One triangle of Q, in the objective's term x'Qx / 2.
-    Triangle,
+    HessianTriangle,
     /// All of Q.
-    Square,
+    FullHessian,
     End,
 }
 
@@ -83,7 +88,7 @@ impl Section {
             "NAME" => Self::Name,
             "OBJSENSE" | "OBJSENS" => Self::Sense,
             "OBJNAME" => Self::ObjectiveName,
-            "QSECTION" => Self::Triangle,
+            "QSECTION" => Self::HessianTriangle,
             "QCMATRIX" | "CSECTION" => return unsupported("quadratic or conic constraints from MPS"),
             _ if !rest.is_empty() => return Ok(None),
             "ROWS" => Self::Rows,
@@ -91,8 +96,8 @@ impl Section {
             "RHS" => Self::RightSides,
             "RANGES" => Self::Ranges,
             "BOUNDS" => Self::Bounds,
-            "QUADOBJ" | "QUADS" => Self::Triangle,
-            "QMATRIX" => Self::Square,
+            "QUADOBJ" | "QUADS" => Self::HessianTriangle,
+            "QMATRIX" => Self::FullHessian,
             "ENDATA" => Self::End,
             "SOS" | "SETS" | "INDICATORS" | "GENCONS" => return unsupported("integer or logical constraints"),
             _ => return Ok(None),
@@ -110,7 +115,7 @@ impl Section {
             Self::Columns => "a column, then one or two rows with their values",
             Self::RightSides | Self::Ranges => "a set's name, then one or two rows with their values",
             Self::Bounds => "LO, UP, FX, FR, MI or PL, a set's name, a column and its bound",
-            Self::Triangle | Self::Square => "two columns and a value",
+            Self::HessianTriangle | Self::FullHessian => "two columns and a value",
         }
     }
 }

@@ -1,9 +1,9 @@
-//! The lines of an MPS file in, section by section; the program out.
+//! Parses an MPS file, section by section.
 
 use std::collections::HashMap;
 
-use super::Mps;
 use super::fields::{Form, Section};
+use super::problem::Mps;
 use crate::files::source::{quoted, suggestion};
 use crate::files::text::parse_number;
 
@@ -13,26 +13,26 @@ const INFINITE_BOUND: f64 = 1e20;
 const CONTINUOUS_ONLY: &str = "boxmin solves for continuous variables only";
 
 /// An error or a warning.
-pub(super) struct Note {
+pub(super) struct Diagnostic {
     pub(super) line: usize,
     pub(super) text: String,
 }
 
 /// Why a line was refused.
-enum Flaw {
+enum LineError {
     /// The fields are not those of the section.
     Fields,
     Other(String),
 }
 
-impl From<String> for Flaw {
+impl From<String> for LineError {
     fn from(text: String) -> Self {
         Self::Other(text)
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Relation {
+enum RowType {
     /// The objective, or a row that constrains nothing.
     Free,
     AtMost,
@@ -41,17 +41,17 @@ enum Relation {
 }
 
 struct Row {
-    relation: Relation,
+    row_type: RowType,
     right_side: Option<f64>,
     range: Option<f64>,
 }
 
 impl Row {
-    fn limits(&self) -> (f64, f64) {
+    fn bounds(&self) -> (f64, f64) {
         let side = as_bound(self.right_side.unwrap_or(0.0));
-        let width = if self.relation == Relation::Equal { 0.0 } else { f64::INFINITY };
+        let width = if self.row_type == RowType::Equal { 0.0 } else { f64::INFINITY };
         let range = self.range.map_or(width, as_bound);
-        let extends_down = self.relation == Relation::AtMost || (self.relation == Relation::Equal && range < 0.0);
+        let extends_down = self.row_type == RowType::AtMost || (self.row_type == RowType::Equal && range < 0.0);
         match (extends_down, range.is_finite()) {
             (true, true) => (side - range.abs(), side),
             (true, false) => (f64::NEG_INFINITY, side),
@@ -61,20 +61,41 @@ impl Row {
     }
 }
 
+/// The bounds that the file gives a column.
+#[derive(Clone, Copy, Default)]
+struct ColumnBounds {
+    lower: Option<f64>,
+    upper: Option<f64>,
+}
+
+impl ColumnBounds {
+    /// By custom, a negative upper bound alone removes the default lower bound of 0 rather than crossing it.
+    fn drops_default_lower(&self) -> bool {
+        self.lower.is_none() && self.upper.is_some_and(|upper| upper < 0.0)
+    }
+}
+
 struct Entry {
-    position: (usize, usize),
+    row: usize,
+    column: usize,
     value: f64,
     line: usize,
 }
 
+impl Entry {
+    fn position(&self) -> [usize; 2] {
+        [self.row, self.column]
+    }
+}
+
 /// Names in the order of their first mention.
 #[derive(Default)]
-struct Names<'a> {
+struct NameTable<'a> {
     list: Vec<&'a str>,
     indices: HashMap<&'a str, usize>,
 }
 
-impl<'a> Names<'a> {
+impl<'a> NameTable<'a> {
     fn add(&mut self, name: &'a str) -> usize {
         *self.indices.entry(name).or_insert_with(|| {
             self.list.push(name);
@@ -94,21 +115,20 @@ pub(super) struct Parser<'a> {
     maximize: bool,
     objective_name: Option<&'a str>,
     objective: Option<usize>,
-    row_names: Names<'a>,
+    row_names: NameTable<'a>,
     rows: Vec<Row>,
-    column_names: Names<'a>,
-    /// The lower and upper bound that the file gives each column.
-    bounds: Vec<(Option<f64>, Option<f64>)>,
+    column_names: NameTable<'a>,
+    bounds: Vec<ColumnBounds>,
     entries: Vec<Entry>,
     /// Entries of Q, both triangles.
     hessian: Vec<Entry>,
     /// The set that counts in each section that can hold several.
     sets: Vec<(Section, &'a str)>,
-    warnings: Vec<Note>,
+    warnings: Vec<Diagnostic>,
 }
 
 impl<'a> Parser<'a> {
-    pub(super) fn parse(text: &'a str, form: Form) -> Result<(Mps, Vec<Note>), Note> {
+    pub(super) fn parse(text: &'a str, form: Form) -> Result<(Mps, Vec<Diagnostic>), Diagnostic> {
         let mut parser = Self::default();
         let mut section = Section::Name;
         let mut fields = Vec::new();
@@ -117,15 +137,17 @@ impl<'a> Parser<'a> {
                 continue;
             }
             parser.line = number;
-            parser.read_line(line, form, &mut section, &mut fields).map_err(|flaw| match flaw {
-                Flaw::Fields => parser.note(format!("expected {}, found {}", section.expected(), quoted(line.trim()))),
-                Flaw::Other(text) => parser.note(text),
+            parser.read_line(line, form, &mut section, &mut fields).map_err(|error| match error {
+                LineError::Fields => {
+                    parser.diagnostic(format!("expected {}, found {}", section.expected(), quoted(line.trim())))
+                }
+                LineError::Other(text) => parser.diagnostic(text),
             })?;
             if section == Section::End {
                 return parser.finish();
             }
         }
-        Err(parser.note("the file ends without ENDATA, so it may be cut short".to_owned()))
+        Err(parser.diagnostic("the file ends without ENDATA, so it may be cut short".to_owned()))
     }
 
     fn read_line(
@@ -134,7 +156,7 @@ impl<'a> Parser<'a> {
         form: Form,
         section: &mut Section,
         fields: &mut Vec<&'a str>,
-    ) -> Result<(), Flaw> {
+    ) -> Result<(), LineError> {
         let Some((opened, rest)) = Section::opened_by(line)? else {
             form.split(line, fields)?;
             return self.read_fields(*section, fields);
@@ -142,34 +164,36 @@ impl<'a> Parser<'a> {
         *section = opened;
         match opened {
             Section::Sense | Section::ObjectiveName if !rest.is_empty() => self.read_fields(opened, &[rest]),
-            Section::Triangle if !rest.is_empty() && Some(self.row_names.find(rest, "ROWS")?) != self.objective => {
+            Section::HessianTriangle
+                if !rest.is_empty() && Some(self.row_names.find(rest, "ROWS")?) != self.objective =>
+            {
                 Err(format!("{} is a quadratic constraint, which boxmin does not read from MPS", quoted(rest)).into())
             }
             _ => Ok(()),
         }
     }
 
-    fn read_fields(&mut self, section: Section, fields: &[&'a str]) -> Result<(), Flaw> {
+    fn read_fields(&mut self, section: Section, fields: &[&'a str]) -> Result<(), LineError> {
         match (section, fields) {
             (_, []) => {}
             (Section::Sense, [sense]) => {
                 self.maximize = match sense.to_ascii_uppercase().as_str() {
                     "MAX" | "MAXIMIZE" | "MAXIMISE" => true,
                     "MIN" | "MINIMIZE" | "MINIMISE" => false,
-                    _ => return Err(Flaw::Fields),
+                    _ => return Err(LineError::Fields),
                 }
             }
             (Section::ObjectiveName, [name]) if self.rows.is_empty() => self.objective_name = Some(name),
-            (Section::Rows, [relation, name]) => self.read_row(relation, name)?,
+            (Section::Rows, [row_type, name]) => self.read_row(row_type, name)?,
             (Section::Columns, [_, marker, ..]) if marker.eq_ignore_ascii_case("'MARKER'") => {
                 return Err(format!("this MARKER starts integer variables, but {CONTINUOUS_ONLY}").into());
             }
             (Section::Columns, [column, pairs @ ..]) if matches!(pairs.len(), 2 | 4) => {
                 let column = self.column_names.add(column);
-                self.bounds.resize(self.column_names.list.len(), (None, None));
+                self.bounds.resize(self.column_names.list.len(), ColumnBounds::default());
                 for pair in pairs.chunks(2) {
-                    let position = (self.row_names.find(pair[0], "ROWS")?, column);
-                    self.entries.push(Entry { position, value: coefficient(pair[1])?, line: self.line });
+                    let row = self.row_names.find(pair[0], "ROWS")?;
+                    self.entries.push(Entry { row, column, value: coefficient(pair[1])?, line: self.line });
                 }
             }
             (Section::RightSides | Section::Ranges, _) if matches!(fields.len(), 2..=5) => {
@@ -180,39 +204,39 @@ impl<'a> Parser<'a> {
                 }
             }
             (Section::Bounds, [kind, rest @ ..]) => self.read_bound(kind, rest)?,
-            (Section::Triangle | Section::Square, [first, pairs @ ..]) if matches!(pairs.len(), 2 | 4) => {
+            (Section::HessianTriangle | Section::FullHessian, [first, pairs @ ..]) if matches!(pairs.len(), 2 | 4) => {
                 for pair in pairs.chunks(2) {
                     let i = self.column(first)?;
                     let j = self.column(pair[0])?;
                     let value = coefficient(pair[1])?;
                     let line = self.line;
-                    self.hessian.push(Entry { position: (i, j), value, line });
-                    if section == Section::Triangle && i != j {
-                        self.hessian.push(Entry { position: (j, i), value, line });
+                    self.hessian.push(Entry { row: i, column: j, value, line });
+                    if section == Section::HessianTriangle && i != j {
+                        self.hessian.push(Entry { row: j, column: i, value, line });
                     }
                 }
             }
-            _ => return Err(Flaw::Fields),
+            _ => return Err(LineError::Fields),
         }
         Ok(())
     }
 
-    fn read_row(&mut self, relation: &str, name: &'a str) -> Result<(), Flaw> {
-        let relation = match relation {
-            "N" | "n" => Relation::Free,
-            "L" | "l" => Relation::AtMost,
-            "G" | "g" => Relation::AtLeast,
-            "E" | "e" => Relation::Equal,
-            _ => return Err(Flaw::Fields),
+    fn read_row(&mut self, row_type: &str, name: &'a str) -> Result<(), LineError> {
+        let row_type = match row_type {
+            "N" | "n" => RowType::Free,
+            "L" | "l" => RowType::AtMost,
+            "G" | "g" => RowType::AtLeast,
+            "E" | "e" => RowType::Equal,
+            _ => return Err(LineError::Fields),
         };
         let index = self.row_names.add(name);
         if index < self.rows.len() {
             return Err(format!("the row {} is listed twice", quoted(name)).into());
         }
-        if relation == Relation::Free && self.objective_name.is_none_or(|objective| objective == name) {
+        if row_type == RowType::Free && self.objective_name.is_none_or(|objective| objective == name) {
             self.objective.get_or_insert(index);
         }
-        self.rows.push(Row { relation, right_side: None, range: None });
+        self.rows.push(Row { row_type, right_side: None, range: None });
         Ok(())
     }
 
@@ -227,7 +251,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn read_bound(&mut self, kind: &str, fields: &[&'a str]) -> Result<(), Flaw> {
+    fn read_bound(&mut self, kind: &str, fields: &[&'a str]) -> Result<(), LineError> {
         let kind = kind.to_ascii_uppercase();
         let has_value = match kind.as_str() {
             "LO" | "UP" | "FX" => true,
@@ -238,7 +262,7 @@ impl<'a> Parser<'a> {
             "SC" | "SI" => {
                 return Err(format!("{kind} bounds a semi-continuous variable, but {CONTINUOUS_ONLY}").into());
             }
-            _ => return Err(Flaw::Fields),
+            _ => return Err(LineError::Fields),
         };
         // The set's name may be left out, and some writers give a value where none is needed.
         let is_column = |name| self.column_names.indices.contains_key(name);
@@ -247,21 +271,21 @@ impl<'a> Parser<'a> {
             [column, word] if has_value || (is_column(column) && !is_column(word)) => (None, column, word),
             [set, column] => (Some(set), column, ""),
             [column] if !has_value => (None, column, ""),
-            _ => return Err(Flaw::Fields),
+            _ => return Err(LineError::Fields),
         };
         let value = if word.is_empty() { 0.0 } else { as_bound(number(word)?) };
         let index = self.column(column)?;
         if !self.is_chosen(Section::Bounds, set) {
             return Ok(());
         }
-        let (lower, upper) = &mut self.bounds[index];
+        let bounds = &mut self.bounds[index];
         match kind.as_str() {
-            "LO" => *lower = Some(value),
-            "UP" => *upper = Some(value),
-            "FX" => (*lower, *upper) = (Some(value), Some(value)),
-            "MI" => *lower = Some(f64::NEG_INFINITY),
-            "PL" => *upper = Some(f64::INFINITY),
-            _ => (*lower, *upper) = (Some(f64::NEG_INFINITY), Some(f64::INFINITY)),
+            "LO" => bounds.lower = Some(value),
+            "UP" => bounds.upper = Some(value),
+            "FX" => *bounds = ColumnBounds { lower: Some(value), upper: Some(value) },
+            "MI" => bounds.lower = Some(f64::NEG_INFINITY),
+            "PL" => bounds.upper = Some(f64::INFINITY),
+            _ => *bounds = ColumnBounds { lower: Some(f64::NEG_INFINITY), upper: Some(f64::INFINITY) },
         }
         Ok(())
     }
@@ -280,18 +304,18 @@ impl<'a> Parser<'a> {
             self.sets.push((section, set));
             if let Some(chosen) = chosen {
                 let text = format!("the set {} is ignored, as only the first, {}, counts", quoted(set), quoted(chosen));
-                self.warnings.push(self.note(text));
+                self.warnings.push(self.diagnostic(text));
             }
         }
         chosen.is_none_or(|chosen| chosen == set)
     }
 
-    fn finish(mut self) -> Result<(Mps, Vec<Note>), Note> {
+    fn finish(mut self) -> Result<(Mps, Vec<Diagnostic>), Diagnostic> {
         if self.bounds.is_empty() {
-            return Err(self.note("the file lists no COLUMNS".to_owned()));
+            return Err(self.diagnostic("the file lists no COLUMNS".to_owned()));
         }
         if let (Some(name), None) = (self.objective_name, self.objective) {
-            return Err(self.note(format!("OBJNAME names {}, which is not a row of type N", quoted(name))));
+            return Err(self.diagnostic(format!("OBJNAME names {}, which is not a row of type N", quoted(name))));
         }
         let mut mps = Mps {
             maximize: self.maximize,
@@ -306,14 +330,12 @@ impl<'a> Parser<'a> {
         Ok((mps, self.warnings))
     }
 
-    fn finish_rows(&mut self, mps: &mut Mps) -> Result<(), Note> {
+    fn finish_rows(&mut self, mps: &mut Mps) -> Result<(), Diagnostic> {
         sort_distinct(&mut self.entries, &self.row_names, &self.column_names)?;
         let mut entries = self.entries.iter().peekable();
         for (index, row) in self.rows.iter().enumerate() {
-            let is_constraint = row.relation != Relation::Free;
-            while let Some(&Entry { position: (_, column), value, .. }) =
-                entries.next_if(|entry| entry.position.0 == index)
-            {
+            let is_constraint = row.row_type != RowType::Free;
+            while let Some(&Entry { column, value, .. }) = entries.next_if(|entry| entry.row == index) {
                 if is_constraint {
                     mps.matrix.push((mps.row_names.len(), column, value));
                 } else if Some(index) == self.objective {
@@ -321,7 +343,7 @@ impl<'a> Parser<'a> {
                 }
             }
             if is_constraint {
-                let (lower, upper) = row.limits();
+                let (lower, upper) = row.bounds();
                 mps.row_lower.push(lower);
                 mps.row_upper.push(upper);
                 mps.row_names.push(self.row_names.list[index].to_owned());
@@ -331,32 +353,31 @@ impl<'a> Parser<'a> {
     }
 
     fn finish_bounds(&mut self, mps: &mut Mps) {
-        // By custom, a negative upper bound alone removes the default lower bound of 0 rather than crossing it.
-        let is_freed = |&(lower, upper): &(Option<f64>, Option<f64>)| lower.is_none() && upper.is_some_and(|u| u < 0.0);
         for bounds in &self.bounds {
-            mps.lower.push(if is_freed(bounds) { f64::NEG_INFINITY } else { bounds.0.unwrap_or(0.0) });
-            mps.upper.push(bounds.1.unwrap_or(f64::INFINITY));
+            mps.lower.push(if bounds.drops_default_lower() { f64::NEG_INFINITY } else { bounds.lower.unwrap_or(0.0) });
+            mps.upper.push(bounds.upper.unwrap_or(f64::INFINITY));
         }
-        if let Some(column) = self.bounds.iter().position(is_freed) {
+        if let Some(column) = self.bounds.iter().position(ColumnBounds::drops_default_lower) {
             let name = quoted(self.column_names.list[column]);
-            self.warnings.push(self.note(format!("{name} has only a negative upper bound, so its lower one is -inf")));
+            self.warnings
+                .push(self.diagnostic(format!("{name} has only a negative upper bound, so its lower one is -inf")));
         }
     }
 
-    fn note(&self, text: String) -> Note {
-        Note { line: self.line.max(1), text }
+    fn diagnostic(&self, text: String) -> Diagnostic {
+        Diagnostic { line: self.line.max(1), text }
     }
 }
 
 /// The terms of x'Qx / 2, one for each pair of columns.
-fn quadratic_terms(hessian: &mut [Entry], columns: &Names) -> Result<Vec<(usize, usize, f64)>, Note> {
+fn quadratic_terms(hessian: &mut [Entry], columns: &NameTable) -> Result<Vec<(usize, usize, f64)>, Diagnostic> {
     sort_distinct(hessian, columns, columns)?;
     let mut terms = Vec::new();
-    for &Entry { position: (i, j), value, line } in &*hessian {
-        let Ok(mirror) = hessian.binary_search_by_key(&(j, i), |entry| entry.position) else {
+    for &Entry { row: i, column: j, value, line } in &*hessian {
+        let Ok(mirror) = hessian.binary_search_by_key(&[j, i], Entry::position) else {
             let i = quoted(columns.list[i]);
             let j = quoted(columns.list[j]);
-            return Err(Note {
+            return Err(Diagnostic {
                 line,
                 text: format!("QMATRIX has {i}, {j} but not {j}, {i}; one triangle is a QUADOBJ"),
             });
@@ -369,14 +390,17 @@ fn quadratic_terms(hessian: &mut [Entry], columns: &Names) -> Result<Vec<(usize,
 }
 
 /// Readers disagree on whether a repeated entry adds to the first or replaces it, so it is refused.
-fn sort_distinct(entries: &mut [Entry], rows: &Names, columns: &Names) -> Result<(), Note> {
-    entries.sort_by_key(|entry| entry.position);
-    let Some([first, second]) = entries.windows(2).find(|pair| pair[0].position == pair[1].position) else {
+fn sort_distinct(entries: &mut [Entry], rows: &NameTable, columns: &NameTable) -> Result<(), Diagnostic> {
+    entries.sort_by_key(Entry::position);
+    let Some([first, second]) = entries.windows(2).find(|pair| pair[0].position() == pair[1].position()) else {
         return Ok(());
     };
-    let row = quoted(rows.list[first.position.0]);
-    let column = quoted(columns.list[first.position.1]);
-    Err(Note { line: second.line, text: format!("the entry for {column}, {row} is already on line {}", first.line) })
+    let row = quoted(rows.list[first.row]);
+    let column = quoted(columns.list[first.column]);
+    Err(Diagnostic {
+        line: second.line,
+        text: format!("the entry for {column}, {row} is already on line {}", first.line),
+    })
 }
 
 fn number(word: &str) -> Result<f64, String> {

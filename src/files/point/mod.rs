@@ -1,4 +1,4 @@
-//! A solution out to a file, and any such file back in as a start point.
+//! Files that hold a solution. Any of them can be read back as a start point.
 
 mod read;
 #[cfg(test)]
@@ -87,6 +87,6 @@ fn image_block(labels: &dyn Labels) -> Result<Block, String> {
 /// from running it as a formula.
 pub(crate) fn csv_text(name: &str) -> Cow<'_, str> {
     // A name's own apostrophe is doubled, so that no two names give the same cell.
-    let is_live = name.starts_with(|c: char| c.is_whitespace() || "=+-@'".contains(c));
-    if is_live { Cow::Owned(format!("'{name}")) } else { Cow::Borrowed(name) }
+    let is_formula = name.starts_with(|c: char| c.is_whitespace() || "=+-@'".contains(c));
+    if is_formula { Cow::Owned(format!("'{name}")) } else { Cow::Borrowed(name) }
 }

@@ -1,4 +1,4 @@
-//! A stored point in, the entries of a start point out.
+//! Reads a start point.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -10,7 +10,7 @@ use crate::data::Data;
 use crate::error::Result;
 use crate::files::arrays::read_data;
 use crate::files::image::{Image, read_image};
-use crate::files::source::{extension, fault, quoted, suggestion};
+use crate::files::source::{extension, file_error, quoted, suggestion};
 use crate::files::table::Table;
 use crate::files::text::read_text;
 
@@ -21,7 +21,7 @@ pub(crate) fn read_point(path: &Path, labels: &dyn Labels, start: &mut [f64]) ->
         "csv" | "tsv" | "txt" => read_table(path, labels, start),
         "json" => read_json(path, labels, start),
         "png" => read_png(path, labels, start),
-        _ => Err(fault(path, "a start point is read from a file ending in .npy, .csv, .tsv, .txt, .json or .png")),
+        _ => Err(file_error(path, "a start point is read from a file ending in .npy, .csv, .tsv, .txt, .json or .png")),
     }
 }
 
@@ -34,10 +34,16 @@ fn copy_array(path: &Path, data: &Data, labels: &dyn Labels, start: &mut [f64]) 
         let found = data.values().len();
         let expected = labels.len();
         let shape = if axes.len() > 1 { format!(" in shape {shape:?}") } else { String::new() };
-        return Err(fault(path, format!("the file has {found} values{shape}, but the model has {expected} variables")));
+        return Err(file_error(
+            path,
+            format!("the file has {found} values{shape}, but the model has {expected} variables"),
+        ));
     }
     if axes.len() > 1 && !labels.blocks().iter().any(|block| long_axes(&block.shape) == axes) {
-        return Err(fault(path, format!("no variable has the file's shape {shape:?}; save the point as a flat list")));
+        return Err(file_error(
+            path,
+            format!("no variable has the file's shape {shape:?}; save the point as a flat list"),
+        ));
     }
     copy_finite(path, data.values().iter().copied(), 0, labels, start)
 }
@@ -50,7 +56,7 @@ fn copy_finite(
     start: &mut [f64],
 ) -> Result<()> {
     for (index, value) in (offset..).zip(values) {
-        start[index] = finite(value, index, labels).map_err(|cause| fault(path, cause))?;
+        start[index] = finite(value, index, labels).map_err(|cause| file_error(path, cause))?;
     }
     Ok(())
 }
@@ -63,7 +69,7 @@ fn read_table(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()>
     let text = read_text(path)?;
     let table = Table::new(path, &text);
     if table.has_headings("instance", "status") {
-        return Err(fault(path, "this is the result of a batch, but a start point is a single instance"));
+        return Err(file_error(path, "this is the result of a batch, but a start point is a single instance"));
     }
     if !table.has_headings("value", "name") {
         return copy_array(path, &table.array()?, labels, start);
@@ -128,9 +134,9 @@ fn read_json(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()> 
         layout: Vec<Block>,
     }
     let text = read_text(path)?;
-    let malformed = |error| fault(path, format!("this is not a stored point: {error}"));
+    let malformed = |error| file_error(path, format!("this is not a stored point: {error}"));
     if !text.trim_start().starts_with('{') {
-        return Err(fault(path, "this is not a stored point: expected an object with the list \"x\""));
+        return Err(file_error(path, "this is not a stored point: expected an object with the list \"x\""));
     }
     let version: Version = serde_json::from_str(&text).map_err(malformed)?;
     check_format(path, version.format)?;
@@ -142,7 +148,7 @@ fn read_json(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()> 
 
 pub(in crate::files) fn check_format(path: &Path, format: Option<u64>) -> Result<()> {
     if let Some(format) = format.filter(|&format| format > JSON_FORMAT) {
-        return Err(fault(path, format!("the point has format {format}, which needs a newer boxmin")));
+        return Err(file_error(path, format!("the point has format {format}, which needs a newer boxmin")));
     }
     Ok(())
 }
@@ -151,19 +157,19 @@ pub(in crate::files) fn check_layout(path: &Path, layout: &[Block], labels: &dyn
     if let Some((stored, declared)) = layout.iter().zip(labels.blocks()).find(|(stored, declared)| *stored != declared)
     {
         let show = |block: &Block| format!("{} of shape {:?}", quoted(&block.name), block.shape);
-        return Err(fault(path, format!("the file has {} where the model has {}", show(stored), show(&declared))));
+        return Err(file_error(path, format!("the file has {} where the model has {}", show(stored), show(&declared))));
     }
     Ok(())
 }
 
 fn read_png(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()> {
-    let block = image_block(labels).map_err(|cause| fault(path, cause))?;
+    let block = image_block(labels).map_err(|cause| file_error(path, cause))?;
     let Image { levels, range: [black, white] } = read_image(path)?;
     if levels.shape() != block.shape {
         let found = levels.shape();
         let name = quoted(&block.name);
         let expected = &block.shape;
-        return Err(fault(path, format!("the image has shape {found:?}, but {name} has shape {expected:?}")));
+        return Err(file_error(path, format!("the image has shape {found:?}, but {name} has shape {expected:?}")));
     }
     let values = levels.values().iter().map(|level| black * (1.0 - level) + white * level);
     copy_finite(path, values, block.offset, labels, start)

@@ -1,7 +1,7 @@
 use serde_json::json;
 
 use super::{Block, Labels, Point, PointFormat, read_point, write_point};
-use crate::files::Draft;
+use crate::files::AtomicFile;
 use crate::files::testing::{Sample, assert_refused};
 
 /// A scalar whose name a spreadsheet would run, and a 2 x 2 image.
@@ -28,7 +28,7 @@ pub(in crate::files) fn written(name: &str, x: &[f64]) -> Sample {
     let file = Sample::new(name, "");
     let point = Point { x, lower: &[f64::NEG_INFINITY; 5], upper: &[1e308; 5], multipliers: &[0.0; 5] };
     let format = PointFormat::of(&file, &Names).unwrap();
-    write_point(Draft::create(&file).unwrap(), format, &point, &Names, json!({"status": "converged"})).unwrap();
+    write_point(AtomicFile::create(&file).unwrap(), format, &point, &Names, json!({"status": "converged"})).unwrap();
     file
 }
 

@@ -1,4 +1,4 @@
-//! A point and its labels in, a committed file out.
+//! Writes a solution, with the names of its variables.
 
 use std::fmt::Write as _;
 use std::io::{self, Write};
@@ -8,31 +8,31 @@ use serde_json::{Map, Value};
 
 use super::{Block, JSON_FORMAT, Labels, Point, PointFormat, csv_text, image_block};
 use crate::error::Result;
-use crate::files::draft::Draft;
+use crate::files::atomic::AtomicFile;
 use crate::files::image::{display_range, write_image};
 use crate::files::npy::write_vector;
 
-/// Writes the point and commits the draft. Only JSON has room for the fields of the `summary` object.
+/// Writes the point and commits the file. Only JSON has room for the fields of the `summary` object.
 pub(crate) fn write_point(
-    mut draft: Draft,
+    mut file: AtomicFile,
     format: PointFormat,
     point: &Point,
     labels: &dyn Labels,
     summary: Value,
 ) -> Result<()> {
     let written = match format {
-        PointFormat::Npy => write_vector(&mut draft, point.x),
-        PointFormat::Csv => write_csv(&mut draft, point, labels),
-        PointFormat::Json => write_json(&mut draft, point, labels, summary),
-        PointFormat::Png => write_png(&mut draft, point, labels),
+        PointFormat::Npy => write_vector(&mut file, point.x),
+        PointFormat::Csv => write_csv(&mut file, point, labels),
+        PointFormat::Json => write_json(&mut file, point, labels, summary),
+        PointFormat::Png => write_png(&mut file, point, labels),
     };
-    written.map_err(|error| draft.fault(error))?;
-    draft.commit()
+    written.map_err(|error| file.error(error))?;
+    file.commit()
 }
 
-fn write_csv(draft: &mut Draft, point: &Point, labels: &dyn Labels) -> io::Result<()> {
-    writeln!(draft, "name,value,lower,upper,multiplier")?;
-    let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(draft);
+fn write_csv(file: &mut AtomicFile, point: &Point, labels: &dyn Labels) -> io::Result<()> {
+    writeln!(file, "name,value,lower,upper,multiplier")?;
+    let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(file);
     let mut digits = String::new();
     for index in 0..point.x.len() {
         writer.write_field(csv_text(&labels.label(index)).as_bytes())?;
@@ -47,7 +47,7 @@ fn write_csv(draft: &mut Draft, point: &Point, labels: &dyn Labels) -> io::Resul
     writer.flush()
 }
 
-fn write_json(draft: &mut Draft, point: &Point, labels: &dyn Labels, summary: Value) -> io::Result<()> {
+fn write_json(file: &mut AtomicFile, point: &Point, labels: &dyn Labels, summary: Value) -> io::Result<()> {
     #[derive(Serialize)]
     struct Stored<'a> {
         format: u64,
@@ -61,20 +61,20 @@ fn write_json(draft: &mut Draft, point: &Point, labels: &dyn Labels, summary: Va
     summary.retain(|key, _| !["format", "layout", "x", "multipliers"].contains(&key.as_str()));
     let &Point { x, multipliers, .. } = point;
     serde_json::to_writer(
-        &mut *draft,
+        &mut *file,
         &Stored { format: JSON_FORMAT, summary, layout: labels.blocks(), x, multipliers },
     )?;
-    writeln!(draft)
+    writeln!(file)
 }
 
-fn write_png(draft: &mut Draft, point: &Point, labels: &dyn Labels) -> io::Result<()> {
+fn write_png(file: &mut AtomicFile, point: &Point, labels: &dyn Labels) -> io::Result<()> {
     let block = image_block(labels).map_err(io::Error::other)?;
     let values = &point.x[block.entries()];
     let range @ [black, white] = display_range(values);
     if range != [0.0, 1.0] {
-        let path = draft.path().display();
+        let path = file.path().display();
         let name = &block.name;
         log::warn!("{path}: {name} leaves [0, 1], so black stands for {black:?} and white for {white:?}");
     }
-    write_image(draft, values, block.shape[1], range)
+    write_image(file, values, block.shape[1], range)
 }

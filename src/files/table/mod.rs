@@ -1,4 +1,4 @@
-//! Delimited text in, numbers out: the whole table, or the columns under given headings.
+//! Reads numbers from delimited text: the whole table, or the columns under given headings.
 //!
 //! Titles and headings may stand above the numbers. A row is skipped only if it cannot be a row of values.
 
@@ -12,12 +12,15 @@ use std::path::Path;
 
 use self::numbers::{Numbers, is_digits, parse_cell, resembles_value};
 use self::records::{Record, Records, declared_separator, likeliest_separator};
-use super::source::{fault, fault_at, quoted, suggestion};
+use super::source::{file_error, line_error, quoted, suggestion};
 use crate::data::Data;
 use crate::error::{Error, Result};
 
 /// How many rows from the top are searched for a heading.
 const MAX_HEADER_ROWS: usize = 1000;
+
+/// How many headings a message lists.
+const MAX_SHOWN_HEADINGS: usize = 12;
 
 #[derive(Clone, Copy)]
 pub(super) struct Table<'a> {
@@ -42,9 +45,9 @@ impl<'a> Table<'a> {
 
     /// All the numbers, with shape `[rows, columns]`, or `[rows]` for one column.
     pub(super) fn rows(self) -> Result<Data> {
-        let table = self.with_commas_settled(None)?;
+        let table = self.with_commas_resolved(None)?;
         let first = table.first_row_of_numbers()?;
-        let span = first.span();
+        let filled_range = first.filled_range();
         let mut values = Vec::new();
         let mut numbers = Numbers::new(table.separator);
         let mut records = Records::new(table.text, first.offset, table.separator);
@@ -52,32 +55,35 @@ impl<'a> Table<'a> {
             if record.is_comment {
                 continue;
             }
-            for (column, cell) in record.cells().enumerate().take(span.end).skip(span.start) {
+            for (column, cell) in record.cells().enumerate().take(filled_range.end).skip(filled_range.start) {
                 values.push(table.number(&mut numbers, record, column, cell)?);
             }
-            if record.span() != span {
+            if record.filled_range() != filled_range {
                 let found = record.filled_cells().count();
-                let expected = span.len();
+                let expected = filled_range.len();
                 let line = table.line(first.offset);
                 let cause = format!("the row has {found} value(s), but line {line} has {expected}");
-                return Err(table.fault(record.offset, cause));
+                return Err(table.error(record.offset, cause));
             }
         }
-        numbers.finish().map_err(|(offset, cause)| table.fault(offset, cause))?;
-        let shape = [values.len() / span.len(), span.len()];
-        if shape[0] > 1 && span.len() > 2 && first.filled_cells().zip(0..).all(|(cell, i)| cell == i.to_string()) {
+        numbers.finish().map_err(|(offset, cause)| table.error(offset, cause))?;
+        let shape = [values.len() / filled_range.len(), filled_range.len()];
+        if shape[0] > 1
+            && filled_range.len() > 2
+            && first.filled_cells().zip(0..).all(|(cell, i)| cell == i.to_string())
+        {
             log::warn!(
                 "{}",
-                table.fault(first.offset, "`0, 1, 2, ...` is read as values; remove it if it is a header")
+                table.error(first.offset, "`0, 1, 2, ...` is read as values; remove it if it is a header")
             );
         }
-        Data::dense(if span.len() == 1 { &shape[..1] } else { &shape }, values)
+        Data::dense(if filled_range.len() == 1 { &shape[..1] } else { &shape }, values)
     }
 
     /// The numbers under a heading. The other columns may hold anything.
     pub(super) fn column(self, name: &str) -> Result<Vec<f64>> {
         let mut values = Vec::new();
-        self.with_commas_settled(Some(name))?.visit_column(name, None, |_, value| {
+        self.with_commas_resolved(Some(name))?.visit_column(name, None, |_, value| {
             values.push(value);
             Ok(())
         })?;
@@ -99,15 +105,18 @@ impl<'a> Table<'a> {
         let header = self.header(name)?;
         let column = self.only_column(&header, name)?;
         let key_column = key.map(|key| self.only_column(&header, key)).transpose()?;
-        let width = header.span().end;
+        let width = header.filled_range().end;
         let mut numbers = Numbers::new(self.separator);
         let mut started = false;
-        let mut hidden = None;
+        let mut commented_row = None;
         let mut records = Records::new(self.text, header.offset, self.separator);
         records.next();
         while let Some(record) = records.next() {
-            if record.is_comment && record.span().end == width && record.cell(column).and_then(parse_cell).is_some() {
-                hidden.get_or_insert(record.offset);
+            if record.is_comment
+                && record.filled_range().end == width
+                && record.cell(column).and_then(parse_cell).is_some()
+            {
+                commented_row.get_or_insert(record.offset);
             }
             // A row of units may follow the headings.
             if record.is_comment || (!started && is_words(record)) {
@@ -116,36 +125,37 @@ impl<'a> Table<'a> {
             started = true;
             self.check_quotes(record)?;
             // With a cell too many or too few, the others may have moved to the wrong column.
-            if record.span().end > width || record.cell(width - 1).is_none() {
+            if record.filled_range().end > width || record.cell(width - 1).is_none() {
                 let found = record.cells().count();
                 let line = self.line(header.offset);
                 let cause = format!("the row has {found} cell(s), but the header on line {line} has {width}");
-                return Err(self.fault(record.offset, cause));
+                return Err(self.error(record.offset, cause));
             }
             let value = self.number(&mut numbers, record, column, record.cell(column).unwrap_or_default())?;
             let key = key_column.and_then(|column| record.cell(column)).unwrap_or_default();
-            visit(key, value).map_err(|cause| self.fault(record.offset, cause))?;
+            visit(key, value).map_err(|cause| self.error(record.offset, cause))?;
         }
-        if let Some(offset) = hidden {
+        if let Some(offset) = commented_row {
             let cause = "rows like this one are left out as comments; quote the first cell if they are data";
-            log::warn!("{}", self.fault(offset, cause));
+            log::warn!("{}", self.error(offset, cause));
         }
         if !started {
-            return Err(self.fault(header.offset, format!("there are no numbers under {}", quoted(name))));
+            return Err(self.error(header.offset, format!("there are no numbers under {}", quoted(name))));
         }
-        numbers.finish().map_err(|(offset, cause)| self.fault(offset, cause))
+        numbers.finish().map_err(|(offset, cause)| self.error(offset, cause))
     }
 
-    /// Decides whether lines like `1,5` are two whole numbers or one with a decimal comma. One sign of the latter
-    /// leaves it open, and two settle it.
-    fn with_commas_settled(self, name: Option<&str>) -> Result<Self> {
+    /// Decides whether lines like `1,5` are two whole numbers or one with a decimal comma. There are three signs of the
+    /// latter: a header of one cell, that cell being the wanted `name`, and spellings such as `1,05`. With none they
+    /// are two numbers, with one the table is refused as ambiguous, and with more they are one number.
+    fn with_commas_resolved(self, name: Option<&str>) -> Result<Self> {
         if self.separator != b',' || self.start > 0 {
             return Ok(self);
         }
         let mut heading = None;
         let mut example = None;
         let mut started = false;
-        let mut odd = false;
+        let mut spelled_as_decimal = false;
         let mut records = self.records();
         while let Some(record) = records.next() {
             let is_whole = |cell: &str| is_digits(cell.trim_start_matches(['-', '+', '\u{2212}']));
@@ -156,12 +166,13 @@ impl<'a> Table<'a> {
                     heading = Some(record.clone());
                     continue;
                 }
-                (Some(whole), None, _) if is_whole(whole) => odd = true,
+                (Some(whole), None, _) if is_whole(whole) => spelled_as_decimal = true,
                 (Some(whole), Some(fraction), None) if is_whole(whole) && is_fraction(fraction) => {
                     if !self.text[record.offset..].trim_start().starts_with(&format!("{whole},{fraction}")) {
                         return Ok(self);
                     }
-                    odd |= whole == "-0" || (fraction.len() > 1 && fraction.starts_with('0')) || !is_digits(fraction);
+                    spelled_as_decimal |=
+                        whole == "-0" || (fraction.len() > 1 && fraction.starts_with('0')) || !is_digits(fraction);
                     example.get_or_insert_with(|| (record.offset, quoted(&format!("{whole},{fraction}"))));
                 }
                 _ => return Ok(self),
@@ -174,9 +185,9 @@ impl<'a> Table<'a> {
         }
         let named = heading.as_ref().zip(name).is_some_and(|(heading, name)| column_of(heading, name).is_some());
         let advice = "add a first line `sep=,` for two columns, or `sep=;` for decimal commas";
-        match [heading.is_some(), named, odd].into_iter().filter(|&sign| sign).count() {
-            0 => log::warn!("{}", self.fault(offset, format!("{example} is read as two numbers; {advice}"))),
-            1 => return Err(self.fault(offset, format!("{example} could be one number or two; {advice}"))),
+        match [heading.is_some(), named, spelled_as_decimal].into_iter().filter(|&sign| sign).count() {
+            0 => log::warn!("{}", self.error(offset, format!("{example} is read as two numbers; {advice}"))),
+            1 => return Err(self.error(offset, format!("{example} could be one number or two; {advice}"))),
             _ => return Ok(Self { separator: b';', ..self }),
         }
         Ok(self)
@@ -185,10 +196,11 @@ impl<'a> Table<'a> {
     /// The first row with nothing but numbers, once it is clear that no row above it holds values.
     fn first_row_of_numbers(self) -> Result<Record> {
         let first = self.find(|record| record.filled_cells().all(|cell| parse_cell(cell).is_some()));
-        if let Some(empty) = first.as_ref().filter(|first| first.span().is_empty()) {
+        if let Some(empty) = first.as_ref().filter(|first| first.filled_range().is_empty()) {
             self.number(&mut Numbers::new(self.separator), empty, 0, "")?;
         }
-        let (end, width) = first.as_ref().map_or((usize::MAX, 0), |first| (first.offset, first.span().len()));
+        let end = first.as_ref().map_or(usize::MAX, |first| first.offset);
+        let width = first.as_ref().map_or(0, |first| first.filled_range().len());
         let mut heading = None;
         let mut records = self.records();
         while let Some(record) = records.next().filter(|record| record.offset < end) {
@@ -202,19 +214,19 @@ impl<'a> Table<'a> {
             if !is_words(record) && (fits || opens_with_number) {
                 let word = quoted(record.filled_cells().find(|cell| parse_cell(cell).is_none()).unwrap_or_default());
                 let advice = "pick a column by name, or start the line with `#` if it is a title or a header";
-                return Err(self.fault(record.offset, format!("{word} is not a number; {advice}")));
+                return Err(self.error(record.offset, format!("{word} is not a number; {advice}")));
             }
             let mut words = record.filled_cells().flat_map(str::split_whitespace);
             if width == 1 && words.any(|word| parse_cell(word).is_some()) {
-                log::warn!("{}", self.fault(record.offset, "this line is taken for a title, though it has a number"));
+                log::warn!("{}", self.error(record.offset, "this line is taken for a title, though it has a number"));
             }
-            heading = Some((record.offset, record.span()));
+            heading = Some((record.offset, record.filled_range()));
         }
-        let first = first.ok_or_else(|| fault(self.path, "the file holds no numbers"))?;
+        let first = first.ok_or_else(|| file_error(self.path, "the file holds no numbers"))?;
         match heading {
-            Some((offset, span)) if span == (1..width) && first.span().start == 0 => {
+            Some((offset, filled_range)) if filled_range == (1..width) && first.filled_range().start == 0 => {
                 let cause = "the first column has no heading, so it may only number the rows; name it or remove it";
-                Err(self.fault(offset, cause))
+                Err(self.error(offset, cause))
             }
             _ => Ok(first),
         }
@@ -246,12 +258,12 @@ impl<'a> Table<'a> {
             Some(words) => {
                 let mut hint = suggestion(name, words.filled_cells());
                 if hint.is_empty() {
-                    let headings: Vec<String> = words.filled_cells().take(12).map(quoted).collect();
+                    let headings: Vec<String> = words.filled_cells().take(MAX_SHOWN_HEADINGS).map(quoted).collect();
                     hint = format!("; the headings start {}", headings.join(", "));
                 }
-                self.fault(words.offset, format!("no column is named {}{hint}", quoted(name)))
+                self.error(words.offset, format!("no column is named {}{hint}", quoted(name)))
             }
-            None => fault(self.path, format!("there is no header to name a column {}", quoted(name))),
+            None => file_error(self.path, format!("there is no header to name a column {}", quoted(name))),
         })
     }
 
@@ -259,16 +271,16 @@ impl<'a> Table<'a> {
         let column = column_of(header, name);
         let column =
             column.filter(|&column| header.cells().filter(|&cell| Some(cell) == header.cell(column)).count() == 1);
-        column.ok_or_else(|| self.fault(header.offset, format!("expected just one column named {}", quoted(name))))
+        column.ok_or_else(|| self.error(header.offset, format!("expected just one column named {}", quoted(name))))
     }
 
     fn number(self, numbers: &mut Numbers, record: &Record, column: usize, cell: &str) -> Result<f64> {
-        let place = |cause| self.fault(record.offset, format!("column {}: {cause}", column + 1));
+        let place = |cause| self.error(record.offset, format!("column {}: {cause}", column + 1));
         numbers.parse(cell, record.offset).map_err(place)
     }
 
     fn check_quotes(self, record: &Record) -> Result<()> {
-        if record.has_open_quote { Err(self.fault(record.offset, "a quotation mark is never closed")) } else { Ok(()) }
+        if record.has_open_quote { Err(self.error(record.offset, "a quotation mark is never closed")) } else { Ok(()) }
     }
 
     fn records(self) -> Records<'a> {
@@ -289,20 +301,19 @@ impl<'a> Table<'a> {
         self.text[..offset].matches('\n').count() + 1
     }
 
-    fn fault(self, offset: usize, cause: impl Display) -> Error {
-        fault_at(self.path, self.line(offset), cause)
+    fn error(self, offset: usize, cause: impl Display) -> Error {
+        line_error(self.path, self.line(offset), cause)
     }
 }
 
 /// Whether the row has text, and nothing that could be a value.
 fn is_words(record: &Record) -> bool {
-    !record.span().is_empty() && !record.filled_cells().any(resembles_value)
+    !record.filled_range().is_empty() && !record.filled_cells().any(resembles_value)
 }
 
 /// The cell that is `name`, or failing that the only one that differs from it in case alone.
 fn column_of(header: &Record, name: &str) -> Option<usize> {
     let mut alike = header.cells().enumerate().filter(|(_, cell)| !cell.is_empty() && cell.eq_ignore_ascii_case(name));
-    let first = alike.next()?;
-    let second = alike.next();
-    if second.is_none() { Some(first.0) } else { header.cells().position(|cell| cell == name) }
+    let (first, _) = alike.next()?;
+    if alike.next().is_none() { Some(first) } else { header.cells().position(|cell| cell == name) }
 }

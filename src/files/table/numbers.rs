@@ -1,4 +1,4 @@
-//! Cells in, numbers out, with a check that the whole table agrees on what a point and a comma mean.
+//! Parses cells as numbers, and checks that the whole table agrees on what a point and a comma mean.
 
 use crate::files::source::quoted;
 use crate::files::text::parse_number;
@@ -31,19 +31,26 @@ pub(super) fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
+/// A value with a point or a comma in it.
+struct MarkedCell {
+    mark: char,
+    /// Where its row starts in the text.
+    offset: usize,
+    cell: String,
+}
+
 /// Parses the values of one table.
 pub(super) struct Numbers {
     /// The mark that would group thousands among those who use this table's separator.
     grouping_mark: char,
-    /// The first value with a mark: the mark, the row's offset and the cell.
-    first: Option<(char, usize, String)>,
+    first: Option<MarkedCell>,
     /// Some value shows that the mark is a decimal one.
-    settled: bool,
+    is_decimal: bool,
 }
 
 impl Numbers {
     pub(super) fn new(separator: u8) -> Self {
-        Self { grouping_mark: if separator == b';' { '.' } else { ',' }, first: None, settled: false }
+        Self { grouping_mark: if separator == b';' { '.' } else { ',' }, first: None, is_decimal: false }
     }
 
     pub(super) fn parse(&mut self, cell: &str, offset: usize) -> Result<f64, String> {
@@ -53,21 +60,21 @@ impl Numbers {
         })?;
         if let Some(at) = cell.bytes().position(|byte| byte == b'.' || byte == b',') {
             let mark = char::from(cell.as_bytes()[at]);
-            let (first_mark, _, first_cell) = self.first.get_or_insert_with(|| (mark, offset, cell.to_owned()));
-            if mark != *first_mark {
+            let first = self.first.get_or_insert_with(|| MarkedCell { mark, offset, cell: cell.to_owned() });
+            if mark != first.mark {
                 let this = quoted(cell);
-                let first = quoted(first_cell);
+                let first = quoted(&first.cell);
                 return Err(format!("{this} and the earlier {first} mix points and commas; use one decimal mark"));
             }
-            self.settled =
-                self.settled || mark != self.grouping_mark || !could_be_thousands(&cell[..at], &cell[at + 1..]);
+            self.is_decimal =
+                self.is_decimal || mark != self.grouping_mark || !could_be_thousands(&cell[..at], &cell[at + 1..]);
         }
         Ok(value)
     }
 
     /// Fails, with a row's offset, if every mark seen could as well have grouped thousands.
     pub(super) fn finish(self) -> Result<(), (usize, String)> {
-        let Some((mark, offset, cell)) = self.first.filter(|_| !self.settled) else { return Ok(()) };
+        let Some(MarkedCell { mark, offset, cell }) = self.first.filter(|_| !self.is_decimal) else { return Ok(()) };
         let whole = cell.replace(mark, "");
         Err((offset, format!("`{cell}` could be a fraction or {whole}; write `{cell}0`, or drop the thousands marks")))
     }

@@ -1,4 +1,4 @@
-//! A table's text in, its rows of cells out, split at the separator that suits the text.
+//! Splits a table's text into rows of cells, and finds the separator that suits it.
 
 use csv::{ReaderBuilder, StringRecord};
 
@@ -6,6 +6,9 @@ use super::numbers::parse_cell;
 
 /// How many rows decide the separator.
 const SAMPLE_ROWS: usize = 500;
+
+/// The reader of quoted rows fills its buffer anew for each row, so the buffer is about as long as one.
+const QUOTED_BUFFER_BYTES: usize = 256;
 
 /// Stands for any run of spaces and tabs.
 const BLANKS: u8 = b' ';
@@ -17,7 +20,7 @@ pub(super) struct Record {
     pub(super) offset: usize,
     /// The line starts with `#` or `%`, which the first cell leaves out.
     pub(super) is_comment: bool,
-    /// A quotation mark opens a cell and is never closed, so the cell has swallowed the lines below.
+    /// A quotation mark opens a cell and is never closed, so the cell holds the lines below.
     pub(super) has_open_quote: bool,
     cells: StringRecord,
 }
@@ -36,7 +39,7 @@ impl Record {
     }
 
     /// From the first cell that is not empty to the last.
-    pub(super) fn span(&self) -> std::ops::Range<usize> {
+    pub(super) fn filled_range(&self) -> std::ops::Range<usize> {
         let is_filled = |&column: &usize| self.cell(column) != Some("");
         let end = (0..self.cells.len()).rfind(is_filled).map_or(0, |last| last + 1);
         (0..end).find(is_filled).unwrap_or(0)..end
@@ -59,7 +62,7 @@ impl<'a> Records<'a> {
         let quoted_reader = ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
-            .buffer_capacity(256)
+            .buffer_capacity(QUOTED_BUFFER_BYTES)
             .delimiter(separator)
             .from_reader(std::io::Cursor::new(text));
         Self { text, separator, offset, quoted_reader, record: Record::default() }
@@ -139,6 +142,14 @@ pub(super) fn likeliest_separator(text: &str) -> u8 {
     let candidates = [b'\t', b';', b',', b'|', BLANKS].into_iter().filter(|&byte| text.as_bytes().contains(&byte));
     // With one column, the separator only has to keep a heading whole and drop the empty cells beside the numbers.
     let lone = [b';', b','].into_iter().find(|&byte| text.trim_end().as_bytes().ends_with(&[byte])).unwrap_or(b',');
-    let best = candidates.map(|separator| (separator, score(separator)));
-    best.fold((lone, 0.0), |best, next| if next.1 > best.1 { next } else { best }).0
+    let mut best = lone;
+    let mut best_score = 0.0;
+    for separator in candidates {
+        let score = score(separator);
+        if score > best_score {
+            best = separator;
+            best_score = score;
+        }
+    }
+    best
 }

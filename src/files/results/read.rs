@@ -1,4 +1,4 @@
-//! A stored batch or a stored point in, the starts of a range of instances out.
+//! Reads the starts of a batch from stored results or from a stored point.
 
 use std::ops::Range;
 use std::path::Path;
@@ -8,15 +8,15 @@ use serde::Deserialize;
 use super::write::heading;
 use crate::error::Result;
 use crate::files::point::{check_format, check_layout};
-use crate::files::source::{extension, fault};
+use crate::files::source::{extension, file_error};
 use crate::files::table::Table;
-use crate::files::{Block, Labels, Rows, read_point, read_text};
+use crate::files::{Block, InstanceArray, Labels, read_point, read_text};
 
 /// NaN stands for a value that the file does not give.
 pub(crate) enum Starts {
     /// One point for all instances.
     Shared(Vec<f64>),
-    Array(Box<Rows>),
+    Array(Box<InstanceArray>),
     Listed {
         values: Vec<f64>,
         variable_count: usize,
@@ -34,19 +34,19 @@ impl Starts {
         if let Some(values) = listed {
             return match values.len() / variable_count {
                 found if found == count => Ok(Self::Listed { values, variable_count }),
-                found => Err(fault(path, format!("the file has {found} instances, but the batch has {count}"))),
+                found => Err(file_error(path, format!("the file has {found} instances, but the batch has {count}"))),
             };
         }
-        if let Ok(rows) = Rows::open(path) {
+        if let Ok(rows) = InstanceArray::open(path) {
             let found = rows.count();
             let shape = rows.instance_shape();
             let len = shape.iter().product::<usize>();
-            if (found, len) == (count, variable_count) {
+            if found == count && len == variable_count {
                 return Ok(Self::Array(Box::new(rows)));
             }
             if found * len != variable_count && extension(path) == "npy" {
                 let needed = format!("{count} instances of {variable_count} variables");
-                return Err(fault(
+                return Err(file_error(
                     path,
                     format!("the file has {found} rows of {len} values, but the batch has {needed}"),
                 ));
@@ -103,7 +103,7 @@ fn from_json(path: &Path, labels: &dyn Labels) -> Result<Option<Vec<f64>>> {
     struct Row {
         x: Vec<Option<f64>>,
     }
-    let malformed = |error| fault(path, format!("this is not a stored batch or point: {error}"));
+    let malformed = |error| file_error(path, format!("this is not a stored batch or point: {error}"));
     let Stored { format, layout, results } = serde_json::from_str(&read_text(path)?).map_err(malformed)?;
     let Some(rows) = results else { return Ok(None) };
     check_format(path, format)?;
@@ -111,7 +111,7 @@ fn from_json(path: &Path, labels: &dyn Labels) -> Result<Option<Vec<f64>>> {
     if let Some(instance) = rows.iter().position(|row| row.x.len() != labels.len()) {
         let found = rows[instance].x.len();
         let expected = labels.len();
-        return Err(fault(
+        return Err(file_error(
             path,
             format!("instance {instance} has {found} values, but the model has {expected} variables"),
         ));

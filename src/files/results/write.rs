@@ -1,4 +1,4 @@
-//! The results of instances in, a few at a time; a committed file out.
+//! Writes the results of a batch, a few instances at a time.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -9,11 +9,11 @@ use serde_json::Value;
 use crate::error::Result;
 use crate::files::point::JSON_FORMAT;
 use crate::files::source::unwritable;
-use crate::files::{Draft, Labels, NpyRows, csv_text};
+use crate::files::{AtomicFile, Labels, NpyRows, csv_text};
 
 /// The result of one instance.
 #[derive(Serialize)]
-pub(crate) struct Fit<'a> {
+pub(crate) struct InstanceResult<'a> {
     pub(crate) instance: usize,
     pub(crate) status: &'a str,
     pub(crate) objective: f64,
@@ -27,22 +27,22 @@ pub(crate) struct Fit<'a> {
     pub(crate) on_bound: bool,
 }
 
-pub(crate) enum FitsFile {
+pub(crate) enum ResultsFile {
     Npy(NpyRows),
-    Csv(Draft),
-    Json(Draft),
+    Csv(AtomicFile),
+    Json(AtomicFile),
 }
 
-impl FitsFile {
+impl ResultsFile {
     /// Fails now if the file could not be written later.
     pub(crate) fn create(path: &Path, labels: &dyn Labels) -> Result<Self> {
-        let begin = |head: fn(&mut Draft, &dyn Labels) -> io::Result<()>| {
-            let mut draft = Draft::create(path)?;
-            head(&mut draft, labels).map_err(|error| draft.fault(error))?;
-            Ok(draft)
+        let begin = |head: fn(&mut AtomicFile, &dyn Labels) -> io::Result<()>| {
+            let mut file = AtomicFile::create(path)?;
+            head(&mut file, labels).map_err(|error| file.error(error))?;
+            Ok(file)
         };
         match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
-            Some("npy") => NpyRows::create(Draft::create(path)?, labels.len()).map(Self::Npy),
+            Some("npy") => NpyRows::create(AtomicFile::create(path)?, labels.len()).map(Self::Npy),
             Some("csv") => begin(csv_head).map(Self::Csv),
             Some("json") => begin(json_head).map(Self::Json),
             _ => Err(unwritable(path, "for a batch, the name must end in .npy, .csv or .json")),
@@ -54,13 +54,13 @@ impl FitsFile {
     }
 
     /// The text for some instances. Printing numbers takes about as long as finding them, so threads may share it.
-    pub(crate) fn print<'a>(&self, fits: impl Iterator<Item = Fit<'a>>) -> Vec<u8> {
+    pub(crate) fn print<'a>(&self, results: impl Iterator<Item = InstanceResult<'a>>) -> Vec<u8> {
         let mut text = Vec::new();
-        for fit in fits {
+        for result in results {
             let printed = match self {
                 Self::Npy(_) => break,
-                Self::Csv(_) => csv_row(&mut text, &fit),
-                Self::Json(_) => json_row(&mut text, &fit),
+                Self::Csv(_) => csv_row(&mut text, &result),
+                Self::Json(_) => json_row(&mut text, &result),
             };
             printed.expect("numbers can be printed to memory");
         }
@@ -71,8 +71,8 @@ impl FitsFile {
     pub(crate) fn push(&mut self, x: &[f64], texts: &[Vec<u8>]) -> Result<()> {
         match self {
             Self::Npy(rows) => rows.push(x),
-            Self::Csv(draft) | Self::Json(draft) => {
-                texts.iter().try_for_each(|text| draft.write_all(text)).map_err(|error| draft.fault(error))
+            Self::Csv(file) | Self::Json(file) => {
+                texts.iter().try_for_each(|text| file.write_all(text)).map_err(|error| file.error(error))
             }
         }
     }
@@ -81,10 +81,10 @@ impl FitsFile {
     pub(crate) fn finish(self, summary: &Value) -> Result<()> {
         match self {
             Self::Npy(rows) => rows.finish(),
-            Self::Csv(draft) => draft.commit(),
-            Self::Json(mut draft) => {
-                writeln!(draft, "\n],{}", &summary.to_string()[1..]).map_err(|error| draft.fault(error))?;
-                draft.commit()
+            Self::Csv(file) => file.commit(),
+            Self::Json(mut file) => {
+                writeln!(file, "\n],{}", &summary.to_string()[1..]).map_err(|error| file.error(error))?;
+                file.commit()
             }
         }
     }
@@ -99,22 +99,22 @@ pub(super) fn heading(label: &str) -> String {
     if LEADING.contains(&label) || TRAILING.contains(&label) { format!("{label}[]") } else { csv_text(label).into() }
 }
 
-fn csv_head(draft: &mut Draft, labels: &dyn Labels) -> io::Result<()> {
+fn csv_head(file: &mut AtomicFile, labels: &dyn Labels) -> io::Result<()> {
     let names = || (0..labels.len()).map(|index| heading(&labels.label(index)));
     let errors = names().map(|name| name + "_stderr");
-    let mut writer = csv::Writer::from_writer(draft);
+    let mut writer = csv::Writer::from_writer(file);
     writer.write_record(
         LEADING.map(String::from).into_iter().chain(names()).chain(errors).chain(TRAILING.map(String::from)),
     )?;
     writer.flush()
 }
 
-fn csv_row(text: &mut Vec<u8>, fit: &Fit) -> io::Result<()> {
-    write!(text, "{},{}", fit.instance, fit.status)?;
-    csv_number(text, fit.objective)?;
-    write!(text, ",{}", fit.iterations)?;
-    fit.x.iter().chain(fit.standard_errors).try_for_each(|&value| csv_number(text, value))?;
-    writeln!(text, ",{},{}", u8::from(fit.singular), u8::from(fit.on_bound))
+fn csv_row(text: &mut Vec<u8>, result: &InstanceResult) -> io::Result<()> {
+    write!(text, "{},{}", result.instance, result.status)?;
+    csv_number(text, result.objective)?;
+    write!(text, ",{}", result.iterations)?;
+    result.x.iter().chain(result.standard_errors).try_for_each(|&value| csv_number(text, value))?;
+    writeln!(text, ",{},{}", u8::from(result.singular), u8::from(result.on_bound))
 }
 
 /// The fewest digits that read back exactly. The JSON printer finds them several times faster than `Debug`.
@@ -123,11 +123,11 @@ fn csv_number(text: &mut Vec<u8>, value: f64) -> io::Result<()> {
     if value.is_finite() { Ok(serde_json::to_writer(text, &value)?) } else { write!(text, "{value}") }
 }
 
-fn json_head(draft: &mut Draft, labels: &dyn Labels) -> io::Result<()> {
-    write!(draft, "{{\"format\":{JSON_FORMAT},\"layout\":{},\"results\":[", serde_json::to_string(&labels.blocks())?)
+fn json_head(file: &mut AtomicFile, labels: &dyn Labels) -> io::Result<()> {
+    write!(file, "{{\"format\":{JSON_FORMAT},\"layout\":{},\"results\":[", serde_json::to_string(&labels.blocks())?)
 }
 
-fn json_row(text: &mut Vec<u8>, fit: &Fit) -> io::Result<()> {
-    text.extend(if fit.instance == 0 { "\n" } else { ",\n" }.bytes());
-    Ok(serde_json::to_writer(text, fit)?)
+fn json_row(text: &mut Vec<u8>, result: &InstanceResult) -> io::Result<()> {
+    text.extend(if result.instance == 0 { "\n" } else { ",\n" }.bytes());
+    Ok(serde_json::to_writer(text, result)?)
 }

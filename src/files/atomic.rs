@@ -1,4 +1,4 @@
-//! An output path in, a writer out. The bytes go to a hidden neighbour, which takes the path's place when complete.
+//! Writes a file atomically. The bytes go to a hidden neighbour, which is renamed to the path when it is complete.
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
@@ -9,22 +9,28 @@ use tempfile::NamedTempFile;
 use super::source::unwritable;
 use crate::error::{Error, Result};
 
+/// Large enough that the system calls cost little beside the copying.
+const BUFFER_BYTES: usize = 1 << 16;
+
+/// As many links as Linux follows.
+const MAX_LINKS: usize = 40;
+
 /// A file being written. Dropping it without [`commit`](Self::commit) leaves the path as it was.
-pub(crate) struct Draft {
+pub(crate) struct AtomicFile {
     path: PathBuf,
     /// `path` with links followed, so that a link stays a link.
     target: PathBuf,
     writer: BufWriter<NamedTempFile>,
 }
 
-impl Draft {
+impl AtomicFile {
     /// Fails now if `path` could not be written later.
     pub(crate) fn create(path: &Path) -> Result<Self> {
-        let draft = follow_links(path).and_then(|target| {
-            let writer = BufWriter::with_capacity(1 << 16, create_neighbour(&target)?);
+        let file = follow_links(path).and_then(|target| {
+            let writer = BufWriter::with_capacity(BUFFER_BYTES, create_neighbour(&target)?);
             Ok(Self { path: path.to_owned(), target, writer })
         });
-        draft.map_err(|error| unwritable(path, error))
+        file.map_err(|error| unwritable(path, error))
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -32,7 +38,7 @@ impl Draft {
     }
 
     /// The error to report when a write fails.
-    pub(crate) fn fault(&self, cause: impl std::fmt::Display) -> Error {
+    pub(crate) fn error(&self, cause: impl std::fmt::Display) -> Error {
         unwritable(&self.path, cause)
     }
 
@@ -48,7 +54,6 @@ impl Draft {
 
 /// Unlike `canonicalize`, this also follows a link to a file that does not exist yet.
 fn follow_links(path: &Path) -> io::Result<PathBuf> {
-    const MAX_LINKS: usize = 40;
     let mut target = std::path::absolute(path)?;
     for _ in 0..MAX_LINKS {
         let Ok(next) = fs::read_link(&target) else { return Ok(target) };
@@ -86,7 +91,7 @@ fn create_neighbour(target: &Path) -> io::Result<NamedTempFile> {
     Ok(file)
 }
 
-impl Write for Draft {
+impl Write for AtomicFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.writer.write(bytes)
     }
@@ -96,7 +101,7 @@ impl Write for Draft {
     }
 }
 
-impl Seek for Draft {
+impl Seek for AtomicFile {
     fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
         self.writer.seek(position)
     }
@@ -107,20 +112,20 @@ mod tests {
     use super::*;
     use crate::files::testing::{Sample, assert_refused};
 
-    fn draft_of(path: &Path, text: &str) -> Draft {
-        let mut draft = Draft::create(path).unwrap();
-        draft.write_all(text.as_bytes()).unwrap();
-        draft.flush().unwrap();
-        draft
+    fn draft_of(path: &Path, text: &str) -> AtomicFile {
+        let mut file = AtomicFile::create(path).unwrap();
+        file.write_all(text.as_bytes()).unwrap();
+        file.flush().unwrap();
+        file
     }
 
     #[test]
     fn the_old_file_stays_whole_until_the_commit() {
         let path = Sample::new("x.csv", "old");
         drop(draft_of(&path, "abandoned"));
-        let draft = draft_of(&path, "new");
+        let file = draft_of(&path, "new");
         assert_eq!(fs::read(&*path).unwrap(), b"old");
-        draft.commit().unwrap();
+        file.commit().unwrap();
         assert_eq!(fs::read(&*path).unwrap(), b"new");
         assert_eq!(fs::read_dir(path.parent().unwrap()).unwrap().count(), 1);
     }
@@ -128,9 +133,9 @@ mod tests {
     #[test]
     fn an_unwritable_path_is_found_at_once() {
         let path = Sample::new("x.csv", "");
-        assert_refused(Draft::create(path.parent().unwrap()), "it is a folder");
-        assert_refused(Draft::create(&path.with_file_name("missing/x.csv")), "its folder does not exist");
-        assert_refused(Draft::create(&path.with_file_name("x".repeat(1000))), "cannot write");
+        assert_refused(AtomicFile::create(path.parent().unwrap()), "it is a folder");
+        assert_refused(AtomicFile::create(&path.with_file_name("missing/x.csv")), "its folder does not exist");
+        assert_refused(AtomicFile::create(&path.with_file_name("x".repeat(1000))), "cannot write");
     }
 
     #[cfg(unix)]
