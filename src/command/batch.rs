@@ -7,8 +7,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::arguments::Solve;
+use super::load;
+use super::output::{exit_status, say};
 use super::progress::{catch_interrupts, unless_interrupted};
-use super::{CONVERGED, UNFINISHED, load, say};
 use crate::batch::{Run, pieces};
 use crate::cpu::Workers;
 use crate::files::{InstanceArray, InstanceResult, ResultsFile, Starts};
@@ -38,10 +39,12 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     catch_interrupts();
     let bar = progress_bar(count);
     let workers = Workers::new(options.threads);
-    let mut tally = Tally::default();
-    tally.seconds.setup = began.elapsed().as_secs_f64();
+    let mut totals = Totals::default();
+    totals.seconds.setup = began.elapsed().as_secs_f64();
     let data_len: usize = sources.iter().map(|rows| rows.instance_shape().iter().product::<usize>()).sum();
-    let chunk_len = (CHUNK_LEN / (data_len + len * (3 + len.min(MAX_VARIABLES)))).max(workers.count());
+    // A result has a start, a point and standard errors, and a covariance matrix if it is small.
+    let result_len = len * (3 + len.min(MAX_VARIABLES));
+    let chunk_len = (CHUNK_LEN / (data_len + result_len)).max(workers.count());
     let mut data = vec![Vec::new(); sources.len()];
     let mut start = Vec::new();
     for chunk in pieces(0..count, chunk_len) {
@@ -53,27 +56,27 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
             run.skip(chunk.len(), start, status)
         } else {
             sources.iter_mut().zip(&mut data).try_for_each(|(rows, data)| rows.read(chunk.clone(), data))?;
-            tally.seconds.setup += reading.elapsed().as_secs_f64();
+            totals.seconds.setup += reading.elapsed().as_secs_f64();
             let data: Vec<_> = data.iter().map(Vec::as_slice).collect();
             run.solve(&Instances { data: &data, start, starts: arguments.starts }, &mut |finished| {
                 bar.set_position((chunk.start + finished) as u64);
                 unless_interrupted()
             })?
         };
-        tally.add(&results, chunk.start);
+        totals.add(&results, chunk.start);
         out.iter_mut().try_for_each(|out| write(out, &results, chunk.clone(), workers))?;
     }
     drop(bar);
 
-    let summary = tally.summary(&batch, options.method);
+    let summary = totals.summary(&batch, options.method);
     let written = out.map(|out| out.finish(&summary));
     if json {
         say(&summary)
     } else {
-        tally.summarise(&summary)
+        totals.summarise(&summary)
     }
     written.transpose()?;
-    Ok(if tally.status() == Status::Converged { CONVERGED } else { UNFINISHED })
+    Ok(exit_status(totals.status()))
 }
 
 /// The compiled model, and the rows of each varying parameter.
@@ -90,7 +93,7 @@ fn open(arguments: &Solve) -> Result<(Batch, Vec<InstanceArray>)> {
             (path, None) => InstanceArray::open(path)?,
         };
         if let Some(first) = sources.first().map(InstanceArray::count).filter(|&first| first != rows.count()) {
-            let other = &arguments.batch[0].0;
+            let (other, _) = &arguments.batch[0];
             let count = rows.count();
             return Err(Error::data(format!("{source}: {name} has {count} instances, but {other} has {first}")));
         }
@@ -111,26 +114,32 @@ fn progress_bar(count: usize) -> ProgressBar {
 fn write(out: &mut ResultsFile, results: &BatchSolution, chunk: Range<usize>, workers: Workers) -> Result<()> {
     let len = results.x.len() / chunk.len();
     let with_covariance = out.holds_covariance() && len <= MAX_VARIABLES;
-    let fit = |own: usize| InstanceResult {
-        instance: chunk.start + own,
-        status: Status::NAMES[results.status[own] as usize],
-        objective: results.objective[own],
-        iterations: results.iterations[own],
-        x: &results.x[own * len..][..len],
-        standard_errors: &results.standard_errors[own * len..][..len],
-        covariance: if with_covariance { results.covariance(own) } else { Vec::new() },
-        singular: results.singular[own],
-        on_bound: results.on_bound[own],
+    let result = |index: usize| InstanceResult {
+        instance: chunk.start + index,
+        status: Status::NAMES[results.status[index] as usize],
+        objective: results.objective[index],
+        iterations: results.iterations[index],
+        x: &results.x[index * len..][..len],
+        standard_errors: &results.standard_errors[index * len..][..len],
+        covariance: if with_covariance { results.covariance(index) } else { Vec::new() },
+        singular: results.singular[index],
+        on_bound: results.on_bound[index],
     };
-    let texts = workers.map(pieces(0..chunk.len(), PRINTED_TOGETHER), |piece| out.print(piece.map(fit)));
+    let texts = workers.map(pieces(0..chunk.len(), PRINTED_TOGETHER), |piece| out.print(piece.map(result)));
     out.push(&results.x, &texts)
 }
 
-/// What is kept of the chunks.
+struct StatusCount {
+    status: Status,
+    count: usize,
+    first_instance: usize,
+}
+
+/// The totals over all the chunks so far.
 #[derive(Default)]
-struct Tally {
-    /// Each status, the number of instances with it, and the first of them.
-    statuses: Vec<(Status, usize, usize)>,
+struct Totals {
+    /// In the order of their first instances.
+    statuses: Vec<StatusCount>,
     singular: usize,
     on_bound: usize,
     iterations: u64,
@@ -142,12 +151,12 @@ struct Tally {
     gpu: Option<GpuUsage>,
 }
 
-impl Tally {
+impl Totals {
     fn add(&mut self, results: &BatchSolution, first: usize) {
         for (instance, &status) in (first..).zip(&results.status) {
-            match self.statuses.iter_mut().find(|entry| entry.0 == status) {
-                Some(entry) => entry.1 += 1,
-                None => self.statuses.push((status, 1, instance)),
+            match self.statuses.iter_mut().find(|entry| entry.status == status) {
+                Some(entry) => entry.count += 1,
+                None => self.statuses.push(StatusCount { status, count: 1, first_instance: instance }),
             }
         }
         self.singular += results.singular.iter().filter(|&&flag| flag).count();
@@ -161,21 +170,23 @@ impl Tally {
         results.gpu.iter().for_each(|usage| self.gpu.get_or_insert_default().absorb(usage));
     }
 
-    fn others(&self) -> impl DoubleEndedIterator<Item = &(Status, usize, usize)> {
-        self.statuses.iter().filter(|entry| entry.0 != Status::Converged)
+    fn not_converged(&self) -> impl DoubleEndedIterator<Item = &StatusCount> {
+        self.statuses.iter().filter(|entry| entry.status != Status::Converged)
     }
 
     /// `Converged`, or the commonest other status.
     fn status(&self) -> Status {
-        self.others().rev().max_by_key(|entry| entry.1).map_or(Status::Converged, |entry| entry.0)
+        self.not_converged().rev().max_by_key(|entry| entry.count).map_or(Status::Converged, |entry| entry.status)
     }
 
     /// The object that `--json` prints.
     fn summary(&self, batch: &Batch, asked: Method) -> Value {
-        let instances: usize = self.statuses.iter().map(|entry| entry.1).sum();
-        let converged = instances - self.others().map(|entry| entry.1).sum::<usize>();
-        let others = self.others().map(|(status, count, first)| format!("; {count} {status}, the first being {first}"));
-        let statuses = self.statuses.iter().map(|&(status, count, _)| (status.to_string(), count.into()));
+        let instances: usize = self.statuses.iter().map(|entry| entry.count).sum();
+        let converged = instances - self.not_converged().map(|entry| entry.count).sum::<usize>();
+        let others = self.not_converged().map(|StatusCount { status, count, first_instance }| {
+            format!("; {count} {status}, the first being {first_instance}")
+        });
+        let statuses = self.statuses.iter().map(|entry| (entry.status.to_string(), entry.count.into()));
         let outer = self.methods.iter().find(|method| matches!(method, Method::Wsm | Method::Penalty));
         json!({
             "status": self.status(),

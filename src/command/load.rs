@@ -1,4 +1,4 @@
-//! The files and values on the command line in, a model or a problem out.
+//! Loads the model, its data and its start from the files and values on the command line.
 
 use std::path::Path;
 
@@ -45,14 +45,14 @@ pub fn problem(input: &Input) -> Result<Problem<'static>> {
 
 /// Refuses an output that would replace the model, its data or another output. Replacing the start is what is wanted.
 pub fn protect_inputs(arguments: &Solve) -> Result<()> {
-    let place = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    let resolve = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
     let Solve { input, batch, out, log, plot, .. } = arguments;
     let arrays = input.data.iter().chain(batch).map(|(_, source)| file_and_column(source).0);
     let inputs = arrays.chain(input.dat.iter().chain([&input.model]).map(AsRef::as_ref));
-    let mut taken: Vec<_> = inputs.map(|path| ("an input", place(path))).collect();
+    let mut taken: Vec<_> = inputs.map(|path| ("an input", resolve(path))).collect();
     for (option, path) in [("--log", log), ("--plot", plot), ("--out", out)] {
         let Some(path) = path else { continue };
-        let own = place(path);
+        let own = resolve(path);
         if let Some((other, _)) = taken.iter().find(|(_, taken)| own.is_some() && *taken == own) {
             return Err(Error::options(format!("{other} and {option} name the same file, {}", path.display())));
         }

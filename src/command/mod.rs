@@ -1,12 +1,13 @@
-//! The `boxmin` command: arguments in, text or JSON and an exit status out.
+//! The `boxmin` command.
 
 mod arguments;
 mod batch;
+mod history;
 mod inspect;
 mod load;
+mod output;
 mod plot;
 mod progress;
-mod record;
 mod solve;
 
 use std::ffi::OsString;
@@ -15,10 +16,7 @@ use std::io::Write;
 use clap::Parser;
 
 use self::arguments::{Arguments, Command};
-
-const CONVERGED: u8 = 0;
-const UNFINISHED: u8 = 1;
-const BAD_INPUT: u8 = 2;
+use self::output::{BAD_INPUT, SUCCESS};
 
 /// Runs the command, and returns its exit status. The first argument is the program's name.
 pub fn run_command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
@@ -26,7 +24,7 @@ pub fn run_command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         Ok(arguments) => arguments,
         Err(error) => {
             let _ = error.print();
-            return if error.use_stderr() { BAD_INPUT } else { CONVERGED };
+            return if error.use_stderr() { BAD_INPUT } else { SUCCESS };
         }
     };
     show_warnings();
@@ -43,11 +41,6 @@ pub fn run_command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         let _ = writeln!(std::io::stderr(), "error: {}", message.trim_start_matches("error: ").trim_end());
         BAD_INPUT
     })
-}
-
-/// Prints a line on standard output. Its reader may have gone, as `head` does, and that is no fault.
-fn say(text: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{text}");
 }
 
 /// Our own warnings go to standard error. `RUST_LOG` selects more, from wgpu too.

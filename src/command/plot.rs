@@ -1,4 +1,4 @@
-//! A solve's progress in, an SVG picture of its convergence out. Each method has a colour, and all words stay text.
+//! Draws a solve's convergence as an SVG picture. Each method has a colour, and all words stay text.
 
 use crate::{Method, Progress, Solution};
 
@@ -10,6 +10,22 @@ const COLOURS: [&str; 4] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"];
 const WIDTH: f64 = 640.0;
 const HEIGHT: f64 = 220.0;
 const MARGIN: f64 = 70.0;
+/// The baselines of text in pixels: the title's from the top of the picture, and the others from their panel's edge.
+const TITLE_BASELINE: f64 = 30.0;
+const HEADING_BASELINE: f64 = -10.0;
+const TICK_BASELINE: f64 = 18.0;
+const AXIS_NAME_BASELINE: f64 = 36.0;
+/// From the baseline of text to its middle.
+const HALF_TEXT_HEIGHT: f64 = 4.0;
+/// Between the vertical axis and its labels.
+const TICK_GAP: f64 = 8.0;
+/// An entry of the legend is a line, a gap and a name.
+const LEGEND_ENTRY_WIDTH: f64 = 100.0;
+const LEGEND_LINE_WIDTH: f64 = 20.0;
+const LEGEND_GAP: f64 = 5.0;
+const LEGEND_NAME_WIDTH: f64 = 65.0;
+/// An axis has at most this many intervals between its ticks.
+const MAX_TICK_INTERVALS: f64 = 8.0;
 
 #[derive(Clone, Copy)]
 struct Sample {
@@ -27,7 +43,7 @@ pub struct Plot {
 }
 
 impl Plot {
-    pub fn note(&mut self, progress: &Progress) {
+    pub fn push(&mut self, progress: &Progress) {
         let &Progress { iterations: iteration, method, objective, optimality, infeasibility, .. } = progress;
         // The latest sample stays until the next one comes, so that the picture ends where the solve did.
         self.samples.pop_if(|last| last.iteration.trailing_zeros() < self.halvings && last.method == method);
@@ -50,13 +66,12 @@ impl Plot {
         let top = |number: usize| MARGIN + number as f64 * (HEIGHT + MARGIN);
         let width = WIDTH + 2.0 * MARGIN;
         let height = top(panels.len());
+        let size = format!(r#"width="{width}" height="{height}" viewBox="0 0 {width} {height}""#);
         let mut lines = vec![
-            format!(
-                r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}">"#
-            ),
+            format!(r#"<svg xmlns="http://www.w3.org/2000/svg" {size}>"#),
             r#"<rect width="100%" height="100%" fill="white"/><g font-family="sans-serif" font-size="13">"#.into(),
             text(
-                [width / 2.0, 30.0],
+                [width / 2.0, TITLE_BASELINE],
                 "middle",
                 &format!("{status} at iteration {iterations}, objective {objective:?}"),
             ),
@@ -74,36 +89,41 @@ impl Plot {
         let low = samples.iter().map(exponent).reduce(f64::min).unwrap_or(0.0).floor();
         let high = samples.iter().map(exponent).fold(low + 1.0, f64::max).ceil();
         let last = self.samples.last().map_or(1.0, |sample| sample.iteration as f64);
-        let place =
+        let pixel =
             |iteration: f64, exponent: f64| [WIDTH * iteration / last, HEIGHT * (high - exponent) / (high - low)];
 
-        let mut parts =
-            vec![text([0.0, -10.0], "start", name), text([WIDTH / 2.0, HEIGHT + 36.0], "middle", "iteration")];
+        let mut parts = vec![
+            text([0.0, HEADING_BASELINE], "start", name),
+            text([WIDTH / 2.0, HEIGHT + AXIS_NAME_BASELINE], "middle", "iteration"),
+        ];
         for tick in ticks(0.0, last) {
-            let [x, _] = place(tick, low);
+            let [x, _] = pixel(tick, low);
             parts.extend([
                 line(&[[x, 0.0], [x, HEIGHT]], "#ddd", 1),
-                text([x, HEIGHT + 18.0], "middle", &tick.to_string()),
+                text([x, HEIGHT + TICK_BASELINE], "middle", &tick.to_string()),
             ]);
         }
         for tick in ticks(low, high) {
-            let [_, y] = place(0.0, tick);
-            parts
-                .extend([line(&[[0.0, y], [WIDTH, y]], "#ddd", 1), text([-8.0, y + 4.0], "end", &format!("1e{tick}"))]);
+            let [_, y] = pixel(0.0, tick);
+            parts.extend([
+                line(&[[0.0, y], [WIDTH, y]], "#ddd", 1),
+                text([-TICK_GAP, y + HALF_TEXT_HEIGHT], "end", &format!("1e{tick}")),
+            ]);
         }
         parts.push(format!(r##"<rect width="{WIDTH}" height="{HEIGHT}" fill="none" stroke="#555"/>"##));
         let colour = |method| COLOURS[methods.iter().position(|&other| other == method).unwrap_or(0) % COLOURS.len()];
         let mut points = Vec::new();
-        for turn in samples.chunk_by(|a, b| a.method == b.method) {
-            // Each turn starts from the last point of the one before.
+        for stretch in samples.chunk_by(|a, b| a.method == b.method) {
+            // Each method's line starts from the last point of the one before.
             points.drain(..points.len().saturating_sub(1));
-            points.extend(turn.iter().map(|sample| place(sample.iteration as f64, exponent(sample))));
-            parts.push(line(&points, colour(turn[0].method), 2));
+            points.extend(stretch.iter().map(|sample| pixel(sample.iteration as f64, exponent(sample))));
+            parts.push(line(&points, colour(stretch[0].method), 2));
         }
         for (number, &method) in methods.iter().rev().enumerate() {
-            let x = WIDTH - 65.0 - 100.0 * number as f64;
-            parts.push(line(&[[x - 25.0, -14.0], [x - 5.0, -14.0]], colour(method), 2));
-            parts.push(text([x, -10.0], "start", &method.to_string()));
+            let x = WIDTH - LEGEND_NAME_WIDTH - LEGEND_ENTRY_WIDTH * number as f64;
+            let y = HEADING_BASELINE - HALF_TEXT_HEIGHT;
+            parts.push(line(&[[x - LEGEND_GAP - LEGEND_LINE_WIDTH, y], [x - LEGEND_GAP, y]], colour(method), 2));
+            parts.push(text([x, HEADING_BASELINE], "start", &method.to_string()));
         }
         parts.join("\n")
     }
@@ -111,7 +131,7 @@ impl Plot {
 
 /// About six whole numbers in a range, at a round interval.
 fn ticks(low: f64, high: f64) -> impl Iterator<Item = f64> {
-    let least = ((high - low) / 8.0).max(1.0);
+    let least = ((high - low) / MAX_TICK_INTERVALS).max(1.0);
     let decade = 10_f64.powi(least.log10() as i32);
     let interval = decade * [1.0, 2.0, 5.0].into_iter().find(|factor| factor * decade >= least).unwrap_or(10.0);
     ((low / interval).ceil() as i64..=(high / interval).floor() as i64).map(move |count| count as f64 * interval)

@@ -7,8 +7,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::Progress;
 
-/// The status of a process that a shell saw die of Ctrl-C.
-const KILLED: i32 = 130;
+/// The status that a shell reports for a process that Ctrl-C has killed: 128 plus the number of the signal.
+const KILLED_BY_SIGINT: i32 = 130;
 const SECONDS_BETWEEN_DRAWS: f64 = 0.1;
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -17,7 +17,7 @@ static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 pub fn catch_interrupts() {
     let handled = ctrlc::set_handler(|| {
         if INTERRUPTED.swap(true, Ordering::Relaxed) {
-            std::process::exit(KILLED);
+            std::process::exit(KILLED_BY_SIGINT);
         }
     });
     if let Err(error) = handled {

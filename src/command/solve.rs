@@ -3,12 +3,13 @@
 use std::time::Instant;
 
 use super::arguments::Solve;
+use super::history::HistoryFiles;
+use super::load;
+use super::output::{exit_status, say};
 use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
-use super::record::Record;
-use super::{CONVERGED, UNFINISHED, load, say};
 use crate::batch::solve_from_starts;
 use crate::files::{AtomicFile, Labels, Point, PointFormat, write_point};
-use crate::{Result, Solution, Status};
+use crate::{Result, Solution};
 
 /// The summary lists the variables of a model with at most so many.
 const LISTED_VARIABLES: usize = 12;
@@ -23,26 +24,28 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
         (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, AtomicFile::create(path)?)),
         _ => None,
     };
-    let mut record = Record::create(arguments)?;
+    let mut history = HistoryFiles::create(arguments)?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
 
     catch_interrupts();
     let mut line = ProgressLine::new();
     let mut solution = solve_from_starts(&mut problem, arguments.starts, &options, |progress| {
         line.show(progress);
-        record.note(progress);
+        history.push(progress);
         unless_interrupted()
     })?;
-    drop((line, problem));
+    drop(line);
+    drop(problem);
     solution.seconds.setup = (began.elapsed().as_secs_f64() - solution.seconds.solve).max(0.0);
 
     let written = out.zip(solution.names.as_deref()).map(|((format, file), names)| {
         let Solution { x, lower, upper, multipliers, .. } = &solution;
         let mut summary = solution.summary();
-        let rates = &solution.constraint_multipliers;
-        if format == PointFormat::Json && !rates.is_empty() {
-            summary["constraint_names"] = (0..rates.len()).map(|i| names.constraint_label(i)).collect();
-            summary["constraint_multipliers"] = rates.as_slice().into();
+        let constraint_multipliers = &solution.constraint_multipliers;
+        if format == PointFormat::Json && !constraint_multipliers.is_empty() {
+            summary["constraint_names"] =
+                (0..constraint_multipliers.len()).map(|i| names.constraint_label(i)).collect();
+            summary["constraint_multipliers"] = constraint_multipliers.as_slice().into();
         }
         write_point(file, format, &Point { x, lower, upper, multipliers }, names, summary)
     });
@@ -51,9 +54,9 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     } else {
         summarise(&solution)
     }
-    let recorded = record.finish(&solution);
+    let recorded = history.finish(&solution);
     written.transpose().and(recorded)?;
-    Ok(if solution.status == Status::Converged { CONVERGED } else { UNFINISHED })
+    Ok(exit_status(solution.status))
 }
 
 fn summarise(solution: &Solution) {

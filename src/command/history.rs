@@ -1,4 +1,4 @@
-//! A solve's progress in, the files of `--log` and `--plot` out.
+//! The files of `--log` and `--plot`, which record each iteration of a solve.
 
 use std::io::Write;
 use std::path::Path;
@@ -8,30 +8,30 @@ use super::plot::Plot;
 use crate::files::AtomicFile;
 use crate::{Error, Progress, Result, Solution};
 
-pub struct Record {
+pub struct HistoryFiles {
     /// The first failure to write is kept for the end, so that it does not cost the solve.
     log: Option<Result<AtomicFile>>,
     plot: Option<(AtomicFile, Plot)>,
 }
 
-impl Record {
+impl HistoryFiles {
     /// Fails now if a file could not be written later.
     pub fn create(arguments: &Solve) -> Result<Self> {
         let [log, plot] = [&arguments.log, &arguments.plot].map(Option::as_deref);
-        let log = log.map(|path| file(path, "--log", "csv")).transpose()?;
-        let plot = plot.map(|path| file(path, "--plot", "svg")).transpose()?;
+        let log = log.map(|path| create_file(path, "--log", "csv")).transpose()?;
+        let plot = plot.map(|path| create_file(path, "--plot", "svg")).transpose()?;
         let header = "iteration,evaluations,seconds,method,objective,optimality,infeasibility\n";
         Ok(Self { log: log.map(|log| append(log, header)), plot: plot.map(|file| (file, Plot::default())) })
     }
 
-    pub fn note(&mut self, progress: &Progress) {
+    pub fn push(&mut self, progress: &Progress) {
         let Progress { iterations, evaluations, seconds, method, objective, optimality, infeasibility, .. } = progress;
         let row = || {
             format!("{iterations},{evaluations},{seconds:.6},{method},{objective:?},{optimality:?},{infeasibility:?}\n")
         };
         self.log = self.log.take().map(|log| append(log?, &row()));
         if let Some((_, plot)) = &mut self.plot {
-            plot.note(progress);
+            plot.push(progress);
         }
     }
 
@@ -42,7 +42,7 @@ impl Record {
     }
 }
 
-fn file(path: &Path, option: &str, extension: &str) -> Result<AtomicFile> {
+fn create_file(path: &Path, option: &str, extension: &str) -> Result<AtomicFile> {
     match path.extension().is_some_and(|given| given.eq_ignore_ascii_case(extension)) {
         true => AtomicFile::create(path),
         false => Err(Error::options(format!("{option} writes a .{extension} file, and {} is not one", path.display()))),
