@@ -200,8 +200,9 @@ fn a_damaged_file_is_refused_or_consistent() {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn the_collections_have_their_published_sizes() {
-    let Some(data) = std::env::var_os("BOXMIN_DATA") else { return };
+    let data = std::env::var_os("BOXMIN_DATA").expect("BOXMIN_DATA names the folder of public collections");
     for (folder, extension) in [("netlib", "mps"), ("qps", "qps")] {
         let folder = Path::new(&data).join(folder);
         for line in std::fs::read_to_string(folder.join("reference.tsv")).unwrap().lines().skip(1) {

@@ -1,16 +1,18 @@
-//! The public collections, which run only where `BOXMIN_DATA` names their folder.
+//! The public collections, in the folder that `BOXMIN_DATA` names.
 
 use std::path::PathBuf;
 
 use super::Model;
 
-fn folder(name: &str) -> Option<PathBuf> {
-    std::env::var_os("BOXMIN_DATA").map(|data| PathBuf::from(data).join(name))
+fn folder(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("BOXMIN_DATA").expect("BOXMIN_DATA names the folder of public collections"))
+        .join(name)
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn cute_models_match_their_sizes_and_starts() {
-    let Some(folder) = folder("cute") else { return };
+    let folder = folder("cute");
     let table = std::fs::read_to_string(folder.join("reference.tsv")).unwrap();
     let mut failures = Vec::new();
     for row in table.lines().skip(1) {
@@ -40,8 +42,9 @@ fn cute_models_match_their_sizes_and_starts() {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn matrix_files_keep_their_objectives() {
-    for folder in ["netlib", "qps"].into_iter().filter_map(folder) {
+    for folder in ["netlib", "qps"].map(folder) {
         let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
         for path in paths.filter(|path| path.extension().is_some_and(|extension| extension != "tsv")) {
             let mps = crate::files::read_mps(&path).unwrap();
