@@ -1,56 +1,42 @@
 //! The derivative of each operation, written once for both directions of differentiation.
 
+use rustc_hash::FxHashMap;
+
+use super::flat::Flatness;
 use super::{Binary, Graph, Node, NodeId, Source, Unary};
+
+/// A derivative that is `value` where `condition` holds, and exactly 0 elsewhere, even if `value` is NaN there.
+#[derive(Clone, Copy)]
+struct Conditional {
+    value: NodeId,
+    condition: NodeId,
+}
 
 impl Graph {
     /// `seed` times the derivative of node `id` by its operand number `position`.
-    pub(super) fn chain(&mut self, id: NodeId, position: usize, seed: NodeId) -> NodeId {
-        let zero = self.constant(0.0);
-        match self.node(id) {
-            Node::Constant(_) | Node::Index(_) | Node::Load(_) => zero,
-            Node::Select(condition, ..) => match position {
-                0 => zero,
-                1 => self.select(condition, seed, zero),
-                _ => self.select(condition, zero, seed),
-            },
-            Node::Guard { at, limit, .. } => self.build(Node::Guard { value: seed, at, limit }),
-            Node::Unary(operation, a) => {
-                let slope = self.unary_slope(operation, a, id);
-                self.product(seed, slope)
-            }
-            Node::Binary(operation, a, b) => {
-                let slope = self.binary_slope(operation, a, b, id, position == 0);
-                let product = self.product(seed, slope);
-                // The side not taken gets exactly 0, even from the infinite seed of `sqrt(max(x, 0))`.
-                if matches!(operation, Binary::Min | Binary::Max) { self.only_if(slope, product) } else { product }
-            }
-        }
+    pub(super) fn chain(&mut self, flatness: &Flatness, id: NodeId, position: usize, seed: NodeId) -> NodeId {
+        let slope = self.slope(flatness, id, position);
+        let product = self.product(seed, slope.value);
+        self.masked(slope.condition, product)
     }
 
-    /// `function` of `base`, for one whose derivatives are infinite at 0, such as a root.
-    ///
-    /// Where a factor of `base` is data and is 0, as in `(dose / k)^n` at no dose, the value does not vary with `base`.
-    /// The chain rule would make that infinity times 0, so it gets a branch of its own.
-    pub fn steep_at_zero(&mut self, base: NodeId, function: impl Fn(&mut Self, NodeId) -> NodeId) -> NodeId {
-        const MAX_FACTORS: usize = 32;
-        let mut value = function(self, base);
-        let mut pending = vec![base];
-        for _ in 0..if self.source(base) == Source::Variable { MAX_FACTORS } else { 0 } {
-            let Some(factor) = pending.pop() else { break };
-            match self.node(factor) {
-                _ if self.source(factor) != Source::Variable => {
-                    let zero = self.constant(0.0);
-                    let at_zero = function(self, zero);
-                    value = self.select(factor, value, at_zero);
-                }
-                Node::Binary(Binary::Multiply, a, b) => pending.extend([a, b]),
-                Node::Binary(Binary::Divide, a, _) | Node::Unary(Unary::Negate | Unary::Square | Unary::Abs, a) => {
-                    pending.push(a)
-                }
-                _ => {}
-            }
-        }
-        value
+    fn slope(&mut self, flatness: &Flatness, id: NodeId, position: usize) -> Conditional {
+        let zero = self.constant(0.0);
+        let one = self.constant(1.0);
+        let branch = |condition| Conditional { value: one, condition };
+        let value = match (self.node(id), position) {
+            (Node::Constant(_) | Node::Index(_) | Node::Load(_), _) | (Node::Select(..), 0) => zero,
+            (Node::Select(condition, ..), 1) => return branch(condition),
+            (Node::Select(condition, ..), _) => return branch(self.select(condition, zero, one)),
+            (Node::Guard { at, limit, .. }, _) => return branch(self.build(Node::Guard { value: one, at, limit })),
+            (Node::Unary(operation, a), _) => self.unary_slope(operation, a, id),
+            (Node::Binary(operation, a, b), _) => self.binary_slope(operation, a, b, id, position == 0),
+        };
+        let condition = match self.node(id) {
+            Node::Binary(Binary::Min | Binary::Max, ..) => value,
+            _ => flatness.depends(self, id, position, value),
+        };
+        Conditional { value, condition }
     }
 
     /// The operands of `id` that depend on the variables, each with its position.
@@ -119,7 +105,7 @@ impl Graph {
                 let quotient = self.multiply(result, reciprocal);
                 self.scale(-1.0, quotient)
             }
-            // x^0 has slope 0 at x = 0, and 0^y has slope 0 in y; the formulas would give 0 times infinity.
+            // x^0 has slope 0 at x = 0, and a power that is 0 has slope 0 in y; the formulas would give 0 times infinity.
             Binary::Power if by_first => {
                 let lowered = self.subtract(b, one);
                 let power = self.binary(Binary::Power, a, lowered);
@@ -129,7 +115,8 @@ impl Graph {
             Binary::Power => {
                 let log = self.unary(Unary::Log, a);
                 let slope = self.multiply(result, log);
-                self.only_if(a, slope)
+                let is_regular = self.both(a, result);
+                self.only_if(is_regular, slope)
             }
             // 1 for the side taken, and 1/2 each in a tie.
             Binary::Min | Binary::Max => {
@@ -170,45 +157,52 @@ impl Graph {
     /// The derivatives of `sum of seed * root` by each varying load that the roots read, as `(load, derivative)`.
     pub fn partials(&mut self, seeds: &[(NodeId, NodeId)]) -> Vec<(NodeId, NodeId)> {
         let roots: Vec<_> = seeds.iter().map(|&(root, _)| root).collect();
-        let mut adjoints = rustc_hash::FxHashMap::<NodeId, Adjoint>::default();
-        for &(root, seed) in seeds {
-            self.accumulate(adjoints.entry(root).or_default(), seed, false);
+        let tape = self.tape(&roots);
+        let flatness = Flatness::new(self, &tape);
+        let always = self.constant(1.0);
+        // A condition travels beside its adjoint and is applied last. Behind a branch that is not taken, slopes may be
+        // NaN, as in `if x > 0 then x * log(x)`.
+        let mut adjoints = FxHashMap::<NodeId, Vec<Conditional>>::default();
+        for &(root, value) in seeds {
+            self.accumulate(adjoints.entry(root).or_default(), Conditional { value, condition: always });
         }
         let mut partials = Vec::new();
-        for id in self.tape(&roots).into_iter().rev() {
-            let Some(Adjoint { value: Some(seed), gated }) = adjoints.remove(&id) else { continue };
-            let node = self.node(id);
-            if matches!(node, Node::Load(_)) && self.source(id) == Source::Variable {
-                partials.push((id, seed));
+        for id in tape.into_iter().rev() {
+            let Some(parts) = adjoints.remove(&id).filter(|parts| !parts.is_empty()) else { continue };
+            if matches!(self.node(id), Node::Load(_)) && self.source(id) == Source::Variable {
+                partials.push((id, self.total(&parts)));
+                continue;
             }
-            let gates =
-                matches!(node, Node::Select(..) | Node::Guard { .. } | Node::Binary(Binary::Min | Binary::Max, ..));
-            let linear =
-                matches!(node, Node::Unary(Unary::Negate, _) | Node::Binary(Binary::Add | Binary::Subtract, ..));
+            let adjoint = self.merged(&parts);
             for (position, operand) in self.varying_operands(id) {
-                let mut contribution = self.chain(id, position, seed);
-                if gated && !gates && !linear {
-                    contribution = self.only_if(seed, contribution);
-                }
-                self.accumulate(adjoints.entry(operand).or_default(), contribution, gated || gates);
+                let slope = self.slope(&flatness, id, position);
+                let value = self.product(adjoint.value, slope.value);
+                let condition = self.both(adjoint.condition, slope.condition);
+                self.accumulate(adjoints.entry(operand).or_default(), Conditional { value, condition });
             }
         }
         partials.reverse();
         partials
     }
 
-    fn accumulate(&mut self, adjoint: &mut Adjoint, contribution: NodeId, gated: bool) {
-        if self.as_constant(contribution) != Some(0.0) {
-            adjoint.gated = gated && (adjoint.gated || adjoint.value.is_none());
-            adjoint.value = Some(adjoint.value.map_or(contribution, |sum| self.add(sum, contribution)));
+    fn accumulate(&mut self, parts: &mut Vec<Conditional>, part: Conditional) {
+        match parts.last_mut() {
+            _ if [part.value, part.condition].iter().any(|&id| self.as_constant(id) == Some(0.0)) => {}
+            Some(last) if last.condition == part.condition => last.value = self.add(last.value, part.value),
+            _ => parts.push(part),
         }
     }
-}
 
-#[derive(Default)]
-struct Adjoint {
-    value: Option<NodeId>,
-    /// Every path here passes through a branch. Where none is taken the adjoint is 0 but slopes may be NaN, as in
-    /// `if x > 0 then x * log(x)`, so products must keep the 0.
-    gated: bool,
+    fn total(&mut self, parts: &[Conditional]) -> NodeId {
+        let values: Vec<_> = parts.iter().map(|part| self.masked(part.condition, part.value)).collect();
+        self.sum(values)
+    }
+
+    fn merged(&mut self, parts: &[Conditional]) -> Conditional {
+        if let [only] = parts {
+            return *only;
+        }
+        let condition = parts.iter().fold(self.constant(0.0), |any, part| self.either(any, part.condition));
+        Conditional { value: self.total(parts), condition }
+    }
 }

@@ -8,9 +8,11 @@
 mod affine;
 mod build;
 mod derivative;
+mod flat;
 mod gather;
 mod graph;
 mod kernel;
+mod logarithm;
 mod node;
 mod operation;
 mod reference;

@@ -2,6 +2,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::flat::Flatness;
 use super::{Access, ArrayId, FullReduction, Graph, Node, NodeId, Output, Program, Routine, Source, Stage};
 
 impl Program {
@@ -22,15 +23,18 @@ impl Graph {
     pub fn with_tangents(&mut self, stage: &Stage, tangents: &mut FxHashMap<ArrayId, ArrayId>) -> Stage {
         let roots: Vec<_> = stage.roots().collect();
         let mut slopes = FxHashMap::<NodeId, NodeId>::default();
-        for id in self.tape(&roots) {
+        let tape = self.tape(&roots);
+        let flatness = Flatness::new(self, &tape);
+        for id in tape {
             let slope = match self.node(id) {
                 Node::Load(access) if tangents.contains_key(&access.array) => {
                     self.build(Node::Load(Access { array: tangents[&access.array], ..access }))
                 }
                 _ => {
                     let operands = self.varying_operands(id).into_iter();
-                    let parts: Vec<_> =
-                        operands.map(|(position, operand)| self.chain(id, position, slopes[&operand])).collect();
+                    let parts: Vec<_> = operands
+                        .map(|(position, operand)| self.chain(&flatness, id, position, slopes[&operand]))
+                        .collect();
                     self.sum(parts)
                 }
             };

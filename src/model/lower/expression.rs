@@ -98,10 +98,7 @@ impl Lowering<'_> {
             Expr::Unary(operation, a) => {
                 let operand = self.number(a, frame)?;
                 self.refuse_string(operand, a)?;
-                Ok(match operation {
-                    Unary::Sqrt => self.graph.steep_at_zero(operand, |graph, operand| graph.unary(operation, operand)),
-                    _ => self.graph.unary(operation, operand),
-                })
+                Ok(self.graph.function(operation, operand))
             }
             Expr::Not(a) => self.number(a, frame).map(|a| not(&mut self.graph, a)),
             Expr::Binary(..) => self.chain(id, frame),
@@ -197,8 +194,7 @@ pub fn apply(graph: &mut Graph, operator: Operator, a: NodeId, b: NodeId) -> Nod
             _ => graph.multiply(a, b),
         },
         Operator::Divide => graph.divide(a, b),
-        Operator::Power if graph.as_constant(b).is_some_and(|b| b.fract() == 0.0) => graph.binary(Binary::Power, a, b),
-        Operator::Power => graph.steep_at_zero(a, |graph, a| graph.binary(Binary::Power, a, b)),
+        Operator::Power => graph.binary(Binary::Power, a, b),
         Operator::Min => graph.binary(Binary::Min, a, b),
         Operator::Max => graph.binary(Binary::Max, a, b),
         Operator::Atan2 => graph.binary(Binary::Atan2, a, b),

@@ -7,6 +7,7 @@ mod fuzz;
 mod language;
 mod mistakes;
 mod programs;
+mod slopes;
 
 use std::sync::Arc;
 
