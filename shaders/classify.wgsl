@@ -1,4 +1,4 @@
-// What the kernels of a step share: their parameters, the bounds, and which variables the bounds hold.
+// What the kernels of a step share: their parameters, the bounds, and which of them are active.
 //
 // A dispatch covers one chunk of the variables, and every vector is bound to just that range.
 
@@ -14,7 +14,7 @@ struct Parameters {
     // The slot to record in. Products are taken with the slots below `slot_count`, which is 0 if none is recorded.
     slot: u32,
     slot_count: u32,
-    batch_count: u32,
+    block_count: u32,
 }
 
 struct Chunk {
@@ -45,7 +45,7 @@ struct Active {
     anywhere: bool,
 }
 
-// An absent bound is `ABSENT`, which holds nothing. An infinite gradient holds its variable, and NaN does not.
+// An absent bound is `ABSENT`, and is never active. An infinite gradient makes a bound active, and NaN does not.
 fn classify(x: real, g: real, bounds: Bounds, threshold: real) -> Active {
     let margin = select(ZERO, threshold * g, threshold > 0.0);
     let at_lower = !is_nan(g) & (g > 0.0) & (bounds.lower != -ABSENT) & (x <= bounds.lower + margin);

@@ -23,9 +23,9 @@ fn main(place: Place) {
     let x = old_x[i];
     let g = old_gradient[i];
     let bounds = bounds_of(i);
-    let on_bound = classify(x, g, bounds, parameters.direction_threshold);
-    if on_bound.anywhere {
-        let bound = select(bounds.lower, bounds.upper, on_bound.at_upper);
+    let activity = classify(x, g, bounds, parameters.direction_threshold);
+    if activity.anywhere {
+        let bound = select(bounds.lower, bounds.upper, activity.at_upper);
         new_x[i] = select(project(x, bound - x, bounds), bound, parameters.length >= 1.0);
         return;
     }

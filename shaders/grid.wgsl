@@ -11,6 +11,6 @@ fn begin(place: Place) -> u32 {
 }
 
 // The greater of each pair, or their sum.
-fn merge(a: vec4<real>, b: vec4<real>, greatest: bool) -> vec4<real> {
-    return select(a + b, select(a, b, b > a), greatest);
+fn merge(a: vec4<real>, b: vec4<real>, is_max: bool) -> vec4<real> {
+    return select(a + b, select(a, b, b > a), is_max);
 }

@@ -1,7 +1,7 @@
 // The entry point of a stage with reductions. Each workgroup leaves partial results, which `reduce.wgsl` merges.
 //
-// The host prints the constants and `fn visit(row)`, which adds to `reductions`. Reductions go in quads: `SUM_QUADS` of sums,
-// then maxima. Workgroup g leaves quad q at `FIRST_PARTIAL + q * QUAD_STRIDE + g`.
+// The host prints the constants and `fn visit(row)`, which adds to `reductions`. Reductions go in quads: first
+// `SUM_QUADS` of sums, then maxima. Workgroup g leaves quad q at `FIRST_PARTIAL + q * QUAD_STRIDE + g`.
 
 @group(0) @binding(PARTIALS_BINDING) var<storage, read_write> partials: array<vec4<real>>;
 

@@ -175,7 +175,7 @@ fn real_atan2(y: real, x: real) -> real {
     let short = select(abs(y), abs(x), steep);
     let long = select(abs(x), abs(y), steep);
     let t = select(select(ONE, ZERO, is_finite(short)), short / long, is_finite(long) & (long > 0.0));
-    // atan(t) = atan(c) + atan(s), with c a multiple of 1/4 near t. Leaning down avoids cancellation.
+    // atan(t) = atan(c) + atan(s), with c a multiple of 1/4 near t. Rounding c downwards avoids cancellation.
     let c = 0.25 * floor(4.0 * t + 0.35);
     let s = opaque(t - c) / (1.0 + t * c);
     let lower_half = select(ZERO, 0.24497866312686414, c > 0.0);

@@ -1,9 +1,9 @@
 // One pass after the objective: the slopes and measures of a step, its pair, and every dot product with the history.
 //
-// Each invocation keeps `ITEMS` variables in registers while it goes through a batch of slots. Each workgroup leaves
+// Each invocation keeps `ITEMS` variables in registers while it goes through a block of slots. Each workgroup leaves
 // one quad of partial results in each of these columns:
 //   0         slope before, slope after, sum of the free gradient
-//   1         optimality, gradient_norm, largest x (maxima)
+//   1         optimality, norm of the free gradient, largest x (maxima)
 //   2 + slot  s . y, y . y, s . gradient, y . gradient
 
 @group(0) @binding(4) var<storage, read> old_x: array<real>;
@@ -14,14 +14,14 @@
 @group(0) @binding(9) var<storage, read_write> partials: array<vec4<real>>;
 
 // One variable's part in the results.
-struct Share {
+struct Contribution {
     sums: vec4<real>,
     maxima: vec4<real>,
     pair: vec2<f32>,
     free_gradient: real,
 }
 
-fn share_of(i: u32) -> Share {
+fn contribution_of(i: u32) -> Contribution {
     let bounds = bounds_of(i);
     let x = new_x[i];
     let g = new_gradient[i];
@@ -34,7 +34,7 @@ fn share_of(i: u32) -> Share {
     let free_gradient = select(g, ZERO, classify(x, g, bounds, parameters.threshold).anywhere);
     let gradient_norm = select(abs(g), ZERO, classify(x, g, bounds, ZERO).anywhere);
     let optimality = select(abs(clamp(-g, bounds.lower - x, bounds.upper - x)), ZERO, bounds.lower == bounds.upper);
-    return Share(
+    return Contribution(
         vec4(slopes, abs(free_gradient), ZERO),
         vec4(optimality, gradient_norm, abs(x), ZERO),
         vec2<f32>(vec2(parameters.s_scale * s, parameters.y_scale * y)),
@@ -42,8 +42,8 @@ fn share_of(i: u32) -> Share {
     );
 }
 
-fn leave(place: Place, group: u32, column: u32, own: vec4<real>, greatest: bool, wanted: bool) {
-    let merged = across_workgroup(place, own, greatest);
+fn store_partial(place: Place, group: u32, column: u32, value: vec4<real>, is_max: bool, wanted: bool) {
+    let merged = across_workgroup(place, value, is_max);
     if place.lane == 0u && wanted {
         partials[column * chunk.all_groups + chunk.first_group + group] = merged;
     }
@@ -52,14 +52,14 @@ fn leave(place: Place, group: u32, column: u32, own: vec4<real>, greatest: bool,
 @compute @workgroup_size(WORKGROUP)
 fn main(place: Place) {
     let number = begin(place);
-    let group = number / parameters.batch_count;
-    let batch = number % parameters.batch_count;
+    let group = number / parameters.block_count;
+    let block = number % parameters.block_count;
     if group * ITEMS * WORKGROUP >= chunk.len {
         return;
     }
     let first = group * ITEMS * WORKGROUP + place.lane;
-    let first_slot = batch * BATCH_SLOTS;
-    let end_slot = min(first_slot + BATCH_SLOTS, parameters.slot_count);
+    let first_slot = block * BLOCK_SLOTS;
+    let end_slot = min(first_slot + BLOCK_SLOTS, parameters.slot_count);
 
     var sums = vec4<real>();
     var maxima = vec4<real>();
@@ -68,17 +68,17 @@ fn main(place: Place) {
     for (var item = 0u; item < ITEMS; item++) {
         let i = first + item * WORKGROUP;
         if i < chunk.len {
-            let share = share_of(i);
-            sums += share.sums;
-            maxima = merge(maxima, share.maxima, true);
-            factors[item] = vec2(real(share.pair.y), parameters.y_scale * share.free_gradient);
+            let contribution = contribution_of(i);
+            sums += contribution.sums;
+            maxima = merge(maxima, contribution.maxima, true);
+            factors[item] = vec2(real(contribution.pair.y), parameters.y_scale * contribution.free_gradient);
             if parameters.slot >= first_slot && parameters.slot < end_slot {
-                history[parameters.slot * chunk.len + i] = share.pair;
+                history[parameters.slot * chunk.len + i] = contribution.pair;
             }
         }
     }
-    leave(place, group, 0u, sums, false, batch == 0u);
-    leave(place, group, 1u, maxima, true, batch == 0u);
+    store_partial(place, group, 0u, sums, false, block == 0u);
+    store_partial(place, group, 1u, maxima, true, block == 0u);
 
     for (var slot = first_slot; slot < end_slot; slot++) {
         var products = vec4<real>();
@@ -88,6 +88,6 @@ fn main(place: Place) {
                 products += vec2<real>(history[slot * chunk.len + i]).xyxy * factors[item].xxyy;
             }
         }
-        leave(place, group, 2u + slot, products, false, true);
+        store_partial(place, group, 2u + slot, products, false, true);
     }
 }

@@ -7,6 +7,7 @@
 fn main(place: Place) {
     let i = begin(place) * WORKGROUP + place.lane;
     if i < chunk.len {
-        gradient[i] = select(ZERO, gradient[i], classify(x[i], gradient[i], bounds_of(i), parameters.threshold).anywhere);
+        let is_active = classify(x[i], gradient[i], bounds_of(i), parameters.threshold).anywhere;
+        gradient[i] = select(ZERO, gradient[i], is_active);
     }
 }

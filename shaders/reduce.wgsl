@@ -1,4 +1,4 @@
-// The second level of every reduction: one workgroup per job merges a run of partial results.
+// The second level of every reduction: one workgroup per job merges consecutive partial results.
 
 const NOWHERE = 0xffffffffu;
 
@@ -7,7 +7,7 @@ struct Job {
     first: u32,
     count: u32,
     // 1 for maxima, 0 for sums.
-    greatest: u32,
+    is_max: u32,
     // One bit for each of the four results that adds to its destination.
     adds: u32,
     // Positions in `merged`, or `NOWHERE`.
@@ -25,12 +25,12 @@ fn main(place: Place) {
     let number = begin(place);
     let last = arrayLength(&jobs) - 1u;
     let job = jobs[min(number, last)];
-    let greatest = job.greatest != 0u;
-    var own = vec4<real>();
+    let is_max = job.is_max != 0u;
+    var value = vec4<real>();
     for (var i = place.lane; i < job.count; i += WORKGROUP) {
-        own = merge(own, partials[job.first + i], greatest);
+        value = merge(value, partials[job.first + i], is_max);
     }
-    let results = across_workgroup(place, own, greatest);
+    let results = across_workgroup(place, value, is_max);
     if place.lane == 0u && number <= last {
         for (var k = 0u; k < 4u; k++) {
             let destination = job.destinations[k];

@@ -13,12 +13,12 @@ struct Place {
 var<workgroup> by_subgroup: array<vec4<real>, WORKGROUP / 4u>;
 
 // Four sums or four maxima at once, in a fixed order. Every lane calls this, and lane 0 gets the answer.
-fn across_workgroup(place: Place, own: vec4<real>, greatest: bool) -> vec4<real> {
+fn across_workgroup(place: Place, value: vec4<real>, is_max: bool) -> vec4<real> {
     var merged: vec4<real>;
-    if greatest {
-        merged = subgroupMax(own);
+    if is_max {
+        merged = subgroupMax(value);
     } else {
-        merged = subgroupAdd(own);
+        merged = subgroupAdd(value);
     }
     if place.lane_in_subgroup == 0u {
         by_subgroup[place.subgroup] = merged;
@@ -27,7 +27,7 @@ fn across_workgroup(place: Place, own: vec4<real>, greatest: bool) -> vec4<real>
     if place.lane == 0u {
         merged = by_subgroup[0];
         for (var subgroup = 1u; subgroup < place.subgroup_count; subgroup++) {
-            merged = merge(merged, by_subgroup[subgroup], greatest);
+            merged = merge(merged, by_subgroup[subgroup], is_max);
         }
     }
     workgroupBarrier();

@@ -1,6 +1,6 @@
-"""Whatever a user passes as numbers in, arrays of float64 out."""
+"""Converts whatever a user passes as numbers to arrays of float64."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,13 @@ Floats: TypeAlias = NDArray[np.float64]
 Shape: TypeAlias = tuple[int, ...]
 #: A NumPy array, or a Dask array if the data was one.
 Array: TypeAlias = Any
+
+
+class Box(NamedTuple):
+    """The bounds of the variables."""
+
+    lower: Floats
+    upper: Floats
 
 
 def floats(value: Any, what: str) -> Floats:

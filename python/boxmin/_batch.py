@@ -1,4 +1,4 @@
-"""Arrays whose leading axes count instances in; an array for each result out, at once or as a Dask graph."""
+"""Solves a batch whose instances lie along the leading axes of arrays, at once or as a Dask graph."""
 
 import itertools
 import math
@@ -42,7 +42,9 @@ class Job:
         self._solve_now((0,), [np.empty(0)] * len(arrays), None)
         if start is not None:
             arrays = [*arrays, np.broadcast_to(start, (*leading, start.shape[-1]))]
-        outer, labels, operands = range(len(leading)), itertools.count(len(leading)), []
+        outer = range(len(leading))
+        labels = itertools.count(len(leading))
+        operands = []
         chunks = next(array.chunks[: len(leading)] for array in arrays if is_lazy(array))
         for array in arrays:
             inner = tuple(next(labels) for _ in array.shape[len(leading) :])
@@ -65,13 +67,15 @@ class Job:
         values = [floats(array, f"the batch of `{name}`").reshape(-1) for array, (name, _) in named]
         start = None if start is None else floats(start, "the start").reshape(-1)
         found = self.model._batch(self.data, self.varying).solve(values, start, self.covariance, self.options)
-        found["status"], found["iterations"] = STATUSES[found["status"]], found["iterations"].view(np.int64)
+        found["status"] = STATUSES[found["status"]]
+        found["iterations"] = found["iterations"].view(np.int64)
         record = self._record()
         return found | {name: found[name].reshape(leading + record[name].shape) for name in record.names or ()}
 
     def _solve_chunk(self, *blocks: Any) -> Any:
         count = len(self.varying)
-        leading = blocks[0].shape[: blocks[0].ndim - len(self.varying[0][1])]
+        _, instance_shape = self.varying[0]
+        leading = blocks[0].shape[: blocks[0].ndim - len(instance_shape)]
         found = self._solve_now(leading, list(blocks[:count]), blocks[count] if blocks[count:] else None)
         records = np.empty(leading, self._record())
         for name in records.dtype.names or ():

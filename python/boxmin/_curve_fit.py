@@ -1,4 +1,4 @@
-"""A NumPy function and any number of curves in, SciPy's parameters and covariances out."""
+"""`curve_fit`, which fits a NumPy function to any number of curves, with SciPy's arguments and results."""
 
 import inspect
 import warnings
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._arrays import Array, Shape, broadcast, floats, floats_or_lazy, is_lazy
+from ._arrays import Array, Box, Shape, broadcast, floats, floats_or_lazy, is_lazy
 from ._batch import Job
 from ._model import Model
 from ._points import Points
@@ -18,6 +18,11 @@ from ._trace import Text, Traced, trace
 
 #: Keywords that tune SciPy's own methods. Derivatives here are exact, and the stopping rule is tighter.
 UNNEEDED = "ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn", "factor", "diag", "col_deriv", "tr_solver"
+
+#: The trace is checked this share away from the start, which is seldom enough to leave the domain of the function.
+TRIAL_SHIFT = 1e-3
+#: It is checked at this value of a parameter that starts at 0.
+TRIAL_FOR_ZERO = 1e-2
 
 MODEL = """
 param lower {{0..{last_parameter}}};
@@ -108,16 +113,16 @@ def curve_fit(
     found = job.solve(leading, batch)
     is_done = not is_lazy(found["status"])
     if count > _core.MAX_LM_VARIABLES and is_done:
-        box = [np.broadcast_to(per_parameter[side], found["x"].shape) for side in ("lower", "upper")]
+        lower, upper = (np.broadcast_to(per_parameter[side], found["x"].shape) for side in ("lower", "upper"))
         for curve in np.argwhere(np.isfinite(found["objective"])):
             at = tuple(curve)
             found["covariance"][at], found["singular"][at] = points.covariance(
-                function, at, found["x"][at], (box[0][at], box[1][at]), absolute_sigma
+                function, at, found["x"][at], Box(lower[at], upper[at]), absolute_sigma
             )
     if is_done:
         _report(found, warns_of_failures=not full_output)
     elif count > _core.MAX_LM_VARIABLES:
-        _warn(f"On Dask arrays, the covariance is NaN for more than {_core.MAX_LM_VARIABLES} parameters", 3)
+        _warn(f"On Dask arrays, the covariance is NaN for more than {_core.MAX_LM_VARIABLES} parameters", stacklevel=3)
     if not full_output:
         return found["x"], found["covariance"]
 
@@ -125,7 +130,8 @@ def curve_fit(
     details["chi_square"] = found["objective"]
     flags = (found["status"] == "converged").astype(int)
     if is_done and not leading:
-        details, flags = {name: value.item() for name, value in details.items()}, int(flags)
+        details = {name: value.item() for name, value in details.items()}
+        flags = int(flags)
         details |= {"nfev": found["evaluations"], "fvec": points.residuals(function(*found["x"]), ())}
     return found["x"], found["covariance"], details, tally(found["status"]) if is_done else "not yet computed", flags
 
@@ -142,8 +148,10 @@ def _start_and_box(f: Callable[..., Any], p0: ArrayLike | None, bounds: Any) -> 
     lower, upper = (floats_or_lazy(side, "bounds") for side in sides)
     lower, upper = (broadcast(side, (*side.shape[:-1], count), "a side of bounds") for side in (lower, upper))
     if start is None:
-        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-        low, high = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
+        has_lower = np.isfinite(lower)
+        has_upper = np.isfinite(upper)
+        low = np.where(has_lower, lower, 0)
+        high = np.where(has_upper, upper, 0)
         start = np.where(has_upper, np.where(has_lower, low / 2 + high / 2, high - 1), low + 1)
     if not any(map(is_lazy, (lower, upper, start))):
         if not (lower <= upper).all():
@@ -162,9 +170,9 @@ def _trial_point(start: Array) -> Array:
     """Where the trace is checked: beside the first start, whose zeros and ones could hide a difference."""
     count = start.shape[-1]
     first = np.ones(count) if is_lazy(start) or start.size == 0 else start[(0,) * (start.ndim - 1)]
-    return np.where(np.isfinite(first) & (first != 0), first, 1e-2) * (
-        1 + 1e-3 * np.sqrt(np.arange(2, count + 2) / count)
-    )
+    # Each parameter moves by a different share, so that equal starts do not stay equal.
+    shares = TRIAL_SHIFT * np.sqrt(np.arange(2, count + 2) / count)
+    return np.where(np.isfinite(first) & (first != 0), first, TRIAL_FOR_ZERO) * (1 + shares)
 
 
 def _curve_shape(returned: Shape, given: Shape) -> Shape:
@@ -198,7 +206,8 @@ def _job(
 ) -> tuple[Job, list[Array]]:
     """The model, with the arrays that all curves share as its data; and the other arrays, for each curve."""
     text = Text()
-    value, last_parameter = text.entry(values.node), arrays["p0"].shape[-1] - 1
+    value = text.entry(values.node)
+    last_parameter = arrays["p0"].shape[-1] - 1
     if not any("p[" in part for part in (value, *text.declarations)):
         raise ValueError("f does not depend on its parameters")
     source = MODEL.format(
@@ -225,13 +234,15 @@ def _report(found: dict[str, Any], warns_of_failures: bool) -> None:
     status = found["status"]
     if status.ndim > 0:
         if warns_of_failures and (status != "converged").any():
-            _warn(f"Of the curves, {tally(status)}. With full_output=True, infodict has the status of each.", 4)
+            _warn(
+                f"Of the curves, {tally(status)}. With full_output=True, infodict has the status of each.", stacklevel=4
+            )
     elif status == "invalid":
         raise ValueError("Residuals, or their derivatives, are not finite in the initial point.")
     elif status != "converged":
         raise RuntimeError(f"Optimal parameters not found: {status} after {found['iterations']} iterations")
     elif not np.isfinite(found["covariance"]).all():
-        _warn("Covariance of the parameters could not be estimated", 4)
+        _warn("Covariance of the parameters could not be estimated", stacklevel=4)
 
 
 def _warn(message: str, stacklevel: int) -> None:

@@ -1,4 +1,4 @@
-"""The arguments of SciPy's L-BFGS-B in, its results out, by way of boxmin's `lbfgs`."""
+"""The stand-ins for SciPy's L-BFGS-B, which run boxmin's `lbfgs`."""
 
 import inspect
 import math
@@ -7,29 +7,47 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._arrays import Floats, floats
+from ._arrays import Box, Floats, floats
 from ._objective import EPSILON, RELATIVE_STEPS, Differences, Function, Map, Objective, scalar
 
-# SciPy's statuses and messages, which callers compare.
-SMALL_GRADIENT = 0, "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL"
-SMALL_REDUCTION = 0, "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH"
-ITERATION_LIMIT = 1, "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT"
-EVALUATION_LIMIT = 1, "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT"
-NO_STEP = 2, "ABNORMAL: "
-NOT_FINITE = 2, "ABNORMAL: THE FUNCTION OR ITS GRADIENT IS NOT FINITE AT THE START"
-NEGATIVE_FTOL = 2, "ERROR: FACTR < 0"
-NO_HISTORY = 2, "ERROR: M <= 0"
-HALTED = 99, "`callback` raised `StopIteration`."
-ALL_FIXED = 0, "All independent variables were fixed by bounds."
+
+class Termination(NamedTuple):
+    """One of SciPy's statuses with its message. Callers compare both."""
+
+    status: int
+    message: str
+
+    def fields(self) -> dict[str, Any]:
+        """Its part of an `OptimizeResult`."""
+        return {"message": self.message, "success": self.status == 0, "status": self.status}
+
+
+SMALL_GRADIENT = Termination(0, "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL")
+SMALL_REDUCTION = Termination(0, "CONVERGENCE: RELATIVE REDUCTION OF F <= FACTR*EPSMCH")
+ITERATION_LIMIT = Termination(1, "STOP: TOTAL NO. OF ITERATIONS REACHED LIMIT")
+EVALUATION_LIMIT = Termination(1, "STOP: TOTAL NO. OF F,G EVALUATIONS EXCEEDS LIMIT")
+NO_STEP = Termination(2, "ABNORMAL: ")
+NOT_FINITE = Termination(2, "ABNORMAL: THE FUNCTION OR ITS GRADIENT IS NOT FINITE AT THE START")
+NEGATIVE_FTOL = Termination(2, "ERROR: FACTR < 0")
+NO_HISTORY = Termination(2, "ERROR: M <= 0")
+HALTED = Termination(99, "`callback` raised `StopIteration`.")
+FMIN_HALTED = Termination(2, "STOP: CALLBACK REQUESTED HALT")
+ALL_FIXED = Termination(0, "All independent variables were fixed by bounds.")
 
 #: The work of an iteration grows with the square of the history.
 MAX_HISTORY = 1000
+#: A greater `maxls`, such as infinity, is as good as no limit.
+MAX_TRIALS = 2**31
+
+# SciPy's defaults.
+DEFAULT_FTOL = 1e7 * EPSILON
+DEFAULT_GTOL = 1e-5
 
 
 def lbfgsb(
@@ -72,43 +90,45 @@ def lbfgsb(
         raise ValueError("'x0' must only have one dimension.")
     if not maxls > 0:
         raise ValueError("maxls must be positive.")
-    lower, upper = _box(bounds, start.size)
-    start = np.minimum(np.maximum(start, lower), upper)
+    box = _box(bounds, start.size)
+    start = np.minimum(np.maximum(start, box.lower), box.upper)
     fun, jac = _unwrapped(fun, jac)
     function = Function(fun, args if isinstance(args, tuple) else (args,))
 
-    fixed_count = np.count_nonzero(lower == upper)
+    fixed_count = np.count_nonzero(box.lower == box.upper)
     if fixed_count == start.size:
         found = fun(start.copy(), *function.args)
         value = scalar(found[0] if jac is True else found)
-        ending = ALL_FIXED if math.isfinite(value) else NOT_FINITE
-        return OptimizeResult(_verdict(ending), fun=value, x=start, nit=0, nfev=1, njev=0, nhev=0)
+        termination = ALL_FIXED if math.isfinite(value) else NOT_FINITE
+        return OptimizeResult(termination.fields(), fun=value, x=start, nit=0, nfev=1, njev=0, nhev=0)
 
     with ExitStack() as resources:
         if jac is True or callable(jac):
             objective = Objective(function, jac)
         else:
             mapper = _mapper(workers, resources)
-            objective = Objective(function, Differences(jac or None, eps, finite_diff_rel_step, (lower, upper), mapper))
-        ftol = ftol if ftol is not None else tol if tol is not None else 1e7 * EPSILON
-        gtol = gtol if gtol is not None else tol if tol is not None else 1e-5
-        judge = _Judge(objective, _observer(callback), ftol, gtol, maxiter, maxfun)
-        judge.ending = NO_HISTORY if maxcor <= 0 else NEGATIVE_FTOL if ftol < 0 else None
-        history, trials = int(min(max(maxcor, 1), MAX_HISTORY)), math.ceil(min(maxls, 2**31))
+            objective = Objective(function, Differences(jac or None, eps, finite_diff_rel_step, box, mapper))
+        ftol = ftol if ftol is not None else tol if tol is not None else DEFAULT_FTOL
+        gtol = gtol if gtol is not None else tol if tol is not None else DEFAULT_GTOL
+        stopping = _StoppingTests(objective, _observer(callback), ftol, gtol, maxiter, maxfun)
+        stopping.termination = NO_HISTORY if maxcor <= 0 else NEGATIVE_FTOL if ftol < 0 else None
+        history = int(min(max(maxcor, 1), MAX_HISTORY))
+        trials = math.ceil(min(maxls, MAX_TRIALS))
         x, value, gradient, pairs = _core.descend(
-            objective, judge.proceed, start, (lower, upper), history, trials, callback is not None
+            objective, stopping.proceed, start, box, history, trials, callback is not None
         )
 
-    lacks_slopes = fixed_count and isinstance(objective.jac, Differences)
+    termination = stopping.termination or (NOT_FINITE if stopping.value is None else NO_STEP)
+    lacks_derivatives = fixed_count and isinstance(objective.jac, Differences)
     return OptimizeResult(
-        _verdict(judge.ending or (NOT_FINITE if judge.value is None else NO_STEP)),
+        termination.fields(),
         fun=value,
         x=x,
-        nit=judge.iterations,
+        nit=stopping.iterations,
         jac=gradient,
         nfev=objective.value_count,
         njev=objective.gradient_count,
-        hess_inv=None if lacks_slopes else inverse_hessian(pairs, x.size),
+        hess_inv=None if lacks_derivatives else inverse_hessian(pairs, x.size),
     )
 
 
@@ -172,14 +192,14 @@ def fmin_l_bfgs_b(
     options: dict[str, Any] = {name: value for name, value in (("iprint", iprint), ("disp", disp)) if value is not None}
     options.update(maxcor=m, ftol=factr * EPSILON, gtol=pgtol, eps=epsilon, maxfun=maxfun, maxiter=maxiter, maxls=maxls)
     result = lbfgsb(func, start, tuple(args), jac, bounds, callback=callback, **options)
-    flag, task = (2, "STOP: CALLBACK REQUESTED HALT") if result.status == HALTED[0] else (result.status, result.message)
+    flag, task = FMIN_HALTED if result.status == HALTED.status else Termination(result.status, result.message)
     gradient = result.get("jac", np.full(start.size, np.nan))
     details = {"grad": gradient, "task": task, "funcalls": result.nfev, "nit": result.nit, "warnflag": flag}
     return result.x, result.fun, details
 
 
 @dataclass
-class _Judge:
+class _StoppingTests:
     """SciPy's stopping tests, in its order."""
 
     objective: Objective
@@ -190,22 +210,23 @@ class _Judge:
     maxfun: float
     iterations: int = 0
     value: float | None = None
-    ending: tuple[int, str] | None = None
+    termination: Termination | None = None
 
     def proceed(self, value: float, optimality: float, x: Floats) -> bool:
         """Sees the start and then each iterate, and says whether to go on."""
-        previous, self.value = self.value, value
+        previous = self.value
+        self.value = value
         if previous is not None:
             self.iterations += 1
-            self.ending = self._interruption(x, value)
-        if self.ending is None:
+            self.termination = self._interruption(x, value)
+        if self.termination is None:
             if optimality <= self.gtol:
-                self.ending = SMALL_GRADIENT
+                self.termination = SMALL_GRADIENT
             elif previous is not None and previous - value <= self.ftol * max(abs(previous), abs(value), 1):
-                self.ending = SMALL_REDUCTION
-        return self.ending is None
+                self.termination = SMALL_REDUCTION
+        return self.termination is None
 
-    def _interruption(self, x: Floats, value: float) -> tuple[int, str] | None:
+    def _interruption(self, x: Floats, value: float) -> Termination | None:
         if self.observe is not None:
             try:
                 self.observe(x, value)
@@ -216,15 +237,10 @@ class _Judge:
         return EVALUATION_LIMIT if self.objective.value_count > self.maxfun else None
 
 
-def _verdict(ending: tuple[int, str]) -> dict[str, Any]:
-    status, message = ending
-    return {"message": message, "success": status == 0, "status": status}
-
-
-def _box(bounds: Any, size: int) -> tuple[Floats, Floats]:
+def _box(bounds: Any, size: int) -> Box:
     """The two sides, from None, a `Bounds` or pairs."""
     if bounds is None:
-        return np.full(size, -np.inf), np.full(size, np.inf)
+        return Box(np.full(size, -np.inf), np.full(size, np.inf))
     if hasattr(bounds, "lb"):
         sides = bounds.lb, bounds.ub
     elif isinstance(bounds, np.ndarray) and bounds.shape[1:] == (2,):
@@ -235,11 +251,12 @@ def _box(bounds: Any, size: int) -> tuple[Floats, Floats]:
             sides = [low for low, _ in pairs], [high for _, high in pairs]
         except (TypeError, ValueError):
             raise ValueError("bounds must be a Bounds, or a (low, high) pair for each variable") from None
-    lower, upper = _side(sides[0], -np.inf, size), _side(sides[1], np.inf, size)
+    lower = _side(sides[0], -np.inf, size)
+    upper = _side(sides[1], np.inf, size)
     if not (lower <= upper).all():
         crossed = "An upper bound is less than the corresponding lower bound."
         raise ValueError(crossed if (lower > upper).any() else "A bound is NaN. Use None or an infinity for no bound.")
-    return lower, upper
+    return Box(lower, upper)
 
 
 def _side(given: Any, absent: float, size: int) -> Floats:

@@ -12,12 +12,15 @@ from ._arrays import Array, Floats, is_lazy
 #: The name and the shape of each variable, in the order of declaration.
 Layout: TypeAlias = Sequence[tuple[str, Sequence[int]]]
 
+#: A summary lists this many variables, and the entries of those that are no longer than this.
 SHOWN_VARIABLES = 10
+SHOWN_ENTRIES = 6
 
 
 def by_name(flat: Array, layout: Layout) -> dict[str, Array]:
     """Views of the last axis, one for each variable, in its own shape."""
-    parts, offset = {}, 0
+    parts = {}
+    offset = 0
     for name, shape in layout:
         size = math.prod(shape)
         part = flat[..., offset : offset + size] if shape else flat[..., offset]
@@ -50,7 +53,7 @@ class Solution:
     #: Every variable end to end, in the order of declaration.
     x: Floats
     variables: dict[str, Floats]
-    #: For each variable, the rate at which the objective changes with the bound that holds it, or 0 if none does.
+    #: For each variable, the rate at which the objective changes with its active bound, or 0 if it has none.
     multipliers: dict[str, Floats]
     #: The same for each general constraint, in the order of declaration.
     constraint_multipliers: Floats
@@ -121,7 +124,7 @@ class BatchSolution:
 def _brief(array: Any) -> str:
     if is_lazy(array):
         return f"Dask array of shape {array.shape}"
-    if array.ndim <= 1 and array.size <= 6:
+    if array.ndim <= 1 and array.size <= SHOWN_ENTRIES:
         return np.array2string(array, precision=8, max_line_width=200)
     known = array[~np.isnan(array)]
     return f"shape {array.shape}" + (f", from {known.min():.6g} to {known.max():.6g}" if known.size else "")

@@ -1,4 +1,4 @@
-"""A model, data and options in, a solution out."""
+"""`solve`, for a model or a batch of its instances."""
 
 import json
 import math

@@ -7,6 +7,9 @@ use super::shader::WORKGROUP;
 /// The most storage buffers that a fixed kernel binds, which is WebGPU's default limit.
 const NEEDED_BINDINGS: u32 = 8;
 
+/// `workgroup_subgroups.wgsl` has room for the results of subgroups of this size.
+const MIN_SUBGROUP_SIZE: u32 = 4;
+
 /// A shader reaches the bits of an f64 only through a u64.
 pub(super) const F64_FEATURES: Features = Features::SHADER_F64.union(Features::SHADER_INT64);
 
@@ -41,7 +44,7 @@ impl Adapter {
             backend: info.backend.to_string(),
             is_software: info.device_type == DeviceType::Cpu,
             has_f64: features.contains(F64_FEATURES),
-            has_subgroups: features.contains(Features::SUBGROUP) && info.subgroup_min_size >= 4,
+            has_subgroups: features.contains(Features::SUBGROUP) && info.subgroup_min_size >= MIN_SUBGROUP_SIZE,
             has_timestamps: features.contains(Features::TIMESTAMP_QUERY),
             max_buffer_bytes: limits.max_buffer_size,
             max_binding_bytes: limits.max_storage_buffer_binding_size,

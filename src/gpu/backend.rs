@@ -7,12 +7,12 @@ use super::device::Gpu;
 use super::float::Float;
 use super::layout::ranges;
 use super::meter::Meter;
-use super::own;
 use super::plan::Plan;
 use super::routine::{GpuRoutine, upload};
 use super::shader::Target;
 use super::step::{self, StepKernels};
 use super::stream::{Span, Stream};
+use super::user_objective;
 use crate::backend::{Backend, Direction, Loaded, Point, Step, Trial, Vector};
 use crate::error::{Error, Result};
 use crate::program::{Graph, Routine};
@@ -30,7 +30,7 @@ impl Objective<'_> {
         match self {
             // A point of the box is finite.
             Self::Routine(routine) => Plan::new(routine, &routine.vectors[..1], target),
-            Self::Wgsl { source, data } => own::plan(source, data, len, target),
+            Self::Wgsl { source, data } => user_objective::plan(source, data, len, target),
         }
     }
 }
@@ -62,7 +62,7 @@ pub struct GpuBackend {
     /// Each with its [`Routine::fingerprint`].
     routines: Vec<(u64, GpuRoutine)>,
     step_kernels: StepKernels,
-    /// The memory taken so far, but for the step_kernels's.
+    /// The memory taken so far, but for the step kernels'.
     byte_len: u64,
 }
 

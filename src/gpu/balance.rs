@@ -1,7 +1,7 @@
-//! A stage in, stages with the same effect out, in which no invocation has much to do.
+//! Splits the long sums of a stage, so that no invocation has much to do.
 //!
 //! One invocation sums one row. So a long sum is cut into pieces, which go to a scratch array, and a further stage
-//! sums the pieces: a tree with [`LONGEST_SUM`] branches at each level, in a fixed order.
+//! sums the pieces: a tree with [`MAX_SUM_LEN`] branches at each level, in a fixed order.
 
 use crate::error::{Error, Result};
 use crate::program::{
@@ -9,7 +9,7 @@ use crate::program::{
 };
 
 /// The most points that one invocation sums.
-pub const LONGEST_SUM: usize = 64;
+pub const MAX_SUM_LEN: usize = 64;
 
 /// Appends the replacement of `stage` to `stages`. `results` is the array that goes to the host.
 pub fn balance(graph: &mut Graph, stage: &Stage, results: ArrayId, stages: &mut Vec<Stage>) -> Result<()> {
@@ -37,7 +37,7 @@ fn without_reduction(graph: &mut Graph, stage: &Stage, results: ArrayId) -> Stag
 fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Stage>) -> Result<()> {
     let rows = &stage.extents[..stage.extents.len() - folded];
     let row_count: usize = rows.iter().product();
-    if stage.point_count() / row_count <= LONGEST_SUM {
+    if stage.point_count() / row_count <= MAX_SUM_LEN {
         stages.push(stage);
         return Ok(());
     }
@@ -49,7 +49,7 @@ fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Sta
         let arrays: Vec<_> = first.outputs.iter().map(|output| output.array).collect();
         let piece_count = graph.len(arrays[0]) / row_count;
         stages.push(first);
-        let is_last = piece_count <= LONGEST_SUM;
+        let is_last = piece_count <= MAX_SUM_LEN;
         let extents = if is_last { [rows, &[piece_count]].concat() } else { vec![row_count, piece_count] };
         let summed = |(&output, array)| Output { value: graph.load(array, Affine::row_major(&extents)), ..output };
         let outputs = stage.outputs.iter().zip(arrays).map(summed).collect();
@@ -66,12 +66,12 @@ fn cut_axes(graph: &mut Graph, stage: Stage, folded: usize, stages: &mut Vec<Sta
 fn first_level(graph: &mut Graph, stage: &Stage, folded: usize) -> Option<Stage> {
     let old = &stage.extents;
     let inner_count = |axis: usize| old[axis + 1..].iter().product::<usize>();
-    let cut = (old.len() - folded..old.len()).find(|&axis| inner_count(axis) <= LONGEST_SUM)?;
+    let cut = (old.len() - folded..old.len()).find(|&axis| inner_count(axis) <= MAX_SUM_LEN)?;
     let mut extents = old.clone();
     let mut values: Vec<_> = stage.roots().collect();
     if old.len() < MAX_AXES {
         // The axis becomes `piece + piece_count * step`, so that neighbouring invocations read neighbouring points.
-        let piece_count = old[cut].div_ceil(LONGEST_SUM / inner_count(cut));
+        let piece_count = old[cut].div_ceil(MAX_SUM_LEN / inner_count(cut));
         let step_count = old[cut].div_ceil(piece_count);
         extents.splice(cut..=cut, [piece_count, step_count]);
         let mut axes: Vec<_> = (0..old.len()).map(|axis| Affine::axis(axis + usize::from(axis > cut))).collect();
@@ -93,13 +93,13 @@ fn first_level(graph: &mut Graph, stage: &Stage, folded: usize) -> Option<Stage>
 
 fn cut_segments(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut Vec<Stage>) {
     let starts = graph.entries(starts).clone();
-    if starts.windows(2).all(|segment| (segment[1] - segment[0]) as usize <= LONGEST_SUM) {
+    if starts.windows(2).all(|segment| (segment[1] - segment[0]) as usize <= MAX_SUM_LEN) {
         return stages.push(stage);
     }
     let mut piece_starts = Vec::new();
     let mut first_pieces = vec![0];
     for segment in starts.windows(2) {
-        piece_starts.extend((segment[0]..segment[1]).step_by(LONGEST_SUM));
+        piece_starts.extend((segment[0]..segment[1]).step_by(MAX_SUM_LEN));
         first_pieces.push(piece_starts.len() as u32);
     }
     let piece_count = piece_starts.len();

@@ -1,4 +1,4 @@
-//! The exact box in, the box that a device sees out, and points in both directions between the two.
+//! Rounds the bounds to a device's precision, and converts points between the exact box and the rounded one.
 
 use super::float::Float;
 use crate::error::Result;

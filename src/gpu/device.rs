@@ -1,4 +1,4 @@
-//! An open device. Sizes and WGSL go in, buffers and pipelines come out, and every failure is an error.
+//! An open device, which makes buffers and pipelines. Every failure of it is an error, and none a panic.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -12,10 +12,16 @@ use super::shader::{Shader, Target};
 use crate::error::{Error, Result};
 
 /// Keeps byte offsets within a page inside an i32, which some drivers use for them.
-const LARGEST_PAGE: u64 = 1 << 30;
+const MAX_PAGE_BYTES: u64 = 1 << 30;
 
 /// A long-lived process may solve any number of different models, so the cache starts afresh at this size.
-const CACHED_PIPELINES: usize = 2048;
+const MAX_CACHED_PIPELINES: usize = 2048;
+
+/// A binding must hold one entry of the largest type that a shader reads, `vec4<f64>`, even if it is never read.
+const MIN_BUFFER_BYTES: usize = 32;
+
+/// GL rounds the size of a uniform block up to a multiple of this.
+const UNIFORM_ALIGNMENT: usize = 16;
 
 /// A handle to a device. Clones share it.
 #[derive(Clone)]
@@ -34,7 +40,7 @@ struct Shared {
 /// What all users of a device have asked of it, apart from dispatches.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Requests {
-    /// Those that the cache had count too.
+    /// This includes those that were found in the cache.
     pub shaders: usize,
     pub buffers: usize,
     pub bytes_uploaded: usize,
@@ -120,7 +126,7 @@ impl Gpu {
         if float == Float::F64 && !adapter.has_f64 {
             return Err(Error::device(format!("the GPU \"{}\" has no f64 through {}", adapter.name, adapter.backend)));
         }
-        let page_bytes = 1 << adapter.max_buffer_bytes.min(adapter.max_binding_bytes).min(LARGEST_PAGE).ilog2();
+        let page_bytes = 1 << adapter.max_buffer_bytes.min(adapter.max_binding_bytes).min(MAX_PAGE_BYTES).ilog2();
         Ok(Target { float, subgroups: adapter.has_subgroups, page_bytes, bindings: adapter.max_bindings as usize })
     }
 
@@ -150,8 +156,7 @@ impl Gpu {
 
     /// A buffer of zeros.
     pub(super) fn buffer(&self, byte_len: usize, usage: BufferUsages) -> Result<Buffer> {
-        // A binding must hold one entry of the largest type that a shader reads, even if it is never read.
-        let size = byte_len.max(32) as u64;
+        let size = byte_len.max(MIN_BUFFER_BYTES) as u64;
         self.count(|requests| requests.buffers += 1);
         let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation: false };
         self.guarded(|| Ok(self.device().create_buffer(&descriptor)))
@@ -167,7 +172,7 @@ impl Gpu {
     }
 
     pub fn uniform(&self, byte_len: usize) -> Result<Buffer> {
-        self.buffer(byte_len.next_multiple_of(16), BufferUsages::UNIFORM | BufferUsages::COPY_DST)
+        self.buffer(byte_len.next_multiple_of(UNIFORM_ALIGNMENT), BufferUsages::UNIFORM | BufferUsages::COPY_DST)
     }
 
     /// Compiles a shader, or finds it in the cache.
@@ -181,7 +186,7 @@ impl Gpu {
         };
         let inner = cached.map_or_else(|| self.guarded(|| Ok(self.create_pipeline(shader))).map_err(explain), Ok)?;
         let mut pipelines = lock(&self.0.pipelines);
-        if pipelines.len() >= CACHED_PIPELINES {
+        if pipelines.len() >= MAX_CACHED_PIPELINES {
             pipelines.clear();
         }
         pipelines.insert(shader.source.clone(), inner.clone());

@@ -1,4 +1,4 @@
-//! The precision of a device: host numbers in, the bytes and literals that a shader sees out, and back.
+//! A device's precision, and the encoding of numbers in it as bytes and as literals.
 
 use crate::error::{Error, Result};
 

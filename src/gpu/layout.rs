@@ -48,7 +48,7 @@ impl Slice {
 
 /// Stores share a page only with their own kind, so that constants are bound read-only.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Kind {
+enum PageKind {
     Constant,
     Scratch,
     Table,
@@ -60,7 +60,7 @@ pub struct Layout {
     pub pages: Vec<usize>,
     pub slices: FxHashMap<Store, Vec<Slice>>,
     /// The page of each kind that is being filled.
-    filling: FxHashMap<Kind, usize>,
+    filling: FxHashMap<PageKind, usize>,
     staging: Option<Page>,
 }
 
@@ -84,9 +84,9 @@ impl Layout {
     /// Finds room for a store, unless it has some.
     pub fn place(&mut self, graph: &Graph, store: Store) -> Result<()> {
         let (kind, len) = match store {
-            Store::Array(array) if graph.values(array).is_some() => (Kind::Constant, graph.len(array)),
-            Store::Array(array) => (Kind::Scratch, graph.len(array)),
-            Store::Table(table) => (Kind::Table, graph.entries(table).len()),
+            Store::Array(array) if graph.values(array).is_some() => (PageKind::Constant, graph.len(array)),
+            Store::Array(array) => (PageKind::Scratch, graph.len(array)),
+            Store::Table(table) => (PageKind::Table, graph.entries(table).len()),
         };
         if i32::try_from(len).is_err() {
             return Err(Error::device(format!("an array of {len} entries is too long for a shader to index")));
@@ -103,7 +103,7 @@ impl Layout {
         Ok(())
     }
 
-    fn append(&mut self, kind: Kind, entries: Range<usize>, entry_bytes: usize) -> Slice {
+    fn append(&mut self, kind: PageKind, entries: Range<usize>, entry_bytes: usize) -> Slice {
         let byte_len = entries.len() * entry_bytes;
         let has_room = |page: &usize| self.pages[*page] + byte_len <= self.target.page_bytes;
         let page = self.filling.get(&kind).copied().filter(has_room).unwrap_or(self.pages.len());

@@ -1,4 +1,4 @@
-//! Routines and vectors in, numbers out, on any GPU that wgpu reaches: f32 everywhere, and f64 where offered.
+//! The GPU back end. It runs on any adapter that wgpu reaches: in f32 everywhere, and in f64 where that is offered.
 //!
 //! A routine becomes a [`plan`] with no device: [`balance`] bounds the work of an invocation, [`layout`] gives arrays
 //! their memory, [`tile`] and [`windows`] fit a stage to the bindings, and [`print`] and [`writer`] make its WGSL.
@@ -13,7 +13,6 @@ mod device;
 mod float;
 mod layout;
 mod meter;
-mod own;
 mod plan;
 mod print;
 mod reduce;
@@ -24,6 +23,7 @@ mod stream;
 #[cfg(test)]
 mod tests;
 mod tile;
+mod user_objective;
 mod windows;
 mod writer;
 
@@ -33,7 +33,7 @@ pub use bounds::Interval;
 pub use device::{Gpu, Pipeline};
 pub use float::Float;
 pub use meter::{Counts, Meter};
-pub use own::check_wgsl;
 pub use shader::{Shader, Target, WORKGROUP, constants};
 pub use stream::{Span, Stream};
+pub use user_objective::check_wgsl;
 pub use writer::{Number, Writer};

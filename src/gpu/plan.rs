@@ -1,4 +1,4 @@
-//! A routine in, a plan out: the pages to allocate, the shaders, and the order of dispatches. It needs no device.
+//! The plan of a routine: its pages, its shaders, and the order of its dispatches. Planning needs no device.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 use super::balance::{balance, too_long};
 use super::layout::{Layout, Page, Store};
 use super::print::Printer;
-use super::reduce::{self, Job, PARTS};
+use super::reduce::{self, Job, PARTS, QUAD};
 use super::shader::{Shader, Target, WORKGROUP, constants};
 use super::tile::{Tile, tiles};
 use super::windows::Transfer;
@@ -18,9 +18,12 @@ use crate::program::{ArrayId, FullReduction, Graph, Reducer, Routine, Source, St
 const REDUCTIONS_PER_PASS: usize = 32;
 /// Enough workgroups to fill a large GPU. Beyond them, each invocation of a reduction takes more rows.
 const AMPLE_GROUPS: usize = 2048;
-/// The most rows that an invocation takes, and the most workgroups that `reduce.wgsl` merges.
-const MOST_ITEMS: usize = 1024;
-const MOST_GROUPS: usize = 1 << 22;
+/// A workgroup's share of the page of partial results: a quad of f64 for each of [`REDUCTIONS_PER_PASS`] reductions.
+const PARTIAL_BYTES_PER_GROUP: usize = REDUCTIONS_PER_PASS * QUAD * size_of::<f64>();
+/// The most rows that an invocation takes, which keeps its running sum accurate and its loop short.
+const MAX_ITEMS: usize = 1024;
+/// The most workgroups whose partial results `reduce.wgsl` merges. Its loop then stays under 65,535 rounds.
+const MAX_GROUPS: usize = 1 << 22;
 
 /// `S` is a shader, or its pipeline.
 pub enum Command<S> {
@@ -85,8 +88,15 @@ impl Planner {
         let mut layout = Layout::new(target, &graph, &routine.vectors);
         let partials = layout.page(0);
         let host_page = layout.page(0);
-        let (commands, jobs, host_reductions) = Default::default();
-        let plan = Plan { graph, layout, commands, jobs, scalars: routine.scalars, host_reductions, host_page };
+        let plan = Plan {
+            graph,
+            layout,
+            commands: Vec::new(),
+            jobs: Vec::new(),
+            scalars: routine.scalars,
+            host_reductions: Vec::new(),
+            host_page,
+        };
         Self { plan, results: routine.results, partials, partial_count: 0, waiting: BTreeMap::new() }
     }
 
@@ -106,9 +116,9 @@ impl Planner {
             let positions = &Quads::new(&pass.reductions).positions;
             let printer = Printer { graph, stage: pass, float, finite, positions };
             let visits = tiles.iter().map(|tile| printer.visit(tile)).collect::<Result<Vec<_>>>()?;
-            self.sweep(name, &tiles, &visits, &pass.reductions)?;
+            self.dispatch_tiles(name, &tiles, &visits, &pass.reductions)?;
         }
-        // What the host wants can wait, so that one dispatch serves the whole routine.
+        // The host's reductions are merged at the end, so that one dispatch serves the whole routine.
         let for_host = self.waiting.remove_entry(&self.plan.host_page);
         self.reduce();
         self.waiting.extend(for_host);
@@ -116,17 +126,23 @@ impl Planner {
     }
 
     /// Dispatches `fn visit(row)` on every row of each tile.
-    pub fn sweep(&mut self, name: &str, tiles: &[Tile], visits: &[String], reductions: &[FullReduction]) -> Result<()> {
+    pub fn dispatch_tiles(
+        &mut self,
+        name: &str,
+        tiles: &[Tile],
+        visits: &[String],
+        reductions: &[FullReduction],
+    ) -> Result<()> {
         let target = self.plan.layout.target;
         let quads = Quads::new(reductions);
         let rows: usize = tiles.iter().map(|tile| tile.row_count).sum();
-        let ample_groups = AMPLE_GROUPS.min(target.page_bytes / 1024);
-        let items = if reductions.is_empty() { 1 } else { rows.div_ceil(WORKGROUP * ample_groups).min(MOST_ITEMS) };
+        let ample_groups = AMPLE_GROUPS.min(target.page_bytes / PARTIAL_BYTES_PER_GROUP);
+        let items = if reductions.is_empty() { 1 } else { rows.div_ceil(WORKGROUP * ample_groups).min(MAX_ITEMS) };
         let groups_of = |tile: &Tile| tile.row_count.div_ceil(WORKGROUP * items);
         let few_rows = rows <= ample_groups;
         let partials_of = |tile: &Tile| if few_rows { tile.row_count } else { groups_of(tile) };
         let partial_count: usize = tiles.iter().map(partials_of).sum();
-        if !reductions.is_empty() && partial_count > MOST_GROUPS {
+        if !reductions.is_empty() && partial_count > MAX_GROUPS {
             return Err(too_long());
         }
         let mut first_partial = self.partial_count;
@@ -159,11 +175,11 @@ impl Planner {
             commands.extend(tile.windows.after.iter().copied().map(Command::Copy));
             first_partial += partials_of(tile);
         }
-        self.file_jobs(reductions, &quads, partial_count)
+        self.queue_jobs(reductions, &quads, partial_count)
     }
 
-    /// Takes the `count` partial results of each quad of a sweep, and sends each reduction to its place.
-    fn file_jobs(&mut self, reductions: &[FullReduction], quads: &Quads, count: usize) -> Result<()> {
+    /// Queues the jobs that merge the `count` partial results of each quad, and write each reduction to its array.
+    fn queue_jobs(&mut self, reductions: &[FullReduction], quads: &Quads, count: usize) -> Result<()> {
         let Plan { graph, layout, host_reductions, host_page, .. } = &mut self.plan;
         let mut jobs = BTreeMap::new();
         for (reduction, position) in reductions.iter().zip(&quads.positions) {
@@ -174,11 +190,11 @@ impl Planner {
                 let store = Store::Array(reduction.array);
                 layout.place(graph, store)?;
                 let page_len = layout.target.page_len();
-                let segment = &layout.slices[&store][reduction.index / page_len];
-                (segment.page, segment.offset + reduction.index % page_len, reduction.add)
+                let slice = &layout.slices[&store][reduction.index / page_len];
+                (slice.page, slice.offset + reduction.index % page_len, reduction.add)
             };
-            let quad = position / 4;
-            let lane = position % 4;
+            let quad = position / QUAD;
+            let lane = position % QUAD;
             let new = Job::new(self.partial_count + quad * count, count, reduction.reducer);
             let job = jobs.entry((page, quad)).or_insert(new);
             job.destinations[lane] = destination as u32;
@@ -189,7 +205,7 @@ impl Planner {
             if page == *host_page { waiting.extend(job.in_parts()) } else { waiting.push(job) }
         }
         self.partial_count += quads.count * count;
-        layout.grow(self.partials, 4 * self.partial_count * layout.target.float.byte_len());
+        layout.grow(self.partials, QUAD * self.partial_count * layout.target.float.byte_len());
         layout.grow(*host_page, PARTS * host_reductions.len() * layout.target.float.byte_len());
         Ok(())
     }
@@ -219,15 +235,15 @@ struct Quads {
 
 impl Quads {
     fn new(reductions: &[FullReduction]) -> Self {
-        let sum_count = reductions.iter().filter(|reduction| reduction.reducer == Reducer::Sum).count().div_ceil(4);
+        let sum_count = reductions.iter().filter(|reduction| reduction.reducer == Reducer::Sum).count().div_ceil(QUAD);
         let mut next_sum = 0;
-        let mut next_max = 4 * sum_count;
+        let mut next_max = QUAD * sum_count;
         let position = |reduction: &FullReduction| {
             let next = if reduction.reducer == Reducer::Sum { &mut next_sum } else { &mut next_max };
             *next += 1;
             *next - 1
         };
         let positions = reductions.iter().map(position).collect();
-        Self { positions, sum_count, count: next_max.div_ceil(4) }
+        Self { positions, sum_count, count: next_max.div_ceil(QUAD) }
     }
 }

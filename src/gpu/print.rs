@@ -1,4 +1,4 @@
-//! One tile of a stage in, the WGSL function `visit(row)` out. Nothing that a model names appears in it.
+//! Prints one tile of a stage as the WGSL function `visit(row)`. No name from a model appears in it.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -7,6 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::float::Float;
 use super::layout::Store;
+use super::reduce::QUAD;
 use super::tile::{Tile, row_axis_count};
 use super::writer::{Number, Writer};
 use crate::error::Result;
@@ -54,7 +55,7 @@ impl Printer<'_> {
             code.line(format_args!("set_{array}({at}, {old}{value});"));
         }
         for ((reduction, value), position) in self.stage.reductions.iter().zip(reduced_values).zip(self.positions) {
-            let so_far = format!("reductions[{}][{}]", position / 4, position % 4);
+            let so_far = format!("reductions[{}][{}]", position / QUAD, position % QUAD);
             match reduction.reducer {
                 Reducer::Sum => code.line(format_args!("{so_far} += {value};")),
                 Reducer::Max => code.line(format_args!("{so_far} = max({so_far}, {value});")),

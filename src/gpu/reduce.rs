@@ -6,27 +6,30 @@
 use super::shader::{Shader, Target};
 use crate::program::Reducer;
 
+/// Results are reduced in *quads*, which are the `vec4` of WGSL.
+pub const QUAD: usize = 4;
+
 /// How many numbers are read back for each result, whatever the size of the problem.
 pub const PARTS: usize = 4;
 
 /// The destination of a result that is not wanted.
 pub const NOWHERE: u32 = u32::MAX;
 
-/// Merges a run of quads. Mirrors `Job` in `reduce.wgsl`.
+/// Merges consecutive quads. Mirrors `Job` in `reduce.wgsl`.
 #[repr(C)]
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 pub struct Job {
     first: u32,
     count: u32,
-    greatest: u32,
+    is_max: u32,
     pub adds: u32,
-    pub destinations: [u32; 4],
+    pub destinations: [u32; QUAD],
 }
 
 impl Job {
     pub fn new(first: usize, count: usize, reducer: Reducer) -> Self {
-        let greatest = u32::from(reducer == Reducer::Max);
-        Self { first: first as u32, count: count as u32, greatest, adds: 0, destinations: [NOWHERE; 4] }
+        let is_max = u32::from(reducer == Reducer::Max);
+        Self { first: first as u32, count: count as u32, is_max, adds: 0, destinations: [NOWHERE; QUAD] }
     }
 
     /// Jobs that leave the parts for the host. Those of destination `d` are at `PARTS * d` and on.

@@ -1,4 +1,4 @@
-//! A plan on a device: vectors and scalars in, commands on a stream out, and results from the bytes read back.
+//! A plan that is loaded on a device, with its buffers and pipelines.
 
 use std::sync::{Arc, Weak};
 

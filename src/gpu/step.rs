@@ -9,22 +9,27 @@ use wgpu::Buffer;
 
 use super::device::Pipeline;
 use super::layout::ranges;
-use super::reduce::{self, Job, PARTS};
+use super::reduce::{self, Job, PARTS, QUAD};
 use super::shader::{Shader, Target, WORKGROUP, constants};
 use super::stream::{Span, Stream};
 use crate::backend::{Direction, Measures, Point, Products, Step, Trial, Vector};
 use crate::error::{Error, Result};
 use crate::program::Reducer;
 
-/// The variables that one invocation of `measure.wgsl` takes, and the slots that it takes them through.
+/// The variables that one invocation of `measure.wgsl` keeps in registers.
 const ITEMS: usize = 8;
-const BATCH_SLOTS: usize = 32;
+/// The slots of the history that it multiplies them with. A longer history takes more workgroups.
+const BLOCK_SLOTS: usize = 32;
 /// The columns of partial results that come before those of the slots.
 const MEASURE_COLUMNS: usize = 2;
+const SUMS_COLUMN: usize = 0;
+const MAXIMA_COLUMN: usize = 1;
+/// The reals in `Weights` of `combine.wgsl`.
+const WEIGHTS_LEN: usize = 3;
 /// `combine.wgsl` loops over the slots, and software Vulkan ends a loop after 65,535 rounds.
-const MOST_SLOTS: usize = 60_000;
+const MAX_SLOTS: usize = 60_000;
 const PAIR_BYTES: usize = 2 * size_of::<f32>();
-/// A binding starts at a multiple of 256 bytes.
+/// A binding starts at a multiple of 256 bytes, which is this many f32.
 const CHUNK_ALIGNMENT: usize = 64;
 
 /// Mirrors `Parameters` in `classify.wgsl`.
@@ -42,14 +47,14 @@ struct Parameters {
 }
 
 impl Parameters {
-    fn batch_count(&self) -> usize {
-        self.slot_count.div_ceil(BATCH_SLOTS).max(1)
+    fn block_count(&self) -> usize {
+        self.slot_count.div_ceil(BLOCK_SLOTS).max(1)
     }
 
     fn encode(&self, target: Target) -> Vec<u8> {
         let reals =
             [self.length, self.direction_threshold, self.gradient_weight, self.threshold, self.s_scale, self.y_scale];
-        let counts = [self.pair_count, self.slot, self.slot_count, self.batch_count()].map(|count| count as u32);
+        let counts = [self.pair_count, self.slot, self.slot_count, self.block_count()].map(|count| count as u32);
         [&target.float.encode(reals), bytemuck::cast_slice(&counts)].concat()
     }
 }
@@ -57,7 +62,7 @@ impl Parameters {
 /// The shaders `combine`, `project`, `measure`, `multipliers` and `reduce`.
 pub fn shaders(target: Target) -> [Shader; 5] {
     let absent = format!("const ABSENT = {};\n", target.float.literal(target.float.absent_bound()));
-    let shared = constants(&[("ITEMS", ITEMS), ("BATCH_SLOTS", BATCH_SLOTS)]) + &absent;
+    let shared = constants(&[("ITEMS", ITEMS), ("BLOCK_SLOTS", BLOCK_SLOTS)]) + &absent;
     let shader =
         |name, kernel| target.shader(name, &[kernel, include_str!("../../shaders/classify.wgsl"), &shared].join("\n"));
     [
@@ -71,14 +76,15 @@ pub fn shaders(target: Target) -> [Shader; 5] {
 
 /// The memory that a [`StepKernels`] takes, but for its few small buffers.
 pub fn byte_len(target: Target, len: usize, slots: usize) -> u64 {
-    let partials = len.div_ceil(ITEMS * WORKGROUP) * 4 * target.float.byte_len();
+    let partials = len.div_ceil(ITEMS * WORKGROUP) * QUAD * target.float.byte_len();
     let slot = (len * PAIR_BYTES + partials) as u64;
     slot.saturating_mul(slots as u64).saturating_add((MEASURE_COLUMNS * partials) as u64)
 }
 
 struct Chunk {
-    /// The page of each vector, and the variables within it.
+    /// Which page of each vector it lies in.
     page: usize,
+    /// Its variables, counted from the start of that page.
     entries: Range<usize>,
     /// `Chunk` of `classify.wgsl`.
     description: Buffer,
@@ -108,7 +114,7 @@ impl StepKernels {
     /// For `len` variables, with a history of zeros.
     pub fn new(stream: &mut Stream, target: Target, len: usize, slots: usize) -> Result<Self> {
         let longest = target.page_bytes / PAIR_BYTES / slots.max(1) / CHUNK_ALIGNMENT * CHUNK_ALIGNMENT;
-        if longest == 0 || slots > MOST_SLOTS {
+        if longest == 0 || slots > MAX_SLOTS {
             return Err(Error::device(format!("a history of {slots} pairs is too long for the GPU")));
         }
         let parts_of_page =
@@ -134,7 +140,7 @@ impl StepKernels {
         let columns = MEASURE_COLUMNS + slots;
         let jobs_of = |column: usize| {
             let mut job = Job::new(column * all_groups, all_groups, reducer(column));
-            job.destinations = std::array::from_fn(|lane| (4 * column + lane) as u32);
+            job.destinations = std::array::from_fn(|lane| (QUAD * column + lane) as u32);
             job.in_parts()
         };
         let jobs: Vec<_> = (0..columns).flat_map(jobs_of).collect();
@@ -150,10 +156,10 @@ impl StepKernels {
             multipliers: multipliers?,
             reduce: reduce?,
             parameters: gpu.uniform(Parameters::default().encode(target).len())?,
-            weights: reals(3 * slots)?,
-            partials: reals(4 * columns * all_groups)?,
+            weights: reals(WEIGHTS_LEN * slots)?,
+            partials: reals(QUAD * columns * all_groups)?,
             jobs: gpu.storage(size_of_val(jobs.as_slice()))?,
-            parts: reals(4 * columns * PARTS)?,
+            parts: reals(QUAD * columns * PARTS)?,
         };
         stream.write(&new.jobs, 0, bytemuck::cast_slice(&jobs))?;
         Ok(new)
@@ -205,23 +211,24 @@ impl StepKernels {
         let points = [step.from.x, step.from.gradient, step.to.x, step.to.gradient];
         for chunk in &self.chunks {
             let bindings = self.bind(chunk, vectors, &points, &[&chunk.history, &self.partials]);
-            stream.dispatch(&self.measure, bindings, measuring_groups(&chunk.entries) * parameters.batch_count())?;
+            stream.dispatch(&self.measure, bindings, measuring_groups(&chunk.entries) * parameters.block_count())?;
         }
         let job_count = PARTS * (MEASURE_COLUMNS + parameters.slot_count);
         stream.dispatch(&self.reduce, [&self.jobs, &self.partials, &self.parts].map(Span::whole).into(), job_count)?;
-        Ok(Span::new(&self.parts, 0, 4 * job_count * self.target.float.byte_len()))
+        Ok(Span::new(&self.parts, 0, QUAD * job_count * self.target.float.byte_len()))
     }
 
     /// Takes the bytes that [`Self::measure`] asked for.
     pub fn finish(&self, bytes: &[u8], value: f64, step: Step) -> Trial {
         let parts: Vec<_> = self.target.float.decode(bytes).collect();
-        let quad = |column: usize| [0, 1, 2, 3].map(|lane| reduce::finish(&parts, 4 * column + lane, reducer(column)));
+        let quad =
+            |column: usize| [0, 1, 2, 3].map(|lane| reduce::finish(&parts, QUAD * column + lane, reducer(column)));
         for products in step.record.into_iter().flat_map(|record| record.products) {
             let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] = quad(MEASURE_COLUMNS + products.slot);
             *products = Products { slot: products.slot, s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient };
         }
-        let [slope_before, slope_after, gradient_sum, _] = quad(0);
-        let [optimality, gradient_norm, largest, _] = quad(1);
+        let [slope_before, slope_after, gradient_sum, _] = quad(SUMS_COLUMN);
+        let [optimality, gradient_norm, largest, _] = quad(MAXIMA_COLUMN);
         Trial {
             value,
             slope_before,
@@ -255,5 +262,5 @@ fn measuring_groups(entries: &Range<usize>) -> usize {
 }
 
 fn reducer(column: usize) -> Reducer {
-    if column == 1 { Reducer::Max } else { Reducer::Sum }
+    if column == MAXIMA_COLUMN { Reducer::Max } else { Reducer::Sum }
 }

@@ -1,4 +1,4 @@
-//! One user's work on a device. Dispatches and copies go in, and leave as one submission with at most one readback.
+//! A queue of dispatches and copies, which go to the device as one submission with at most one readback.
 
 use std::sync::Arc;
 
@@ -10,8 +10,13 @@ use super::meter::Meter;
 use crate::error::{Error, Result};
 
 /// The most dispatches that are timed between two readbacks. Each takes two of the 4096 queries that a set may have.
-const TIMED_DISPATCHES: usize = 2048;
-const TIMED_BYTES: usize = 2 * size_of::<u64>();
+const MAX_TIMED_DISPATCHES: usize = 2048;
+const TIMESTAMP_PAIR_BYTES: usize = 2 * size_of::<u64>();
+
+/// A longer read goes in pieces, which bounds the memory that is mapped.
+const MAX_READBACK_BYTES: u64 = 16 << 20;
+
+const SECONDS_PER_NANOSECOND: f64 = 1e-9;
 
 /// A range of a buffer, in bytes.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -31,10 +36,16 @@ impl Span {
     }
 }
 
-enum Command {
+enum Pending {
     Dispatch { pipeline: Pipeline, bindings: BindGroup, groups: usize },
     Copy { from: Span, to: Span },
     Clear(Buffer),
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct BindGroupKey {
+    pipeline: ComputePipeline,
+    spans: Vec<Span>,
 }
 
 struct Timer {
@@ -48,22 +59,29 @@ struct Timer {
 pub struct Stream {
     pub gpu: Gpu,
     pub meter: Meter,
-    commands: Vec<Command>,
-    bind_groups: FxHashMap<(ComputePipeline, Vec<Span>), BindGroup>,
+    commands: Vec<Pending>,
+    bind_groups: FxHashMap<BindGroupKey, BindGroup>,
     readback: Option<Buffer>,
     timer: Option<Timer>,
 }
 
 impl Stream {
     pub fn new(gpu: &Gpu) -> Self {
-        let (meter, bind_groups) = Default::default();
-        Self { gpu: gpu.clone(), meter, commands: Vec::new(), bind_groups, readback: None, timer: None }
+        Self {
+            gpu: gpu.clone(),
+            meter: Meter::default(),
+            commands: Vec::new(),
+            bind_groups: FxHashMap::default(),
+            readback: None,
+            timer: None,
+        }
     }
 
-    /// Times every later dispatch, if the device can. The times ride along with readbacks.
+    /// Times every later dispatch, if the device can. The times come back with the next readback.
     pub fn time_kernels(&mut self) -> Result<()> {
         if self.gpu.adapter().has_timestamps && self.timer.is_none() {
-            let byte_len = (TIMED_DISPATCHES * TIMED_BYTES).min(self.gpu.adapter().max_buffer_bytes as usize / 2);
+            let byte_len =
+                (MAX_TIMED_DISPATCHES * TIMESTAMP_PAIR_BYTES).min(self.gpu.adapter().max_buffer_bytes as usize / 2);
             let resolved = self.gpu.buffer(byte_len, BufferUsages::QUERY_RESOLVE | BufferUsages::COPY_SRC)?;
             let count = (byte_len / size_of::<u64>()) as u32;
             let descriptor = wgpu::QuerySetDescriptor { label: None, ty: wgpu::QueryType::Timestamp, count };
@@ -84,15 +102,18 @@ impl Stream {
 
     /// `bindings` are those of group 0, from binding 0 on.
     pub fn dispatch(&mut self, pipeline: &Pipeline, bindings: Vec<Span>, groups: usize) -> Result<()> {
-        let key = (pipeline.inner.clone(), bindings);
+        let key = BindGroupKey { pipeline: pipeline.inner.clone(), spans: bindings };
         let bindings = match self.bind_groups.get(&key) {
             Some(known) => known.clone(),
             None => {
-                let new = self.gpu.guarded(|| Ok(self.bind(&key.0, &key.1))).inspect_err(|_| self.commands.clear())?;
+                let new = self
+                    .gpu
+                    .guarded(|| Ok(self.bind(&key.pipeline, &key.spans)))
+                    .inspect_err(|_| self.commands.clear())?;
                 self.bind_groups.entry(key).or_insert(new).clone()
             }
         };
-        self.commands.push(Command::Dispatch { pipeline: pipeline.clone(), bindings, groups });
+        self.commands.push(Pending::Dispatch { pipeline: pipeline.clone(), bindings, groups });
         Ok(())
     }
 
@@ -114,12 +135,12 @@ impl Stream {
 
     /// Copies `from` to the start of `to`, in another buffer.
     pub fn copy(&mut self, from: Span, to: Span) {
-        self.commands.push(Command::Copy { from, to });
+        self.commands.push(Pending::Copy { from, to });
     }
 
     /// Fills a buffer with zeros.
     pub fn clear(&mut self, buffer: &Buffer) {
-        self.commands.push(Command::Clear(buffer.clone()));
+        self.commands.push(Pending::Clear(buffer.clone()));
     }
 
     /// Starts the commands, and does not wait.
@@ -140,7 +161,7 @@ impl Stream {
     /// Runs the commands, and returns the bytes that are then in `spans`, end to end.
     pub fn read(&mut self, spans: &[Span]) -> Result<Vec<u8>> {
         let byte_len = spans.iter().map(|span| span.len).sum::<usize>();
-        let readback = self.readback(byte_len.next_multiple_of(8))?;
+        let readback = self.readback(byte_len.next_multiple_of(align_of::<u64>()))?;
         self.gpu.clone().guarded(|| {
             let mut encoder = self.encode();
             let mut end = 0;
@@ -148,12 +169,12 @@ impl Stream {
                 copy(&mut encoder, span, &Span::new(&readback, end, span.len));
                 end += span.len;
             }
-            let timed = self.resolve_times(&mut encoder, &readback, end.next_multiple_of(8));
-            let times_start = end.next_multiple_of(8);
-            let mut bytes = self.map(encoder, &readback, times_start + timed.len() * TIMED_BYTES)?;
+            let times_start = end.next_multiple_of(align_of::<u64>());
+            let timed = self.resolve_times(&mut encoder, &readback, times_start);
+            let mut bytes = self.map(encoder, &readback, times_start + timed.len() * TIMESTAMP_PAIR_BYTES)?;
             self.meter.add_readback(bytes.len());
-            let tick = f64::from(self.gpu.queue().get_timestamp_period()) * 1e-9;
-            for (kernel, times) in timed.iter().zip(bytes[times_start..].chunks_exact(TIMED_BYTES)) {
+            let tick = f64::from(self.gpu.queue().get_timestamp_period()) * SECONDS_PER_NANOSECOND;
+            for (kernel, times) in timed.iter().zip(bytes[times_start..].chunks_exact(TIMESTAMP_PAIR_BYTES)) {
                 let [start, end]: [u64; 2] = bytemuck::pod_read_unaligned(times);
                 self.meter.add_time(kernel, end.saturating_sub(start) as f64 * tick);
             }
@@ -164,7 +185,7 @@ impl Stream {
 
     /// The most that one [`Self::read`] may ask for.
     pub fn largest_read(&self) -> usize {
-        1 << (self.gpu.adapter().max_buffer_bytes / 2).min(16 << 20).ilog2()
+        1 << (self.gpu.adapter().max_buffer_bytes / 2).min(MAX_READBACK_BYTES).ilog2()
     }
 
     /// The buffer that the host maps, grown if it cannot hold so many bytes and the times.
@@ -179,7 +200,7 @@ impl Stream {
 
     fn resolve_times(&mut self, encoder: &mut CommandEncoder, readback: &Buffer, offset: usize) -> Vec<Arc<str>> {
         let Some(timer) = self.timer.as_mut().filter(|timer| !timer.pending.is_empty()) else { return Vec::new() };
-        let byte_len = timer.pending.len() * TIMED_BYTES;
+        let byte_len = timer.pending.len() * TIMESTAMP_PAIR_BYTES;
         encoder.resolve_query_set(&timer.queries, 0..2 * timer.pending.len() as u32, &timer.resolved, 0);
         copy(encoder, &Span::new(&timer.resolved, 0, byte_len), &Span::new(readback, offset, byte_len));
         std::mem::take(&mut timer.pending)
@@ -207,31 +228,31 @@ impl Stream {
         let commands = std::mem::take(&mut self.commands);
         // Dispatches share a pass unless they are timed, since only a pass has portable timestamps.
         let timing = self.timer.is_some();
-        let share_a_pass = |a: &Command, b: &Command| {
-            !timing && matches!((a, b), (Command::Dispatch { .. }, Command::Dispatch { .. }))
+        let share_a_pass = |a: &Pending, b: &Pending| {
+            !timing && matches!((a, b), (Pending::Dispatch { .. }, Pending::Dispatch { .. }))
         };
-        for run in commands.chunk_by(share_a_pass) {
-            let timestamp_writes = match &run[0] {
-                Command::Dispatch { pipeline, .. } => self.timer.as_mut().and_then(|timer| timer.next(&pipeline.name)),
-                Command::Copy { from, to } => {
+        for same_pass in commands.chunk_by(share_a_pass) {
+            let timestamp_writes = match &same_pass[0] {
+                Pending::Dispatch { pipeline, .. } => self.timer.as_mut().and_then(|timer| timer.next(&pipeline.name)),
+                Pending::Copy { from, to } => {
                     copy(&mut encoder, from, to);
                     continue;
                 }
-                Command::Clear(buffer) => {
+                Pending::Clear(buffer) => {
                     encoder.clear_buffer(buffer, 0, None);
                     continue;
                 }
             };
             let mut pass = encoder.begin_compute_pass(&wgpu::ComputePassDescriptor { label: None, timestamp_writes });
-            for command in run {
-                if let Command::Dispatch { pipeline, bindings, groups } = command {
+            for command in same_pass {
+                if let Pending::Dispatch { pipeline, bindings, groups } = command {
                     let rows = groups.div_ceil(row_limit);
                     pass.set_pipeline(&pipeline.inner);
                     pass.set_bind_group(0, bindings, &[]);
                     pass.dispatch_workgroups(groups.div_ceil(rows) as u32, rows as u32, 1);
                 }
             }
-            self.meter.add_dispatches(run.len());
+            self.meter.add_dispatches(same_pass.len());
         }
         encoder
     }

@@ -1,17 +1,18 @@
-//! A stage in, the parts of its domain that each fit one dispatch out.
+//! Divides the domain of a stage into tiles that each fit one dispatch.
 //!
 //! Nearly always the whole domain fits. It is halved when it touches more pages than a shader can reach.
 
 use std::ops::Range;
 
 use super::layout::{Layout, Store};
-use super::windows::{Need, Windows};
+use super::windows::{Footprint, Windows};
 use crate::error::{Error, Result};
 use crate::program::{Access, Affine, Fold, Graph, Stage};
 
 /// Each tile is a shader to compile, so past this the CPU is the better device.
-const MOST_TILES: usize = 1024;
-const MOST_ROWS: usize = 1 << 31;
+const MAX_TILES: usize = 1024;
+/// A shader numbers its rows in u32, with room for the spare invocations of the last workgroups.
+const MAX_ROWS: usize = 1 << 31;
 
 /// A range on each axis of a stage's domain. For a segmented sum, it is one range of rows.
 pub struct Tile {
@@ -35,11 +36,11 @@ pub fn tiles(graph: &Graph, stage: &Stage, layout: &mut Layout) -> Result<Vec<Ti
     let mut tiles = Vec::new();
     while let Some(ranges) = pending.pop() {
         let row_count = ranges[..row_axis_count(stage)].iter().map(Range::len).product();
-        let needs = tiler.needs(&ranges, layout);
-        match Windows::open(layout, &needs, bindings).filter(|_| row_count <= MOST_ROWS) {
+        let footprints = tiler.footprints(&ranges, layout);
+        match Windows::open(layout, &footprints, bindings).filter(|_| row_count <= MAX_ROWS) {
             Some(windows) => tiles.push(Tile { ranges, row_count, windows }),
             None => {
-                let axis = tiler.widest_axis(&ranges).filter(|_| tiles.len() < MOST_TILES).ok_or_else(|| {
+                let axis = tiler.widest_axis(&ranges).filter(|_| tiles.len() < MAX_TILES).ok_or_else(|| {
                     Error::device("the model reads too widely across arrays that are larger than the GPU can bind")
                 })?;
                 let mut first = ranges.clone();
@@ -62,7 +63,7 @@ pub fn row_axis_count(stage: &Stage) -> usize {
 }
 
 /// The least and the greatest value of a map over a box.
-pub fn span(at: Affine, ranges: &[Range<usize>]) -> (i64, i64) {
+pub fn value_range(at: Affine, ranges: &[Range<usize>]) -> (i64, i64) {
     let corner = ranges.iter().zip(at.strides).map(|(range, stride)| range.start as i64 * i64::from(stride)).sum();
     at.shifted(corner).range(&ranges.iter().map(Range::len).collect::<Vec<_>>())
 }
@@ -74,40 +75,40 @@ struct Tiler<'a> {
 }
 
 impl Tiler<'_> {
-    fn needs(&self, ranges: &[Range<usize>], layout: &Layout) -> Vec<Need> {
-        let read = |store, entries| Need { store, entries, written: false };
-        let mut needs = Vec::new();
+    fn footprints(&self, ranges: &[Range<usize>], layout: &Layout) -> Vec<Footprint> {
+        let read = |store, entries| Footprint { store, entries, written: false };
+        let mut footprints = Vec::new();
         let mut points = ranges.to_vec();
         if let Fold::Segments(table) = self.stage.fold {
             let rows = &ranges[0];
             let starts = self.graph.entries(table);
-            needs.push(read(Store::Table(table), rows.start..rows.end + 1));
+            footprints.push(read(Store::Table(table), rows.start..rows.end + 1));
             points[0] = starts[rows.start] as usize..starts[rows.end] as usize;
         }
         for &Access { array, table, at } in &self.loads {
             let mut entries = 0..self.graph.len(array).max(1);
             if let Some(table) = table {
-                let positions = reach(at, &points, self.graph.entries(table).len());
+                let positions = entries_accessed(at, &points, self.graph.entries(table).len());
                 if layout.slices[&Store::Array(array)].len() > 1 {
                     let targets = self.graph.entries(table)[positions.clone()].iter().map(|&target| target as usize);
                     entries = targets.clone().min().unwrap_or(0)..targets.max().unwrap_or(0) + 1;
                 }
-                needs.push(read(Store::Table(table), positions));
+                footprints.push(read(Store::Table(table), positions));
             } else {
-                entries = reach(at, &points, entries.end);
+                entries = entries_accessed(at, &points, entries.end);
             }
-            needs.push(read(Store::Array(array), entries));
+            footprints.push(read(Store::Array(array), entries));
         }
         for output in &self.stage.outputs {
-            let entries = reach(output.at, ranges, self.graph.len(output.array));
-            needs.push(Need { store: Store::Array(output.array), entries, written: true });
+            let entries = entries_accessed(output.at, ranges, self.graph.len(output.array));
+            footprints.push(Footprint { store: Store::Array(output.array), entries, written: true });
         }
-        needs
+        footprints
     }
 
     /// The axis along which the tile reaches over the most entries.
     fn widest_axis(&self, ranges: &[Range<usize>]) -> Option<usize> {
-        // Halves of a sum add to the output in turn, which would spoil the old value for a stage that reads it.
+        // The halves of a sum add to the output in turn, so a stage that reads the output would see a partial sum.
         let reads_output = self.loads.iter().any(|load| self.stage.arrays_written().any(|array| array == load.array));
         let axis_count = if reads_output { row_axis_count(self.stage) } else { ranges.len() };
         let maps = || self.loads.iter().map(|load| load.at).chain(self.stage.outputs.iter().map(|output| output.at));
@@ -120,8 +121,8 @@ impl Tiler<'_> {
 }
 
 /// The entries that a map reaches in a store. There is always one, so that a load that is never used can be printed.
-fn reach(at: Affine, ranges: &[Range<usize>], len: usize) -> Range<usize> {
-    let (least, greatest) = span(at, ranges);
+fn entries_accessed(at: Affine, ranges: &[Range<usize>], len: usize) -> Range<usize> {
+    let (least, greatest) = value_range(at, ranges);
     let inside = |index: i64| index.clamp(0, len.max(1) as i64 - 1) as usize;
     inside(least)..inside(greatest) + 1
 }

@@ -1,4 +1,4 @@
-//! The entries that one dispatch touches in, its bindings and the WGSL that indexes them out.
+//! The bindings of one dispatch, and the WGSL functions that index its arrays through them.
 //!
 //! If the entries lie in more pages than a shader may bind, those of the least used pages are copied to one staging
 //! page before the dispatch, and back after it.
@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::layout::{Layout, Page, Slice, Store};
 
 /// Entries that a dispatch may read, or read and write.
-pub struct Need {
+pub struct Footprint {
     pub store: Store,
     pub entries: Range<usize>,
     pub written: bool,
@@ -42,13 +42,13 @@ pub struct Windows {
 
 impl Windows {
     /// `None` if `bindings` are too few even with staging.
-    pub fn open(layout: &mut Layout, needs: &[Need], bindings: usize) -> Option<Self> {
+    pub fn open(layout: &mut Layout, footprints: &[Footprint], bindings: usize) -> Option<Self> {
         let mut by_store = BTreeMap::<_, Vec<_>>::new();
-        needs.iter().for_each(|need| by_store.entry(need.store).or_default().push(need));
-        let windows = by_store.into_iter().map(|(store, needs)| Window::new(layout, store, &needs)).collect();
+        footprints.iter().for_each(|footprint| by_store.entry(footprint.store).or_default().push(footprint));
+        let windows = by_store.into_iter().map(|(store, footprints)| Window::new(layout, store, &footprints)).collect();
         let mut new = Self { windows, pages: Vec::new(), before: Vec::new(), after: Vec::new() };
 
-        // Tables come last, as if they were endless: the staging page holds reals.
+        // The staging page holds only reals, so a table counts as too long to be staged.
         let mut usage = BTreeMap::<Page, usize>::new();
         for Window { store, slices, .. } in &new.windows {
             for Slice { page, entries, .. } in slices {
@@ -75,11 +75,11 @@ impl Windows {
         let mut end = 0;
         for window in &mut self.windows {
             for slice in window.slices.iter_mut().filter(|slice| staged.contains(&slice.page)) {
-                let home = (slice.page, slice.offset * entry_bytes);
-                let away = (staging, end * entry_bytes);
+                let original = (slice.page, slice.offset * entry_bytes);
+                let copy = (staging, end * entry_bytes);
                 let byte_len = slice.entries.len() * entry_bytes;
-                self.before.push(Transfer { from: home, to: away, byte_len });
-                self.after.extend(window.written.then_some(Transfer { from: away, to: home, byte_len }));
+                self.before.push(Transfer { from: original, to: copy, byte_len });
+                self.after.extend(window.written.then_some(Transfer { from: copy, to: original, byte_len }));
                 slice.page = staging;
                 slice.offset = end;
                 end += slice.entries.len();
@@ -105,24 +105,24 @@ impl Windows {
         for window in &self.windows {
             let name = self.name(window.store);
             let entry = window.entry_type();
-            let reads = self.by_segment(window, |place| format!("return {place};"));
+            let reads = self.by_slice(window, |element| format!("return {element};"));
             code += &format!("\nfn {name}(i: u32) -> {entry} {{\n{reads}}}\n");
             if window.written {
-                let writes = self.by_segment(window, |place| format!("{place} = value; return;"));
+                let writes = self.by_slice(window, |element| format!("{element} = value; return;"));
                 code += &format!("\nfn set_{name}(i: u32, value: {entry}) {{\n{writes}}}\n");
             }
         }
         code
     }
 
-    /// Finds the slice of entry `i`, and runs a statement on its place.
-    fn by_segment(&self, window: &Window, statement: impl Fn(String) -> String) -> String {
+    /// Finds the slice of entry `i`, and runs a statement on its element of a page.
+    fn by_slice(&self, window: &Window, statement: impl Fn(String) -> String) -> String {
         let line = |(number, Slice { entries, page, offset }): (usize, &Slice)| {
             let binding = self.pages.iter().take_while(|&bound| bound != page).count();
-            let place = format!("page{binding}[{offset}u + min(i - {}u, {}u)]", entries.start, entries.len() - 1);
+            let element = format!("page{binding}[{offset}u + min(i - {}u, {}u)]", entries.start, entries.len() - 1);
             match number + 1 < window.slices.len() {
-                true => format!("    if i < {}u {{ {} }}\n", entries.end, statement(place)),
-                false => format!("    {}\n", statement(place)),
+                true => format!("    if i < {}u {{ {} }}\n", entries.end, statement(element)),
+                false => format!("    {}\n", statement(element)),
             }
         };
         window.slices.iter().enumerate().map(line).collect()
@@ -130,13 +130,14 @@ impl Windows {
 }
 
 impl Window {
-    fn new(layout: &Layout, store: Store, needs: &[&Need]) -> Self {
+    fn new(layout: &Layout, store: Store, footprints: &[&Footprint]) -> Self {
         let needed_part = |slice: &Slice| {
-            let parts = needs.iter().filter_map(|need| slice.within(&need.entries)).map(|part| part.entries);
+            let parts =
+                footprints.iter().filter_map(|footprint| slice.within(&footprint.entries)).map(|part| part.entries);
             slice.within(&parts.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))?)
         };
         let slices = layout.slices[&store].iter().filter_map(needed_part).collect();
-        Self { store, slices, written: needs.iter().any(|need| need.written) }
+        Self { store, slices, written: footprints.iter().any(|footprint| footprint.written) }
     }
 
     fn touches(&self, page: Page) -> bool {

@@ -1,4 +1,4 @@
-//! Operations in, straight-line WGSL out.
+//! Writes operations as straight-line WGSL.
 //!
 //! [`Writer`] is an [`Arithmetic`], so it can print one point of a stage, or a whole small program unrolled.
 //!

@@ -1,4 +1,4 @@
-"""An ordinary NumPy function in, the same function in the model language out.
+"""Translates an ordinary NumPy function to the model language, by tracing it.
 
 The function is called once on `traced` stand-ins for its parameters. What it does to them, by operators or by the
 NumPy `functions` that have a rule, is recorded as a `graph` of whole arrays, which `text` writes out. Whatever does
@@ -21,6 +21,9 @@ from .traced import Traced, TraceError, lift
 
 __all__ = ["Text", "Traced", "trace"]
 
+#: How far a trace may differ from a plain call, as a share of the largest value. It allows for data in float32.
+TRACE_TOLERANCE = 1e-6
+
 
 def trace(function: Callable[..., Any], point: Floats) -> Traced:
     """The result of ``function(*parameters)``. The trace is checked against a plain call at `point`."""
@@ -38,8 +41,10 @@ def trace(function: Callable[..., Any], point: Floats) -> Traced:
         except Exception as error:
             raise TypeError(_explain(error, run)) from error
         finite = expected[np.isfinite(expected)].astype(float)
-        noise = 1e-6 * np.abs(finite).max(initial=0.0)
-        is_same = result.shape == expected.shape and np.allclose(result.node.value, expected, 0, noise, equal_nan=True)
+        tolerance = TRACE_TOLERANCE * np.abs(finite).max(initial=0.0)
+        is_same = result.shape == expected.shape and np.allclose(
+            result.node.value, expected, 0, tolerance, equal_nan=True
+        )
     if not is_same:
         raise TypeError(
             "f cannot be traced: it gives other values when traced than when called. It may be random, keep state, "

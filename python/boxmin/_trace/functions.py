@@ -1,4 +1,4 @@
-"""NumPy's functions that are not ufuncs in; out, each in terms of ufuncs, rearrangements and reductions."""
+"""The rules for NumPy's functions that are not ufuncs, in terms of ufuncs, rearrangements and reductions."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .graph import FEW, Constant, Reduce, apply, rearrange
+from .graph import MAX_UNROLLED, Constant, Reduce, apply, rearrange
 from .traced import WHERE, Traced, TraceError, lift
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
@@ -63,7 +63,7 @@ def _fold(word: str, ufunc: np.ufunc, array: Any, axis: Any = None, *, keepdims:
     length = math.prod(array.shape[folded] for folded in axes)
     rows = array.moved(lambda entries: np.moveaxis(entries, axes, range(-len(axes), 0)).reshape(*shape, length))
     value = np.asarray(ufunc.reduce(rows.node.value, axis=-1))
-    if length > FEW:
+    if length > MAX_UNROLLED:
         return Traced(Reduce(value, word, rows.node))
     return reduce(ufunc, (rows[..., term] for term in range(length))) if length else value
 
@@ -125,7 +125,8 @@ def outer(a: Any, b: Any) -> Any:
 
 @rule(np.dot, np.matmul)
 def dot(a: Any, b: Any) -> Any:
-    a, b = traced(a), traced(b)
+    a = traced(a)
+    b = traced(b)
     if a.ndim == 0 or b.ndim == 0:
         return a * b
     if b.ndim > 2:
@@ -149,7 +150,8 @@ def cumsum(a: Any, axis: int | None = None) -> Any:
 @rule(np.convolve)
 def convolve(a: Any, v: Any, mode: str = "full") -> Any:
     kernel, signal = sorted((traced(a), traced(v)), key=len)
-    width, margin = len(kernel), np.zeros(len(kernel) - 1)
+    width = len(kernel)
+    margin = np.zeros(len(kernel) - 1)
     first = {"full": 0, "same": (width - 1) // 2, "valid": width - 1}[mode]
     count = {"full": len(signal) + width - 1, "same": len(signal), "valid": len(signal) - width + 1}[mode]
     padded: Any = _join(np.concatenate, [margin, signal, margin])

@@ -1,4 +1,4 @@
-"""Operations on arrays in, a graph of five kinds of node out.
+"""The graph of a trace: five kinds of node, each of which stands for a whole array.
 
 Each node also holds its value at the point of the trace, so NumPy itself works out shapes and finds mistakes.
 """
@@ -19,7 +19,7 @@ Positions: TypeAlias = NDArray[np.intp]
 Recursion: TypeAlias = Generator[Any, Any, T]
 
 #: So few terms are written out one by one, and more are a loop.
-FEW = 8
+MAX_UNROLLED = 8
 
 
 @dataclass(eq=False, repr=False)
@@ -73,7 +73,8 @@ class Reduce(Node):
 
 def unwind(call: Recursion[T]) -> T:
     """Runs a recursion on the heap, since a loop in the traced function makes a graph as deep as it is long."""
-    calls, result = [call], None
+    calls = [call]
+    result = None
     while True:
         try:
             calls.append(calls[-1].send(result))
@@ -128,7 +129,7 @@ def _vector(scalars: tuple[Node, ...], known: dict[tuple[Node, ...], Node]) -> R
     for kind, nodes in kinds.items():
         if kind is Constant:
             sources.append(Constant(np.array([node.value.item() for node in nodes])))
-        elif isinstance(kind, str) and len(nodes) > FEW:
+        elif isinstance(kind, str) and len(nodes) > MAX_UNROLLED:
             operands = []
             for column in zip(*(node.operands for node in nodes if isinstance(node, Apply)), strict=True):
                 operands.append((yield _vector(column, known)))
@@ -146,7 +147,8 @@ def _origin(node: Node) -> tuple[Node, int]:
     """The node that computes this one entry, and the position there."""
     position = 0
     while isinstance(node, Gather):
-        position, sources = int(node.table.flat[position]), iter(node.sources)
+        position = int(node.table.flat[position])
+        sources = iter(node.sources)
         while position >= (node := next(sources)).value.size:
             position -= node.value.size
     return node, position

@@ -1,4 +1,4 @@
-"""A graph in, declarations in the model language and their data out.
+"""Writes a graph as declarations in the model language, with their data.
 
 Each operation becomes one defined variable, so a part that is used twice is written once. Rearrangements leave no
 trace: they are carried down to the leaves, where they pick a parameter or reorder a column of data.
@@ -75,7 +75,8 @@ class Text:
 
     def _choose(self, node: Gather, at: Positions) -> Recursion[str]:
         """A branch for each source that is read."""
-        positions, firsts = np.asarray(node.table.flat[at]), offsets(node.sources)
+        positions = np.asarray(node.table.flat[at])
+        firsts = offsets(node.sources)
         owners = np.asarray(np.searchsorted(firsts, positions, side="right") - 1)
         branches = []
         for owner in np.unique(owners):
@@ -105,7 +106,8 @@ class Text:
             name = f"d{len(self.declarations)}"
             loops, subscripts = _loops(values)
             self.declarations.append(f"param {name}{loops};")
-            self.data[name], self._columns[id(values)] = values.squeeze(), name + subscripts
+            self.data[name] = values.squeeze()
+            self._columns[id(values)] = name + subscripts
         return self._columns[id(values)]
 
 

@@ -1,4 +1,4 @@
-"""The stand-in for an array that depends on the parameters. Operators and ufuncs in, nodes of a graph out."""
+"""The stand-in for an array that depends on the parameters. It records operators and ufuncs in a graph."""
 
 import math
 from collections.abc import Callable, Iterator

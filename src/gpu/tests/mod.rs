@@ -2,11 +2,11 @@
 
 mod failures;
 mod operations;
-mod own;
 mod portability;
 mod stages;
 mod steps;
 mod translate;
+mod user_objective;
 
 use std::sync::{Arc, LazyLock};
 

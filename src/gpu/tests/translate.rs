@@ -1,4 +1,4 @@
-//! WGSL in, the shader languages of Metal and Direct3D out, as wgpu would translate it on those systems.
+//! Translates WGSL to the shader languages of Metal and Direct3D, as wgpu would on those systems.
 
 use naga::back::{hlsl, msl};
 use naga::valid::ModuleInfo;

@@ -1,4 +1,4 @@
-//! A user's WGSL in, the plan of an objective out, or an error at the user's own line.
+//! Objectives that users write in WGSL. A mistake in one is reported at the user's own line.
 //!
 //! The user's text goes into the shader unchanged. Every name of ours that is not part of the contract gets a prefix,
 //! so the user may call things what they like.
@@ -14,7 +14,7 @@ use super::layout::{Store, ranges};
 use super::plan::{Command, Plan, Planner};
 use super::shader::Target;
 use super::tile::Tile;
-use super::windows::{Need, Windows};
+use super::windows::{Footprint, Windows};
 use crate::error::{Error, ErrorKind, Result};
 use crate::program::{FullReduction, Graph, Routine, Source, Unary};
 
@@ -43,12 +43,9 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
     let mut tiles = Vec::new();
     let mut visits = Vec::new();
     for rows in ranges(len, target.page_len()) {
-        let needs = [(x, 0..len), (data, 0..graph.len(data)), (gradient, rows.clone())].map(|(array, entries)| Need {
-            store: Store::Array(array),
-            entries,
-            written: array == gradient,
-        });
-        let windows = Windows::open(layout, &needs, target.bindings - 1).ok_or_else(|| {
+        let footprints = [(x, 0..len), (data, 0..graph.len(data)), (gradient, rows.clone())]
+            .map(|(array, entries)| Footprint { store: Store::Array(array), entries, written: array == gradient });
+        let windows = Windows::open(layout, &footprints, target.bindings - 1).ok_or_else(|| {
             Error::device("the variables and data of a WGSL objective are more than the GPU can bind at once")
         })?;
         let [x, data, gradient] = [x, data, gradient].map(|array| windows.name(Store::Array(array)));
@@ -58,11 +55,11 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
              fn data(j: u32) -> real {{ return {data}(j); }}\n\
              fn set_gradient(i: u32, entry: real) {{ set_{gradient}(i, entry); }}\n{}",
             rows.start,
-            include_str!("../../shaders/own_term.wgsl"),
+            include_str!("../../shaders/user_term.wgsl"),
         ));
         tiles.push(Tile { row_count: rows.len(), ranges: vec![rows], windows });
     }
-    planner.sweep("term", &tiles, &visits, &[reduction])?;
+    planner.dispatch_tiles("term", &tiles, &visits, &[reduction])?;
     for command in &mut planner.plan.commands {
         if let Command::Dispatch { shader, .. } = command {
             let (directives, ours) = shader.source.split_at(target.float.directives().len());
@@ -74,7 +71,7 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
     Ok(planner.finish())
 }
 
-/// Puts our functions in the place of WGSL's, which do not exist in f64. The user's own definition goes before both.
+/// Puts our functions in the place of WGSL's, which do not exist in f64. A definition by the user takes precedence.
 fn functions(source: &str) -> String {
     let unary = Unary::FUNCTIONS.iter().filter(|(_, operation)| operation.cost() > Unary::Sqrt.cost());
     let unary = unary.map(|&(name, _)| (name, "a: real", "a"));
@@ -109,7 +106,7 @@ fn is_in_name(letter: char) -> bool {
     letter.is_alphanumeric() || letter == '_'
 }
 
-/// Judges a shader that has the user's `source` at byte `start`.
+/// Validates a shader that has the user's `source` at byte `start`.
 struct Checker<'a> {
     source: &'a str,
     start: usize,

@@ -9,9 +9,9 @@ struct Term {
 
 fn visit(row: u32) {
     let i = FIRST_ROW + row;
-    let own: Term = term(i);
-    reductions[0].x += own.value;
-    set_gradient(i, own.gradient);
+    let result: Term = term(i);
+    reductions[0].x += result.value;
+    set_gradient(i, result.gradient);
     // The bindings that a shader takes are those that it mentions.
     _ = x(0u);
     _ = data(0u);
