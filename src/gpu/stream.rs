@@ -1,6 +1,6 @@
 //! A queue of dispatches and copies, which go to the device as one submission with at most one readback.
 
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use rustc_hash::FxHashMap;
 use wgpu::{BindGroup, Buffer, BufferUsages, CommandEncoder, ComputePipeline};
@@ -208,11 +208,11 @@ impl Stream {
 
     fn map(&self, encoder: CommandEncoder, readback: &Buffer, byte_len: usize) -> Result<Vec<u8>> {
         let submission = self.gpu.queue().submit([encoder.finish()]);
-        let (sender, receiver) = futures::channel::oneshot::channel();
-        readback.map_async(wgpu::MapMode::Read, ..byte_len as u64, |outcome| drop(sender.send(outcome)));
+        let (sender, receiver) = mpsc::channel();
+        readback.map_async(wgpu::MapMode::Read, ..byte_len as u64, move |outcome| drop(sender.send(outcome)));
         self.wait(submission)?;
         // The callback may be running on another thread that polled the same device.
-        pollster::block_on(receiver).map_err(no_answer)?.map_err(no_answer)?;
+        receiver.recv().map_err(no_answer)?.map_err(no_answer)?;
         let bytes = readback.get_mapped_range(..byte_len as u64).map(|view| view.to_vec());
         readback.unmap();
         bytes.map_err(no_answer)
