@@ -47,7 +47,8 @@ fn every_call_on_a_lost_device_is_an_error() {
     assert_refused(backend.write(from.x, &[0.0]), "lost");
     assert_refused(backend.multipliers(from), "lost");
     assert_refused(backend.reserve_history(3), "lost");
-    assert_refused(backend.load(&objective), "lost");
+    // Loading a routine a second time does not reach the device, so this is another one.
+    assert_refused(backend.load(&sum_of(vec![1.0])), "lost");
     assert_refused(backend.vector(), "lost");
     assert_refused(new(), "lost");
 }
