@@ -4,11 +4,12 @@ import json
 import os
 import re
 import runpy
+import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
-from signal import SIGINT, raise_signal
 
 import numpy as np
 import pytest
@@ -19,6 +20,14 @@ ROOT = Path(__file__).parents[2]
 #: From many starts, this takes hours.
 ENDLESS = """param n; param c default 1; var x {1..n};
     minimize f: (x[1] - c)^2 + sum {i in 2..n} ((1 - x[i-1])^2 + 1e4 * (x[i] - x[i-1]^2)^2);"""
+#: A solve that ignores Ctrl-C ends after so long, so that its test fails and does not hang.
+PATIENCE_SECONDS = 60
+#: What each example prints only if all its solves converged.
+SUCCESS = {
+    "denoise.py": r"(weight +\d+: converged, .*\n){4}converged: ",
+    "drop_in.py": r"CONVERGENCE: ",
+    "fit_image.py": r"4096 of 4096 converged\n",
+}
 
 
 def python(*arguments, **environment):
@@ -26,13 +35,26 @@ def python(*arguments, **environment):
     return subprocess.run(command, capture_output=True, text=True, env={**os.environ, **environment})
 
 
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell starts a background job with SIGINT ignored, and Python then installs no handler."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("ctrl_c_raises")
 @pytest.mark.parametrize(("size", "instances"), [(8000, None), (100_000, None), (8000, 20), (30, 5000)])
 def test_another_thread_runs_during_a_solve_and_its_ctrl_c_ends_it(size, instances):
-    model, batch = boxmin.Model(ENDLESS, {"n": size}), instances and {"c": np.ones(instances)}
-    timer = threading.Timer(0.3, raise_signal, [SIGINT])
+    model = boxmin.Model(ENDLESS, {"n": size})
+    batch = instances and {"c": np.ones(instances)}
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    began = time.monotonic()
     with pytest.raises(KeyboardInterrupt):
         timer.start()
-        boxmin.solve(model, batch=batch, max_iter=10**15, tol=0, starts=100_000)
+        boxmin.solve(model, batch=batch, max_iter=10**15, tol=0, starts=100_000, time_limit=PATIENCE_SECONDS)
+    # Python raises a pending KeyboardInterrupt even after a solve that ignored it.
+    assert time.monotonic() - began < PATIENCE_SECONDS
 
 
 def test_numpy_alone_is_enough():
@@ -59,15 +81,17 @@ def test_the_command_runs_from_the_package(models):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_examples_run(path, capsys):
+def test_examples_converge(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
-    assert "converge" in capsys.readouterr().out.lower()
+    printed = capsys.readouterr().out
+    assert re.match(SUCCESS[path.name], printed), printed
 
 
-@pytest.mark.parametrize("page", [path for path in (ROOT / "README.md", ROOT / "docs/python.md") if path.exists()])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_manuals_code_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
-    blocks, names = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), {}
+    blocks = re.findall(r"```python\n(.*?)```", Path(page).read_text(), re.DOTALL)
+    names = {}
     for block in blocks:
         exec(block, names)
-    assert not blocks or "boxmin" in names
+    assert "boxmin" in names

@@ -14,23 +14,35 @@ from boxmin._trace.traced import FORMULAS
 X = np.linspace(0.05, 0.95, 24)
 KERNEL = np.array([0.1, 0.4, 0.3, 0.2])
 MATRIX = np.cos(np.outer(X, np.arange(12)))
+#: No function has a kink or a jump within `STEP` of this point.
+POINT = np.array([0.6, 0.45])
+#: Central differences with this step are good to about eight digits.
+STEP = 1e-6
 
 
 def assert_same_as_numpy(function):
-    """Traces at one point, and compares at another, by a random combination of the entries."""
-    result, text = trace(function, np.array([0.7, 0.2])), Text()
-    value = text.entry(result.node)
-    with np.errstate(all="ignore"):
-        expected = np.ravel(function(*np.array([0.6, 0.45])))
-    weights = np.random.default_rng(0).uniform(1, 2, expected.size)
-    source = f"""var p {{j in 0..1}} := 0.6 - 0.15 * j; fix {{j in 0..1}} p[j]; param w {{0..{expected.size - 1}}};
-        {"".join(text.declarations)} minimize f: sum {{i0 in 0..{expected.size - 1}}} w[i0] * {value};"""
-    data = text.data | {"w": weights}
-    assert_allclose(boxmin.solve(source, data).objective, weights @ expected, rtol=1e-12, atol=1e-12)
+    """Traces at one point. At another, compares the value and the gradient of a random combination of the entries."""
+    result = trace(function, np.array([0.7, 0.2]))
+    text = Text()
+    entry = text.entry(result.node)
+    weights = np.random.default_rng(0).uniform(1, 2, result.size)
+
+    def combination(point):
+        with np.errstate(all="ignore"):
+            return weights @ np.ravel(function(*point))
+
+    # The multiplier of a variable with equal bounds is the objective's derivative by it.
+    source = f"""param at {{0..1}}; var p {{j in 0..1}} >= at[j], <= at[j]; param w {{0..{result.size - 1}}};
+        {"".join(text.declarations)} minimize f: sum {{i0 in 0..{result.size - 1}}} w[i0] * {entry};"""
+    solution = boxmin.solve(source, text.data | {"w": weights, "at": POINT})
+    value = combination(POINT)
+    gradient = [(combination(POINT + step) - combination(POINT - step)) / (2 * STEP) for step in STEP * np.eye(2)]
+    assert_allclose(solution.objective, value, rtol=1e-12, atol=1e-12, equal_nan=False)
+    assert_allclose(solution.multipliers["p"], gradient, rtol=1e-6, atol=1e-8 * abs(value), equal_nan=False)
 
 
 @pytest.mark.parametrize("name", FORMULAS)
-def test_each_ufunc_has_numpys_value(name):
+def test_each_ufunc_has_numpys_value_and_gradient(name):
     ufunc = getattr(np, name, None) or getattr(scipy.special, name)
     signed = name in ("cbrt", "sign", "heaviside", "expit", "remainder", "fmod", "floor_divide", "trunc", "fabs")
 
@@ -110,7 +122,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_each_construct_has_numpys_value(name):
+def test_each_construct_has_numpys_value_and_gradient(name):
     assert_same_as_numpy(FUNCTIONS[name])
 
 
