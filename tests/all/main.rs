@@ -6,5 +6,10 @@ mod command;
 mod constraints;
 mod docs;
 mod methods;
+// It is never edited, so no later formatter or lint applies to it.
+#[rustfmt::skip]
+#[allow(warnings, clippy::all)]
+#[path = "../released/23790c0/rust.rs"]
+mod released_23790c0;
 mod solve;
 mod support;
