@@ -25,7 +25,13 @@ if ! cmp -s pyproject.toml "$venv/pyproject.toml"; then
 fi
 export VIRTUAL_ENV=$venv PATH=$venv/bin:$PATH
 
+# The tests on the public collections are ignored by default. So is the largest GPU test, which takes 6 GB of memory.
+selection=()
+if [[ -n ${BOXMIN_DATA:-} ]]; then
+    selection=(--include-ignored --skip seventeen_million)
+fi
+
 # numpy turns on features of crates that wgpu and faer use. With it here too, those are built once and not twice.
-cargo test --locked --features numpy
+cargo test --locked --features numpy -- ${selection[@]+"${selection[@]}"}
 maturin develop --locked --profile dev --quiet
 pytest -q

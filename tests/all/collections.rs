@@ -1,12 +1,13 @@
-//! The public collections, when `BOXMIN_DATA` names their folder.
+//! The public collections, in the folder that `BOXMIN_DATA` names.
 
 use boxmin::{Method, Model, Options, Status};
 
-use crate::support::{boxmin, data, own, solve, table};
+use crate::support::{assert_known_failures, boxmin, data, own, solve, table};
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn the_photograph_is_restored_on_both_devices() {
-    let Some(data) = data() else { return };
+    let data = data();
     let image = format!("b={}", data.join("image/camera_blurred.png").display());
     for device in ["cpu", "gpu"] {
         let model = own("examples/models/deblur.mod");
@@ -16,8 +17,9 @@ fn the_photograph_is_restored_on_both_devices() {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn sparse_least_squares_reach_their_references() {
-    let Some(data) = data() else { return };
+    let data = data();
     let problems = table(data.join("lsq/reference.tsv"));
     assert_eq!(problems.len(), 4);
     for problem in problems {
@@ -31,8 +33,9 @@ fn sparse_least_squares_reach_their_references() {
 }
 
 #[test]
-fn lbfgs_solves_most_bound_constrained_cute_models() {
-    let Some(data) = data() else { return };
+#[ignore = "needs BOXMIN_DATA"]
+fn lbfgs_solves_the_bound_constrained_cute_models() {
+    let data = data();
     let mut options = Options::default();
     options.method = Method::Lbfgs;
     options.tol = Some(1e-5);
@@ -43,5 +46,5 @@ fn lbfgs_solves_most_bound_constrained_cute_models() {
         assert_eq!(solution.status == Status::Converged, solution.optimality <= 1e-5, "{}", row["name"]);
         missed.extend((solution.status != Status::Converged).then(|| row["name"].clone()));
     }
-    assert!(missed.len() <= 70 - 58, "{missed:?}");
+    assert_known_failures("lbfgs", missed, "flosp2hh flosp2hl flosp2tl flosp2tm palmer5a palmer5e scon1dls");
 }

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use boxmin::{Device, Method, Model, Options, Precision, Problem, Solution, Status};
 
-use crate::support::{Folder, boxmin, data, on, own, solve, table};
+use crate::support::{Folder, assert_known_failures, boxmin, data, on, own, solve, table};
 
 /// Newton steps on the augmented Lagrangian, the working-set method, and a box method on the augmented Lagrangian.
 const METHODS: [Method; 3] = [Method::Penalty, Method::Wsm, Method::Lbfgs];
@@ -239,8 +239,9 @@ fn bad_input_is_refused() {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn the_linear_and_quadratic_collections_are_solved() {
-    let Some(data) = data() else { return };
+    let data = data();
     let mut options = on(Device::Cpu);
     options.max_iter = 60;
     for (folder, extension) in [("netlib", "mps"), ("qps", "qps")] {
@@ -252,8 +253,9 @@ fn the_linear_and_quadratic_collections_are_solved() {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn netlib_programs_with_their_sense_reversed_are_unbounded() {
-    let Some(data) = data() else { return };
+    let data = data();
     let folder = Folder::new();
     let mut options = on(Device::Cpu);
     options.max_iter = 100;
@@ -265,8 +267,9 @@ fn netlib_programs_with_their_sense_reversed_are_unbounded() {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn the_small_constrained_models_of_cute_are_solved() {
-    let Some(data) = data() else { return };
+    let data = data();
     let mut options = on(Device::Cpu);
     options.tol = Some(1e-6);
     options.max_iter = 500;
@@ -284,5 +287,10 @@ fn the_small_constrained_models_of_cute_are_solved() {
         count += 1;
         missed.extend((!is_solved).then(|| row["name"].clone()));
     }
-    assert!(count == 203 && count - missed.len() >= 188, "of {count}, missed {missed:?}");
+    assert_eq!(count, 203);
+    let has_integers = "batch";
+    let reach_the_iteration_limit = "cresc100 cresc50 deconvc";
+    let converge_above_the_best_known = "bt4 degenlpb haldmads snake ssnlbeam womflet";
+    let known = [has_integers, reach_the_iteration_limit, converge_above_the_best_known].join(" ");
+    assert_known_failures("auto", missed, &known);
 }

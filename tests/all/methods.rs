@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use boxmin::{Device, Identification, Method, Model, Options, Problem, Secant, Solution, Status};
 
-use crate::support::{Folder, boxmin, data, example, on, own, solve, table};
+use crate::support::{Folder, assert_known_failures, boxmin, data, example, on, own, solve, table};
 
 fn by(method: Method, device: Device) -> Options {
     let mut options = on(device);
@@ -193,11 +193,13 @@ fn auto_chooses_by_structure() {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn auto_solves_the_cute_models_without_general_constraints() {
-    let Some(data) = data() else { return };
+    let data = data();
     let mut options = on(Device::Cpu);
     options.tol = Some(1e-5);
-    for (kind, count, least) in [("bound", 70, 65), ("unconstrained", 86, 81)] {
+    let kinds = [("bound", 70, "drcavty1 drcavty2 flosp2hh palmer5a"), ("unconstrained", 86, "fletchbv indef")];
+    for (kind, count, known) in kinds {
         let rows: Vec<_> =
             table(data.join("cute/reference.tsv")).into_iter().filter(|row| row["kind"] == kind).collect();
         let mut missed = Vec::new();
@@ -213,7 +215,8 @@ fn auto_solves_the_cute_models_without_general_constraints() {
             assert_eq!(solution.status == Status::Converged, is_stationary, "{name}");
             missed.extend((!is_stationary).then_some(name));
         }
-        assert!(rows.len() == count && count - missed.len() >= least, "{missed:?}");
+        assert_eq!(rows.len(), count);
+        assert_known_failures(kind, missed, known);
     }
 }
 

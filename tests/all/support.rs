@@ -1,6 +1,6 @@
 //! What the tests share: paths, reference tables, and running the command.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -12,9 +12,21 @@ pub fn own(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
 }
 
-/// The folder of public collections, if `BOXMIN_DATA` names one.
-pub fn data() -> Option<PathBuf> {
-    std::env::var_os("BOXMIN_DATA").filter(|folder| !folder.is_empty()).map(PathBuf::from)
+/// The folder of public collections. A test that calls this is marked `#[ignore = "needs BOXMIN_DATA"]`.
+pub fn data() -> PathBuf {
+    std::env::var_os("BOXMIN_DATA").expect("BOXMIN_DATA names the folder of public collections").into()
+}
+
+/// Asserts that every problem that failed is in `known`, a list of names with spaces between them.
+///
+/// A listed problem may pass, since another instruction set rounds differently. It is then named in the test's output,
+/// so that it can leave the list once it passes everywhere.
+#[track_caller]
+pub fn assert_known_failures(case: &str, failed: impl IntoIterator<Item = impl ToString>, known: &str) {
+    let failed: BTreeSet<_> = failed.into_iter().map(|name| name.to_string()).collect();
+    let known: BTreeSet<_> = known.split_whitespace().map(String::from).collect();
+    println!("{case}: of the known failures, {:?} passed", &known - &failed);
+    assert!(failed.is_subset(&known), "{case}: {:?} failed, and are not known to", &failed - &known);
 }
 
 /// The rows of a tab-separated file, by the names in its header.

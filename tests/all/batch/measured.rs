@@ -1,29 +1,40 @@
-//! Measured decays and NIST's certified regressions. They run if `BOXMIN_DATA` names their folder.
+//! Measured decays and NIST's certified regressions. They are in the folder that `BOXMIN_DATA` names.
 
 use std::path::Path;
 
 use boxmin::{Batch, Device, Instances, Method, Model, Problem, Status};
 
-use crate::support::{Folder, boxmin, data, on, own, table};
+use crate::support::{Folder, assert_known_failures, boxmin, data, on, own, table};
+
+/// The decays, counted from 0, whose fit from the model's own start ends in a poorer minimum than the best known.
+const POORER_FROM_ONE_START: &str = "11 36 53 55 68 79 85 93 94 131 134 135 136 142 152 153 195 197 200 232 233 241
+    258 266 275 303 309 312 324 330 352 359 373 379 380 390 408 428 442 461 464 480 488";
+const POORER_FROM_EIGHT_STARTS: &str = "53 135 461";
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn measured_decays_converge_and_seldom_end_in_a_poorer_minimum() {
-    let Some(flim) = data().map(|data| data.join("flim")) else { return };
+    let flim = data().join("flim");
     let folder = Folder::new();
     let reference = table(flim.join("reference.tsv"));
     let [t, y] = [("t", "time_ns.npy"), ("y", "signals.npy")]
         .map(|(name, file)| format!("{name}={}", flim.join(file).display()));
     let model = own("examples/models/decay.mod");
     let out = folder.path("fits.csv");
-    for (device, starts, most_poorer) in [("cpu", "1", 48), ("gpu", "1", 48), ("cpu", "8", 10)] {
+    let cases = [
+        ("cpu", "1", POORER_FROM_ONE_START),
+        ("gpu", "1", POORER_FROM_ONE_START),
+        ("cpu", "8", POORER_FROM_EIGHT_STARTS),
+    ];
+    for (device, starts, known) in cases {
         let options = ["--device", device, "--starts", starts, "--out", &out, "--json"];
         let run = boxmin(&[&["solve", &model, "--data", &t, "--batch", &y], &options[..]].concat());
-        assert!(run.number("instances") == 5105.0 && run.number("converged") >= 0.99 * 5105.0, "{run:?}");
+        assert!(run.number("instances") == 5105.0 && run.number("converged") == 5105.0, "{run:?}");
         let objectives =
             csv::Reader::from_path(&out).unwrap().into_records().map(|row| row.unwrap()[2].parse::<f64>().unwrap());
         let best = reference.iter().map(|row| row["best_objective"].parse::<f64>().unwrap());
-        let poorer = objectives.zip(best).filter(|&(found, best)| found > best * (1.0 + 1e-6)).count();
-        assert!(poorer <= most_poorer, "{poorer} are poorer on the {device} from {starts} starts");
+        let poorer = objectives.zip(best).enumerate().filter(|&(_, (found, best))| found > best * (1.0 + 1e-6));
+        assert_known_failures(&format!("{starts} starts on the {device}"), poorer.map(|(decay, _)| decay), known);
     }
 }
 
@@ -79,8 +90,9 @@ impl Regression {
 }
 
 #[test]
+#[ignore = "needs BOXMIN_DATA"]
 fn nist_regressions_reach_their_certified_values_alone_and_in_a_batch() {
-    let Some(nist) = data().map(|data| data.join("nist")) else { return };
+    let nist = data().join("nist");
     let mut misses = [Vec::new(), Vec::new()];
     let mut count = 0;
     let mut options = on(Device::Cpu);
@@ -107,5 +119,5 @@ fn nist_regressions_reach_their_certified_values_alone_and_in_a_batch() {
             count += 1;
         }
     }
-    assert!(count == 54 && misses.iter().all(|misses| misses.len() <= 2), "{misses:?}");
+    assert!(count == 54 && misses.iter().all(Vec::is_empty), "{misses:?}");
 }
