@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pulp::{Scalar, Simd};
 
+use crate::program::{ArrayId, Graph, Program};
 use crate::simd::{Lanes, Mask};
 
 #[derive(Clone, Debug, Default)]
@@ -13,6 +14,23 @@ pub struct Bounds {
 }
 
 impl Bounds {
+    pub fn unbounded(len: usize) -> Self {
+        Self { lower: vec![f64::NEG_INFINITY; len].into(), upper: vec![f64::INFINITY; len].into() }
+    }
+
+    pub fn of_variables(program: &Program) -> Self {
+        Self::in_graph(&program.graph, program.lower, program.upper)
+    }
+
+    pub fn of_constraints(program: &Program) -> Self {
+        program.constraints.map(|rows| Self::in_graph(&program.graph, rows.lower, rows.upper)).unwrap_or_default()
+    }
+
+    fn in_graph(graph: &Graph, lower: ArrayId, upper: ArrayId) -> Self {
+        let [lower, upper] = [lower, upper].map(|array| graph.values(array).cloned().unwrap_or_default());
+        Self { lower, upper }
+    }
+
     pub fn len(&self) -> usize {
         self.lower.len()
     }

@@ -31,22 +31,31 @@
 
 mod backend;
 mod batch;
+mod bounded;
 mod bounds;
 mod choice;
 mod command;
+mod constrained;
 mod cpu;
 mod data;
+mod derivatives;
 mod error;
 mod files;
 mod gpu;
+mod linalg;
 mod memory;
 mod method;
 mod model;
+mod options;
 mod program;
+mod progress;
 #[cfg(feature = "python")]
 mod python;
 mod simd;
+mod solution;
 mod solve;
+mod termination;
+mod usage;
 
 pub use batch::{Batch, BatchSolution, Instances};
 #[doc(hidden)]
@@ -54,6 +63,10 @@ pub use command::run_command;
 pub use data::Data;
 pub use error::{Error, ErrorKind, Result};
 pub use gpu::{Adapter, adapters};
-pub use method::{Identification, Method, Secant};
 pub use model::{Array, Builder, Expression, Model, Operand, Relation};
-pub use solve::{Device, GpuUsage, Options, Precision, Problem, Progress, Seconds, Solution, Status};
+pub use options::{Device, Identification, Method, Options, Precision, Secant};
+pub use progress::Progress;
+pub use solution::Solution;
+pub use solve::Problem;
+pub use termination::Status;
+pub use usage::{GpuUsage, Seconds};

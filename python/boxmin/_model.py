@@ -1,4 +1,4 @@
-"""Model text or files, and data, in; compiled programs out. Each is compiled once in a process."""
+"""`Model`, which keeps its data and its compiled programs, so that each is compiled once in a process."""
 
 import hashlib
 import os
@@ -48,11 +48,13 @@ def read_data(data: Mapping[str, Any] | None) -> dict[str, Given]:
     """Copies of numbers, arrays and SciPy's sparse arrays, so that later changes to those do not reach a model."""
     converted = {}
     for name, value in (data or {}).items():
-        what, positions = f"the data for `{name}`", None
+        what = f"the data for `{name}`"
+        positions = None
         if hasattr(value, "tocoo") and len(value.shape) == 2:
             entries = value.tocoo()
             positions = np.column_stack([entries.row, entries.col]).astype(np.uintp).ravel()
-            shape, values = value.shape, floats(entries.data, what)
+            shape = value.shape
+            values = floats(entries.data, what)
         else:
             values = floats(value.toarray() if hasattr(value, "tocoo") else value, what)
             shape = values.shape
@@ -60,18 +62,19 @@ def read_data(data: Mapping[str, Any] | None) -> dict[str, Given]:
     return converted
 
 
-class _Recent(Generic[T]):
+class _LruCache(Generic[T]):
     """The last few things that were made. Threads that ask for the same one wait for the first."""
 
     def __init__(self, capacity: int) -> None:
-        self._capacity, self._lock = capacity, threading.Lock()
-        self._held: dict[Hashable, T] = {}
+        self._capacity = capacity
+        self._lock = threading.Lock()
+        self._entries: dict[Hashable, T] = {}
 
     def get(self, key: Hashable, make: Callable[[], T]) -> T:
         with self._lock:
-            found = self._held[key] = self._held.pop(key) if key in self._held else make()
-            if len(self._held) > self._capacity:
-                del self._held[next(iter(self._held))]
+            found = self._entries[key] = self._entries.pop(key) if key in self._entries else make()
+            if len(self._entries) > self._capacity:
+                del self._entries[next(iter(self._entries))]
             return found
 
 
@@ -115,18 +118,20 @@ class Model:
         paths = [dat] if isinstance(dat, str | os.PathLike) else list(dat)
         self._source: str | _File
         if isinstance(source, str) and (";" in source or "\n" in source):
-            self._source, parsed = source, _core.Model.parse(source)
+            self._source = source
+            parsed = _core.Model.parse(source)
         else:
-            self._source, parsed = _File.read(source), _core.Model.open(source)
+            self._source = _File.read(source)
+            parsed = _core.Model.open(source)
         self._dat = [_File.read(path) for path in paths]
         for path in paths:
             parsed = parsed.with_dat(path)
         self._data = read_data(data)
         self._parsed = parsed.with_data(dict(self._data))
         self._token = uuid.uuid4().hex
-        self._roles: _Recent[list[str]] = _Recent(2)
-        self._problems: _Recent[_core.Problem] = _Recent(1)
-        self._batches: _Recent[_core.Batch] = _Recent(2)
+        self._input_names: _LruCache[list[str]] = _LruCache(2)
+        self._problems: _LruCache[_core.Problem] = _LruCache(1)
+        self._batches: _LruCache[_core.Batch] = _LruCache(2)
 
     def __repr__(self) -> str:
         source = repr(self._source.name) if isinstance(self._source, _File) else "text"
@@ -163,7 +168,7 @@ class Model:
 
         # NaN is refused only in data that is compiled in.
         candidates = [name for name, given in data.items() if not np.isnan(given.values).any()]
-        inputs = self._roles.get((frozenset(data), frozenset(candidates)), choose_inputs)
+        inputs = self._input_names.get((frozenset(data), frozenset(candidates)), choose_inputs)
         return compiled(inputs), {name: data[name] for name in inputs}
 
     def _batch(self, data: dict[str, Given], varying: list[tuple[str, Shape]]) -> _core.Batch:
@@ -173,7 +178,7 @@ class Model:
 
 
 #: A worker gets the same model with every task, and keeps what it has compiled.
-_unpickled: _Recent[Model] = _Recent(8)
+_unpickled: _LruCache[Model] = _LruCache(8)
 
 
 def _unpickle(token: str, source: str | _File, dat: list[_File], data: dict[str, Given]) -> Model:
@@ -181,7 +186,9 @@ def _unpickle(token: str, source: str | _File, dat: list[_File], data: dict[str,
         with tempfile.TemporaryDirectory() as folder:
             text_or_path = source if isinstance(source, str) else source.write(folder)
             model = Model(text_or_path, dat=[file.write(folder) for file in dat])
-        model._token, model._data, model._parsed = token, data, model._parsed.with_data(dict(data))
+        model._token = token
+        model._data = data
+        model._parsed = model._parsed.with_data(dict(data))
         return model
 
     return _unpickled.get(token, make)

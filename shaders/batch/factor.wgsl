@@ -1,4 +1,4 @@
-// `L D L'` of a small symmetric matrix, without the active variables. `src/method/lm/factor.rs` explains it.
+// `L D L'` of a small symmetric matrix, without the active variables. `src/linalg/packed.rs` explains it.
 
 var<private> in_active_set: array<bool, N>;
 var<private> inverses: array<real, N>;

@@ -12,7 +12,7 @@ struct Launch {
 @group(0) @binding(1) var<storage> queue: array<u32>;
 @group(0) @binding(2) var<storage> constants: array<real>;
 // In both of these, neighbouring attempts have neighbouring entries.
-@group(0) @binding(3) var<storage> records: array<real>;
+@group(0) @binding(3) var<storage> all_instance_data: array<real>;
 @group(0) @binding(4) var<storage, read_write> states: array<real>;
 
 // The fields of a state, after those that the host knows: STATUS, STEPS, EVALUATIONS and POINT.
@@ -82,16 +82,16 @@ fn set_entry(k: u32, number: real) {
     set_scratch(k, number);
 }
 
-fn record(k: u32) -> real {
-    return records[(attempt / TILE * RECORD_LEN + k) * TILE + attempt % TILE];
+fn instance_data(k: u32) -> real {
+    return all_instance_data[(attempt / TILE * DATA_LEN + k) * TILE + attempt % TILE];
 }
 
 fn lower(i: u32) -> real {
-    return record(i);
+    return instance_data(i);
 }
 
 fn upper(i: u32) -> real {
-    return record(N + i);
+    return instance_data(N + i);
 }
 
 fn load_state() {

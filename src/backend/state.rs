@@ -7,7 +7,7 @@ use crate::error::Result;
 
 const MAX_TRIALS: usize = 60;
 
-/// The current point, and a trial point for trials. The trial point keeps nothing between steps.
+/// The current point, and a trial point, which keeps nothing between steps.
 pub struct State {
     pub current: Point,
     pub trial: Point,
@@ -16,7 +16,7 @@ pub struct State {
     pub evaluations: u64,
     /// The greatest magnitude that the objective has had, which bounds the terms that may cancel in it.
     pub magnitude: f64,
-    /// The residual at which the solve expects to stop. An inner iteration need not aim much lower.
+    /// The measure at which the solve expects to stop. An inner iteration need not aim much lower.
     pub goal: f64,
     /// When a long inner iteration has to give up.
     pub deadline: Option<Instant>,

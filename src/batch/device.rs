@@ -1,4 +1,4 @@
-//! The attempts of some parcels in; the same, as far on as a GPU can take them, out.
+//! The attempts of some chunks on a GPU, which takes them as far as it can.
 //!
 //! The host keeps a queue of the unfinished attempts. A dispatch takes as many from its front as it can advance in a
 //! few milliseconds, so a finished attempt costs nothing further and a waiting one takes its place.
@@ -7,24 +7,29 @@ use std::collections::VecDeque;
 
 use wgpu::Buffer;
 
-use super::parcel::{Parcel, Small};
-use super::run::Job;
-use super::shader::{self, CONVERGED, DECLINED, EVALUATIONS, NEW, POINT, RUNNING, STATUS, STEPS, TILE};
+use super::chunk::Chunk;
+use super::job::Job;
 use crate::cpu::Workers;
+use crate::derivatives::SmallModel;
 use crate::error::Result;
-use crate::gpu::{Float, Gpu, Interval, Meter, Pipeline, Span, Stream, WORKGROUP};
-use crate::solve::{GpuUsage, Options, Precision, Status};
+use crate::gpu::{Float, Gpu, Interval, Pipeline, Span, Stream, WORKGROUP};
+use crate::method::lm::shader::{
+    CONVERGED, DECLINED, EVALUATIONS, NEW, POINT, RUNNING, STATUS, STEPS, TILE, instance_shader,
+};
+use crate::options::{Options, Precision};
+use crate::termination::Status;
+use crate::usage::GpuUsage;
 
 /// The most work in a dispatch, in additions: some tens of milliseconds on a weak GPU, far below any watchdog.
 const DISPATCH_COST: usize = 1 << 32;
 
-/// The most numbers in the states or the records of the attempts that are on the device together.
+/// The most numbers in the states or the data of the attempts that are on the device together.
 const MAX_BUFFER_LEN: usize = 1 << 24;
 
-/// The number of a parcel, and of an attempt in it.
-type Ticket = (usize, usize);
+/// The number of a chunk, and of an attempt in it.
+type AttemptIndex = (usize, usize);
 
-pub struct OnDevice {
+pub struct GpuSolver {
     stream: Stream,
     pipeline: Pipeline,
     float: Float,
@@ -42,18 +47,18 @@ struct Buffers {
     capacity: usize,
     launch: Buffer,
     queue: Buffer,
-    records: Buffer,
+    instance_data: Buffer,
     states: Buffer,
 }
 
-impl OnDevice {
+impl GpuSolver {
     /// `None` if an instance is too large for one invocation.
-    pub fn new(gpu: &Gpu, small: &Small, options: &Options) -> Result<Option<Self>> {
+    pub fn new(gpu: &Gpu, small: &SmallModel, options: &Options) -> Result<Option<Self>> {
         let float = if options.precision == Precision::F64 { Float::F64 } else { Float::F32 };
         let target = gpu.target(float)?;
         let mut stream = Stream::new(gpu);
-        let Some(kernel) = shader::kernel(small, target, options)? else { return Ok(None) };
-        let fitting = target.page_len().min(MAX_BUFFER_LEN) / kernel.state_len.max(small.record_len);
+        let Some(kernel) = instance_shader(small, target, options)? else { return Ok(None) };
+        let fitting = target.page_len().min(MAX_BUFFER_LEN) / kernel.state_len.max(small.data_len);
         let readable = stream.largest_read() / float.byte_len() / (POINT + small.variable_count);
         let max_capacity = fitting.min(readable) / TILE * TILE;
         if max_capacity == 0 || kernel.constants.len() > target.page_len() {
@@ -82,26 +87,24 @@ impl OnDevice {
 
     /// What the device has done since this was last called.
     pub fn take_usage(&mut self) -> GpuUsage {
-        let mut usage = GpuUsage { adapter: self.stream.gpu.adapter().name.clone(), ..GpuUsage::default() };
-        usage.add(std::mem::take(&mut self.steps), std::mem::take::<Meter>(&mut self.stream.meter).counts());
-        usage
+        GpuUsage::new(&self.stream.gpu, std::mem::take(&mut self.steps), self.stream.meter.take())
     }
 
     /// After an error, each attempt is either as it was or as the device finished it.
-    pub fn advance(&mut self, job: &Job, parcels: &mut [Parcel], workers: Workers) -> Result<()> {
-        let of_parcel =
-            |(number, parcel): (usize, &Parcel)| (0..parcel.attempts.len()).map(move |attempt| (number, attempt));
-        let tickets: Vec<_> = parcels.iter().enumerate().flat_map(of_parcel).collect();
-        for tickets in tickets.chunks(self.max_capacity).take_while(|_| job.watch.stop().is_none()) {
-            let buffers = self.buffers(tickets.len(), parcels[0].small.record_len)?;
-            self.upload(&buffers, parcels, tickets, workers)?;
-            self.work(job, &buffers, tickets.len())?;
-            self.download(job, &buffers, parcels, tickets)?;
+    pub fn advance(&mut self, job: &Job, chunks: &mut [Chunk], workers: Workers) -> Result<()> {
+        let of_chunk =
+            |(number, chunk): (usize, &Chunk)| (0..chunk.attempts.len()).map(move |attempt| (number, attempt));
+        let indices: Vec<_> = chunks.iter().enumerate().flat_map(of_chunk).collect();
+        for indices in indices.chunks(self.max_capacity).take_while(|_| job.progress.stop().is_none()) {
+            let buffers = self.buffers(indices.len(), chunks[0].small.data_len)?;
+            self.upload(&buffers, chunks, indices, workers)?;
+            self.work(job, &buffers, indices.len())?;
+            self.download(job, &buffers, chunks, indices)?;
         }
         Ok(())
     }
 
-    fn buffers(&mut self, count: usize, record_len: usize) -> Result<Buffers> {
+    fn buffers(&mut self, count: usize, data_len: usize) -> Result<Buffers> {
         if let Some(buffers) = self.buffers.as_ref().filter(|buffers| buffers.capacity >= count) {
             return Ok(buffers.clone());
         }
@@ -113,34 +116,40 @@ impl OnDevice {
             capacity,
             launch: gpu.uniform(2 * size_of::<u32>())?,
             queue: gpu.storage(capacity * size_of::<u32>())?,
-            records: gpu.storage(capacity * record_len * self.float.byte_len())?,
+            instance_data: gpu.storage(capacity * data_len * self.float.byte_len())?,
             states: gpu.storage(capacity * self.state_len * self.float.byte_len())?,
         };
         Ok(self.buffers.insert(buffers).clone())
     }
 
-    fn upload(&mut self, buffers: &Buffers, parcels: &[Parcel], tickets: &[Ticket], workers: Workers) -> Result<()> {
+    fn upload(
+        &mut self,
+        buffers: &Buffers,
+        chunks: &[Chunk],
+        indices: &[AttemptIndex],
+        workers: Workers,
+    ) -> Result<()> {
         let float = self.float;
-        let len = parcels[0].small.variable_count;
-        let tiles = workers.map(tickets.chunks(TILE), |tickets| {
-            let mut tile = vec![0.0; TILE * parcels[0].small.record_len];
-            for (column, &(parcel, attempt)) in tickets.iter().enumerate() {
-                let parcel = &parcels[parcel];
-                let record = parcel.record(parcel.attempts[attempt].instance);
-                tile[column..].iter_mut().step_by(TILE).zip(record).for_each(|(entry, &value)| *entry = value);
-                for (i, interval) in intervals(float, parcel, attempt).enumerate() {
+        let len = chunks[0].small.variable_count;
+        let tiles = workers.map(indices.chunks(TILE), |indices| {
+            let mut tile = vec![0.0; TILE * chunks[0].small.data_len];
+            for (column, &(chunk, attempt)) in indices.iter().enumerate() {
+                let chunk = &chunks[chunk];
+                let data = chunk.data(chunk.attempts[attempt].instance);
+                tile[column..].iter_mut().step_by(TILE).zip(data).for_each(|(entry, &value)| *entry = value);
+                for (i, interval) in intervals(float, chunk, attempt).enumerate() {
                     tile[i * TILE + column] = interval.device_lower;
                     tile[(len + i) * TILE + column] = interval.device_upper;
                 }
             }
             float.encode(tile)
         });
-        self.stream.write(&buffers.records, 0, &tiles.concat())?;
+        self.stream.write(&buffers.instance_data, 0, &tiles.concat())?;
         // The fields before the point are 0 in a new attempt.
         let mut fields = vec![0.0; (POINT + len) * buffers.capacity];
-        for (slot, &(parcel, attempt)) in tickets.iter().enumerate() {
-            let parcel = &parcels[parcel];
-            for (i, (interval, &x)) in intervals(float, parcel, attempt).zip(parcel.point(attempt)).enumerate() {
+        for (slot, &(chunk, attempt)) in indices.iter().enumerate() {
+            let chunk = &chunks[chunk];
+            for (i, (interval, &x)) in intervals(float, chunk, attempt).zip(chunk.point(attempt)).enumerate() {
                 fields[(POINT + i) * buffers.capacity + slot] = interval.to_device(x);
             }
         }
@@ -149,12 +158,12 @@ impl OnDevice {
 
     fn work(&mut self, job: &Job, buffers: &Buffers, count: usize) -> Result<()> {
         let mut unfinished: VecDeque<_> = (0..count as u32).collect();
-        while !unfinished.is_empty() && job.watch.stop().is_none() {
+        while !unfinished.is_empty() && job.progress.stop().is_none() {
             let queue: Vec<_> = unfinished.drain(..unfinished.len().min(self.max_queue_len)).collect();
-            let Buffers { launch, records, states, .. } = buffers;
+            let Buffers { launch, instance_data, states, .. } = buffers;
             self.stream.write(launch, 0, bytemuck::cast_slice(&[queue.len() as u32, buffers.capacity as u32]))?;
             self.stream.write(&buffers.queue, 0, bytemuck::cast_slice(&queue))?;
-            let bindings = [launch, &buffers.queue, &self.constants, records, states].map(Span::whole);
+            let bindings = [launch, &buffers.queue, &self.constants, instance_data, states].map(Span::whole);
             self.stream.dispatch(&self.pipeline, bindings.into(), queue.len().div_ceil(WORKGROUP))?;
             // The queue stays in rising order, so the statuses of its attempts are one short range.
             let first = queue[0] as usize;
@@ -172,36 +181,36 @@ impl OnDevice {
         Ok(self.float.decode(&self.stream.read(&[Span::new(&buffers.states, first * width, len * width)])?).collect())
     }
 
-    fn download(&mut self, job: &Job, buffers: &Buffers, parcels: &mut [Parcel], tickets: &[Ticket]) -> Result<()> {
-        let len = parcels[0].small.variable_count;
+    fn download(&mut self, job: &Job, buffers: &Buffers, chunks: &mut [Chunk], indices: &[AttemptIndex]) -> Result<()> {
+        let len = chunks[0].small.variable_count;
         let fields = self.read(buffers, 0, (POINT + len) * buffers.capacity)?;
         let mut x = Vec::new();
-        for (slot, &(parcel, attempt)) in tickets.iter().enumerate() {
-            let parcel = &mut parcels[parcel];
+        for (slot, &(chunk, attempt)) in indices.iter().enumerate() {
+            let chunk = &mut chunks[chunk];
             let field = |number: usize| fields[number * buffers.capacity + slot];
             x.clear();
             x.extend(
-                intervals(self.float, parcel, attempt).zip(POINT..).map(|(interval, i)| interval.to_host(field(i))),
+                intervals(self.float, chunk, attempt).zip(POINT..).map(|(interval, i)| interval.to_host(field(i))),
             );
-            parcel.evaluations += field(EVALUATIONS) as u64;
+            chunk.evaluations += field(EVALUATIONS) as u64;
             self.steps += field(STEPS) as u64;
-            parcel.attempts[attempt].on_device = match field(STATUS) as usize {
+            chunk.attempts[attempt].gpu_status = match field(STATUS) as usize {
                 NEW | DECLINED => continue,
-                RUNNING => job.watch.stop(),
+                RUNNING => job.progress.stop(),
                 CONVERGED => Some(Status::Converged),
                 _ => Some(Status::Stalled),
             };
-            parcel.attempts[attempt].steps = field(STEPS) as u64;
+            chunk.attempts[attempt].steps = field(STEPS) as u64;
             // A start that was not left keeps the digits that the device rounded away.
             if field(STEPS) > 0.0 {
-                parcel.points[attempt * len..][..len].copy_from_slice(&x);
+                chunk.points[attempt * len..][..len].copy_from_slice(&x);
             }
         }
         Ok(())
     }
 }
 
-fn intervals<'a>(float: Float, parcel: &'a Parcel, attempt: usize) -> impl Iterator<Item = Interval> + 'a {
-    let [lower, upper] = parcel.bounds(parcel.attempts[attempt].instance);
+fn intervals<'a>(float: Float, chunk: &'a Chunk, attempt: usize) -> impl Iterator<Item = Interval> + 'a {
+    let [lower, upper] = chunk.bounds(chunk.attempts[attempt].instance);
     lower.iter().zip(upper).map(move |(&lower, &upper)| Interval::new(float, lower, upper))
 }

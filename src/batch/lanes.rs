@@ -1,25 +1,24 @@
-//! The attempts of a parcel in, the best finish of each instance out.
+//! The attempts of a chunk in the CPU's SIMD lanes, and the best finish of each instance.
 //!
-//! Each SIMD lane works on one attempt, and takes the next waiting one as soon as it is done.
+//! Each lane works on one attempt, and takes the next waiting one as soon as it is done.
 
 use pulp::{Simd, WithSimd};
 
-use super::machine::Machine;
-use super::parcel::Parcel;
-use super::run::Job;
-use super::starts::rank;
-use crate::method::Method;
-use crate::method::lm::damped::{Damped, FIRST_DAMPING, expansion_len};
-use crate::method::lm::triangle;
+use super::chunk::Chunk;
+use super::job::Job;
+use crate::cpu::InstanceMachine;
+use crate::method::lm::{FIRST_DAMPING, LevenbergMarquardt};
+use crate::options::Precision;
+use crate::program::{model_len, triangle};
 use crate::simd::{Lanes, MAX_WIDTH, Mask};
-use crate::solve::{Precision, Status};
+use crate::solve::starts::rank;
+use crate::termination::{OFF_SINGULARITY, RUNAWAY_GROWTH, RUNAWAY_VALUE, Status};
 
 /// The first damping at a point that a GPU has brought close to a solution.
 const FINISHING_DAMPING: f64 = 1e-8;
 
-/// A solve has run away once a variable is so many times the size of its start, or the objective below `-ABYSS`.
-const RUNAWAY: f64 = 1e30;
-const ABYSS: f64 = 1e300;
+/// After a stop, an attempt that a GPU has worked on gets so many steps to finish.
+const FINISHING_STEPS: u64 = 8;
 
 /// How many evaluations pass between two looks at the clock.
 const POLL_INTERVAL: u64 = 16;
@@ -44,7 +43,7 @@ pub struct Finishes {
 
 impl Finishes {
     fn row_len(variable_count: usize) -> usize {
-        variable_count + expansion_len(variable_count) + 2
+        variable_count + model_len(variable_count) + 2
     }
 
     /// The best finish of an instance, its point, and the outputs of the tape there.
@@ -57,15 +56,15 @@ impl Finishes {
 
 pub struct Solver<'a, 'w> {
     pub job: &'a Job<'a, 'w>,
-    pub parcel: &'a Parcel<'a>,
+    pub chunk: &'a Chunk<'a>,
 }
 
 /// What a lane is doing.
 #[derive(Clone, Copy)]
-struct Seat {
+struct LaneState {
     attempt: usize,
     /// The status to end with after one evaluation, unless the point has converged.
-    only_judged: Option<Status>,
+    only_checked: Option<Status>,
     /// The magnitude that counts as a runaway.
     horizon: f64,
     was_nudged: bool,
@@ -73,12 +72,12 @@ struct Seat {
 
 struct Group<'a, S: Simd> {
     simd: S,
-    parcel: &'a Parcel<'a>,
-    machine: Machine<'a, S>,
-    damped: Damped<S>,
+    chunk: &'a Chunk<'a>,
+    machine: InstanceMachine<'a, S>,
+    lm: LevenbergMarquardt<S>,
     /// At the best points.
     misfit: [Lanes<S>; 2],
-    seats: [Option<Seat>; MAX_WIDTH],
+    lane_states: [Option<LaneState>; MAX_WIDTH],
     finishes: Finishes,
 }
 
@@ -87,30 +86,30 @@ impl WithSimd for Solver<'_, '_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Finishes {
-        let Self { job, parcel } = self;
-        let mut group = Group::new(simd, parcel);
-        let mut waiting = 0..parcel.attempts.len();
+        let Self { job, chunk } = self;
+        let mut group = Group::new(simd, chunk);
+        let mut waiting = 0..chunk.attempts.len();
         let mut stop = None;
         for turn in 0_u64.. {
             if turn % POLL_INTERVAL == 0 {
-                stop = job.watch.stop();
+                stop = job.progress.stop();
             }
             for lane in 0..Lanes::<S>::WIDTH {
-                while group.seats[lane].is_none() {
+                while group.lane_states[lane].is_none() {
                     let Some(attempt) = waiting.next() else { break };
                     // What a GPU has worked on is worth the few steps that finish it.
-                    match (stop, &parcel.attempts[attempt]) {
-                        (Some(_), new) if new.on_device.is_none() => group.finishes.cut_short[new.instance] = stop,
-                        _ => group.seat(lane, attempt, job.options.precision),
+                    match (stop, &chunk.attempts[attempt]) {
+                        (Some(_), new) if new.gpu_status.is_none() => group.finishes.cut_short[new.instance] = stop,
+                        _ => group.assign(lane, attempt, job.options.precision),
                     }
                 }
             }
-            if group.seats.iter().all(Option::is_none) {
+            if group.lane_states.iter().all(Option::is_none) {
                 break;
             }
             group.evaluate();
             group.retire(job, stop);
-            group.damped.propose();
+            group.lm.propose();
         }
         group.finishes
     }
@@ -118,20 +117,20 @@ impl WithSimd for Solver<'_, '_> {
 
 impl<'a, S: Simd> Group<'a, S> {
     #[inline(always)]
-    fn new(simd: S, parcel: &'a Parcel) -> Self {
-        let small = parcel.small;
-        let count = parcel.instances.len();
+    fn new(simd: S, chunk: &'a Chunk) -> Self {
+        let small = chunk.small;
+        let count = chunk.instances.len();
         let variable_count = small.variable_count;
         let best = vec![None; count];
         let cut_short = vec![None; count];
         let rows = vec![0.0; count * Finishes::row_len(variable_count)];
         Self {
             simd,
-            parcel,
-            machine: Machine::new(simd, &small.tape),
-            damped: Damped::new(simd, variable_count, small.method == Method::Lm, f64::EPSILON),
+            chunk,
+            machine: InstanceMachine::new(simd, &small.tape),
+            lm: LevenbergMarquardt::new(simd, variable_count, small.is_squares, f64::EPSILON),
             misfit: [Lanes::splat(simd, 0.0); 2],
-            seats: [None; MAX_WIDTH],
+            lane_states: [None; MAX_WIDTH],
             finishes: Finishes { best, rows, cut_short, evaluations: 0, variable_count },
         }
     }
@@ -142,78 +141,80 @@ impl<'a, S: Simd> Group<'a, S> {
     }
 
     #[inline(always)]
-    fn seat(&mut self, lane: usize, number: usize, precision: Precision) {
-        let attempt = &self.parcel.attempts[number];
-        let start = self.parcel.point(number);
+    fn assign(&mut self, lane: usize, number: usize, precision: Precision) {
+        let attempt = &self.chunk.attempts[number];
+        let start = self.chunk.point(number);
         // Idle lanes copy the first attempt, since any other numbers might send a function down its slow path.
-        let lanes = if self.finishes.evaluations == 0 && lane == 0 { self.damped.is_new } else { self.only(lane) };
+        let lanes = if self.finishes.evaluations == 0 && lane == 0 { self.lm.is_new } else { self.only(lane) };
         let cells = &mut self.machine.arguments()[start.len()..];
-        for (cell, &value) in cells.iter_mut().zip(self.parcel.record(attempt.instance)) {
+        for (cell, &value) in cells.iter_mut().zip(self.chunk.data(attempt.instance)) {
             *cell = lanes.select(value, *cell);
         }
-        let [lower, upper] = self.parcel.bounds(attempt.instance);
-        let damping = if attempt.on_device == Some(Status::Converged) { FINISHING_DAMPING } else { FIRST_DAMPING };
-        self.damped.begin(lanes, [lower, upper, start], attempt.steps, damping);
-        let only_judged = match attempt.on_device {
+        let [lower, upper] = self.chunk.bounds(attempt.instance);
+        let damping = if attempt.gpu_status == Some(Status::Converged) { FINISHING_DAMPING } else { FIRST_DAMPING };
+        self.lm.begin(lanes, [lower, upper, start], attempt.steps, damping);
+        let only_checked = match attempt.gpu_status {
             Some(Status::Converged | Status::Stalled) => (precision == Precision::F32).then_some(Status::Stalled),
             other => other,
         };
-        let horizon = RUNAWAY * start.iter().fold(1.0, |size, x| x.abs().max(size));
-        self.seats[lane] = Some(Seat { attempt: number, only_judged, horizon, was_nudged: false });
+        let horizon = RUNAWAY_GROWTH * start.iter().fold(1.0, |size, x| x.abs().max(size));
+        self.lane_states[lane] = Some(LaneState { attempt: number, only_checked, horizon, was_nudged: false });
     }
 
     #[inline(always)]
     fn evaluate(&mut self) {
-        let Self { machine, damped, .. } = self;
-        machine.arguments()[..damped.trial.len()].copy_from_slice(&damped.trial);
+        let Self { machine, lm, .. } = self;
+        machine.arguments()[..lm.trial.len()].copy_from_slice(&lm.trial);
         machine.run();
-        for (number, found) in damped.found.iter_mut().enumerate() {
+        for (number, found) in lm.trial_model.iter_mut().enumerate() {
             *found = machine.output(number);
         }
-        let moved = damped.consider();
-        for (number, part) in (damped.found.len()..).zip(&mut self.misfit) {
+        let moved = lm.consider();
+        for (number, part) in (lm.trial_model.len()..).zip(&mut self.misfit) {
             *part = moved.select(machine.output(number), *part);
         }
-        self.finishes.evaluations += self.seats.iter().flatten().count() as u64;
+        self.finishes.evaluations += self.lane_states.iter().flatten().count() as u64;
     }
 
     /// Frees the lanes that are done, and notes how they ended.
     #[inline(always)]
     fn retire(&mut self, job: &Job, stop: Option<Status>) {
-        let verdicts = self.damped.judge(job.options.tol);
-        let mut size = self.damped.here[0].below(-ABYSS).select(f64::INFINITY, 0.0);
-        for x in &self.damped.x {
+        let assessed = self.lm.assess(job.options.tol);
+        let mut size = self.lm.model[0].below(RUNAWAY_VALUE).select(f64::INFINITY, 0.0);
+        for x in &self.lm.x {
             size = size.max(x.abs());
         }
-        let converged = verdicts.converged.select(1.0, 0.0).to_array();
-        let stalled = verdicts.stalled.select(1.0, 0.0).to_array();
-        let is_new = self.damped.is_new.select(1.0, 0.0).to_array();
+        let converged = assessed.converged.select(1.0, 0.0).to_array();
+        let stalled = assessed.stalled.select(1.0, 0.0).to_array();
+        let is_new = self.lm.is_new.select(1.0, 0.0).to_array();
         let sizes = size.to_array();
-        let steps = self.damped.steps.to_array();
+        let steps = self.lm.steps.to_array();
         for lane in 0..Lanes::<S>::WIDTH {
-            let Some(seat) = self.seats[lane] else { continue };
-            let attempt = &self.parcel.attempts[seat.attempt];
+            let Some(state) = self.lane_states[lane] else { continue };
+            let attempt = &self.chunk.attempts[state.attempt];
             let steps = steps[lane] as u64;
             let status = match () {
                 () if is_new[lane] != 0.0 => {
-                    let goes_on = !seat.was_nudged && self.nudge(lane);
-                    self.seats[lane] = goes_on.then_some(Seat { was_nudged: true, ..seat });
+                    let goes_on = !state.was_nudged && self.nudge(lane);
+                    self.lane_states[lane] = goes_on.then_some(LaneState { was_nudged: true, ..state });
                     continue;
                 }
                 () if converged[lane] != 0.0 => Status::Converged,
-                () if sizes[lane] > seat.horizon => Status::Unbounded,
+                () if sizes[lane] > state.horizon => Status::Unbounded,
                 () if steps >= job.options.max_iter => Status::IterationLimit,
                 () if stalled[lane] != 0.0 => Status::Stalled,
                 () => {
-                    match seat.only_judged.or(stop.filter(|_| attempt.on_device.is_none() || steps > attempt.steps + 8))
+                    match state
+                        .only_checked
+                        .or(stop.filter(|_| attempt.gpu_status.is_none() || steps > attempt.steps + FINISHING_STEPS))
                     {
                         Some(status) => status,
                         None => continue,
                     }
                 }
             };
-            self.note(lane, seat.attempt, status, steps);
-            self.seats[lane] = None;
+            self.note(lane, state.attempt, status, steps);
+            self.lane_states[lane] = None;
         }
     }
 
@@ -222,11 +223,11 @@ impl<'a, S: Simd> Group<'a, S> {
     #[inline(always)]
     fn nudge(&mut self, lane: usize) -> bool {
         let lanes = self.only(lane);
-        let len = self.damped.x.len();
-        let Damped { found, trial, lower, upper, .. } = &mut self.damped;
+        let len = self.lm.x.len();
+        let LevenbergMarquardt { trial_model: found, trial, lower, upper, .. } = &mut self.lm;
         for i in 0..len {
             let is_finite = (found[1 + i] + found[1 + len + triangle(i) + i]).abs().below(f64::INFINITY);
-            let shift = trial[i].abs().max(1.0) * 1e-8;
+            let shift = trial[i].abs().max(1.0) * OFF_SINGULARITY;
             let moved = (trial[i] + shift).at_most(upper[i]).select(trial[i] + shift, (trial[i] - shift).max(lower[i]));
             trial[i] = (lanes & !is_finite).select(moved, trial[i]);
         }
@@ -235,17 +236,16 @@ impl<'a, S: Simd> Group<'a, S> {
 
     #[inline(always)]
     fn note(&mut self, lane: usize, attempt: usize, status: Status, steps: u64) {
-        let attempt = &self.parcel.attempts[attempt];
+        let attempt = &self.chunk.attempts[attempt];
         let finishes = &mut self.finishes;
         if matches!(status, Status::Interrupted | Status::TimeLimit) {
             finishes.cut_short[attempt.instance] = Some(status);
         }
-        let rank = rank(self.damped.here[0].to_array()[lane], status, attempt.number);
+        let rank = rank(self.lm.model[0].to_array()[lane], status, attempt.number);
         if finishes.best[attempt.instance].is_none_or(|best| rank < best.rank) {
             finishes.best[attempt.instance] = Some(Finish { status, steps, rank });
             let row = &mut finishes.rows[attempt.instance * Finishes::row_len(finishes.variable_count)..];
-            for (entry, lanes) in row.iter_mut().zip(self.damped.x.iter().chain(&self.damped.here).chain(&self.misfit))
-            {
+            for (entry, lanes) in row.iter_mut().zip(self.lm.x.iter().chain(&self.lm.model).chain(&self.misfit)) {
                 *entry = lanes.to_array()[lane];
             }
         }

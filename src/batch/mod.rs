@@ -1,38 +1,33 @@
-//! One model and the data of many instances in, a checked solution for each instance out.
+//! Many instances of one model.
 //!
-//! A small model is [`unroll`]ed and given its [`expansion`]. Each instance is then solved whole, by the damped
-//! method of `lm`: in a SIMD lane ([`tape`], [`machine`], [`lanes`]), and before that perhaps in a shader invocation
-//! ([`shader`], [`device`]). The instances of any other model take turns in one compiled program ([`general`]).
-//! A [`run`] cuts the work into [`parcel`]s for the threads.
+//! The [`scheduler`] cuts the instances of a small model into [`chunk`]s for the threads. Each instance is solved whole
+//! in one of the SIMD [`lanes`], and before that perhaps in a shader invocation ([`device`]); [`finish`] gives it its
+//! result. The instances of any other model take turns in prepared problems ([`general`]).
 
+mod chunk;
 mod device;
-mod expansion;
+mod finish;
 mod general;
+mod instances;
+mod job;
 mod lanes;
-mod machine;
-mod parcel;
-mod run;
-mod shader;
+mod progress;
+mod scheduler;
 mod solution;
-mod starts;
-mod tape;
-mod unroll;
-mod watch;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use self::parcel::Small;
-pub(crate) use self::run::{Run, pieces};
+use self::instances::BatchModel;
+pub use self::instances::Instances;
+pub(crate) use self::job::pieces;
+use self::scheduler::Scheduler;
 pub use self::solution::BatchSolution;
-#[cfg(feature = "python")]
-pub(crate) use self::starts::check_count;
-pub(crate) use self::starts::solve_from_starts;
 use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::files::quoted;
-use crate::model::{Compiled, Model, Names};
-use crate::solve::Options;
+use crate::model::{Model, Names};
+use crate::options::Options;
 
 /// A model that is compiled once, to be solved for any number of instances of some of its parameters.
 ///
@@ -56,30 +51,7 @@ use crate::solve::Options;
 /// The result of an instance depends only on its own data, the options and the device: not on the other instances,
 /// on how they are divided among calls, or on the number of threads.
 pub struct Batch {
-    compiled: Compiled,
-    small: Option<Small>,
-}
-
-/// What differs between the instances of one solve.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Instances<'a> {
-    /// For each parameter that varies, in the order given to [`Batch::new`]: its values, row-major, for one instance
-    /// after another.
-    pub data: &'a [&'a [f64]],
-    /// A start for each instance, laid out as [`BatchSolution::x`], or one for all. NaN stands for the model's own
-    /// start value. Default: none.
-    pub start: Option<&'a [f64]>,
-    /// Solve each instance from so many starts, and keep the best. All but the first are seeded points inside the
-    /// box. Default: 1.
-    pub starts: u32,
-}
-
-impl<'a> Instances<'a> {
-    /// Instances that are each solved from the model's own start.
-    pub fn new(data: &'a [&'a [f64]]) -> Self {
-        Self { data, start: None, starts: 1 }
-    }
+    model: BatchModel,
 }
 
 impl Batch {
@@ -117,12 +89,12 @@ impl Batch {
                 "an instance of {name} must list its {len} values in the order of its set"
             )));
         }
-        Ok(Self { small: Small::new(&compiled), compiled })
+        Ok(Self { model: BatchModel::new(compiled) })
     }
 
     /// The number of variables in one instance.
     pub fn variable_count(&self) -> usize {
-        self.compiled.program.variable_count()
+        self.model.variable_count()
     }
 
     /// Solves every instance. [`Options::max_iter`] holds for each start, and [`Options::time_limit`] for them all.
@@ -146,50 +118,26 @@ impl Batch {
         options: &Options,
         mut callback: impl FnMut(usize) -> ControlFlow<()> + Send,
     ) -> Result<BatchSolution> {
-        Run::new(self, options, self.count(instances)?, instances.starts)?.solve(instances, &mut callback)
+        self.scheduler(options, self.model.count(instances)?, instances.starts)?.solve(instances, &mut callback)
     }
 
     pub(crate) fn names(&self) -> &Arc<Names> {
-        &self.compiled.names
+        &self.model.compiled().names
     }
 
     pub(crate) fn constraint_count(&self) -> usize {
-        self.compiled.program.constraint_count()
+        self.model.compiled().program.constraint_count()
     }
 
-    /// How many values each varying parameter has in one instance.
-    fn data_lens(&self) -> impl Iterator<Item = usize> {
-        self.compiled.inputs.iter().map(|input| self.compiled.program.graph.len(input.array))
-    }
-
-    /// The number of instances, if all the slices agree on it.
-    fn count(&self, Instances { data, start, .. }: &Instances) -> Result<usize> {
-        let inputs = &self.compiled.inputs;
-        let len = self.variable_count();
-        if data.len() != inputs.len() {
-            return Err(Error::data(format!("{} parameters vary, but {} have data", inputs.len(), data.len())));
-        }
-        let by_start = start.map_or(1, |start| start.len() / len);
-        let count = self.data_lens().next().map_or(by_start, |len| data[0].len() / len);
-        for ((input, values), len) in inputs.iter().zip(*data).zip(self.data_lens()) {
-            if values.len() != count * len {
-                let name = quoted(&input.name);
-                let found = values.len();
-                return Err(Error::data(format!("{name} has {found} values, not {len} for each of {count} instances")));
-            }
-        }
-        match start.map(<[f64]>::len).filter(|&found| found != len && found != count * len) {
-            Some(found) => Err(Error::data(format!(
-                "the start has {found} values, but there are {count} instances of {len} variables"
-            ))),
-            None => Ok(count),
-        }
+    /// `count` and `starts` are those of all the instances that it will be given.
+    pub(crate) fn scheduler(&self, options: &Options, count: usize, starts: u32) -> Result<Scheduler<'_>> {
+        Scheduler::new(&self.model, options, count, starts)
     }
 }
 
 impl std::fmt::Debug for Batch {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let varying: Vec<_> = self.compiled.inputs.iter().map(|input| &input.name).collect();
+        let varying: Vec<_> = self.model.compiled().inputs.iter().map(|input| &input.name).collect();
         let mut fields = formatter.debug_struct("Batch");
         fields.field("variables", &self.variable_count()).field("varying", &varying).finish_non_exhaustive()
     }

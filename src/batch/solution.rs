@@ -3,11 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::derivatives::MAX_VARIABLES;
 use crate::files::Labels;
-use crate::method::Method;
-use crate::method::lm::{Covariance, MAX_VARIABLES, scaled, triangle};
+use crate::linalg::{Covariance, scaled};
 use crate::model::Names;
-use crate::solve::{GpuUsage, Precision, Seconds, Status};
+use crate::options::{Method, Precision};
+use crate::program::triangle;
+use crate::termination::Status;
+use crate::usage::{GpuUsage, Seconds};
 
 /// The results of a batch, in the order of its instances. Each objective and status comes from an f64 evaluation on
 /// the CPU at the returned point.
@@ -192,17 +195,4 @@ impl BatchSolution {
 
 fn triangle_len(variable_count: usize) -> usize {
     if variable_count <= MAX_VARIABLES { triangle(variable_count) } else { 0 }
-}
-
-impl GpuUsage {
-    pub(crate) fn absorb(&mut self, other: &Self) {
-        self.adapter.clone_from(&other.adapter);
-        self.iterations += other.iterations;
-        self.dispatches += other.dispatches;
-        self.readbacks += other.readbacks;
-        self.bytes_read_back += other.bytes_read_back;
-        for (kernel, seconds) in &other.kernel_seconds {
-            *self.kernel_seconds.entry(kernel.clone()).or_default() += seconds;
-        }
-    }
 }

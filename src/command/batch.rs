@@ -10,10 +10,10 @@ use super::arguments::Solve;
 use super::load;
 use super::output::{exit_status, say};
 use super::progress::{catch_interrupts, unless_interrupted};
-use crate::batch::{Run, pieces};
+use crate::batch::pieces;
 use crate::cpu::Workers;
+use crate::derivatives::MAX_VARIABLES;
 use crate::files::{InstanceArray, InstanceResult, ResultsFile, Starts};
-use crate::method::lm::MAX_VARIABLES;
 use crate::{Batch, BatchSolution, Device, Error, GpuUsage, Instances, Method, Precision, Result, Seconds, Status};
 
 /// The data and the results of a chunk are about so many numbers.
@@ -34,7 +34,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     // A path that cannot be written must not cost a solve.
     let mut out = arguments.out.as_deref().map(|path| ResultsFile::create(path, labels)).transpose()?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
-    let mut run = Run::new(&batch, &options, count, arguments.starts)?;
+    let mut scheduler = batch.scheduler(&options, count, arguments.starts)?;
 
     catch_interrupts();
     let bar = progress_bar(count);
@@ -52,13 +52,13 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
         starts.iter_mut().try_for_each(|starts| starts.read(chunk.clone(), &mut start))?;
         let start = starts.is_some().then_some(&start[..]);
         // After a stop, the other instances only get their rows.
-        let results = if let Some(status) = run.stopped() {
-            run.skip(chunk.len(), start, status)
+        let results = if let Some(status) = scheduler.stopped() {
+            scheduler.skip(chunk.len(), start, status)
         } else {
             sources.iter_mut().zip(&mut data).try_for_each(|(rows, data)| rows.read(chunk.clone(), data))?;
             totals.seconds.setup += reading.elapsed().as_secs_f64();
             let data: Vec<_> = data.iter().map(Vec::as_slice).collect();
-            run.solve(&Instances { data: &data, start, starts: arguments.starts }, &mut |finished| {
+            scheduler.solve(&Instances { data: &data, start, starts: arguments.starts }, &mut |finished| {
                 bar.set_position((chunk.start + finished) as u64);
                 unless_interrupted()
             })?

@@ -7,8 +7,8 @@ use super::history::HistoryFiles;
 use super::load;
 use super::output::{exit_status, say};
 use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
-use crate::batch::solve_from_starts;
 use crate::files::{AtomicFile, Labels, Point, PointFormat, write_point};
+use crate::solve::starts::solve_from_starts;
 use crate::{Result, Solution};
 
 /// The summary lists the variables of a model with at most so many.

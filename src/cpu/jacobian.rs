@@ -12,30 +12,11 @@ use rustc_hash::FxHashMap;
 use super::routine::{Argument, CpuRoutine};
 use super::workers::Workers;
 use crate::error::Result;
+use crate::linalg::Rows;
 use crate::program::{
     Access, Affine, ArrayId, Fold, Graph, MAX_AXES, Node, Output, Routine, Source, Stage, for_each_point,
     sort_by_target,
 };
-
-/// A matrix by rows: row `r` has `columns[starts[r]..starts[r + 1]]`, in rising order.
-#[derive(Clone, Copy)]
-pub struct Rows<'a> {
-    pub starts: &'a [usize],
-    pub columns: &'a [u32],
-    pub values: &'a [f64],
-}
-
-impl<'a> Rows<'a> {
-    pub fn count(self) -> usize {
-        self.starts.len() - 1
-    }
-
-    /// The columns and values of a row.
-    pub fn row(self, row: usize) -> impl Iterator<Item = (usize, f64)> + Clone + 'a {
-        let entries = self.starts[row]..self.starts[row + 1];
-        self.columns[entries.clone()].iter().map(|&column| column as usize).zip(self.values[entries].iter().copied())
-    }
-}
 
 pub struct Jacobian {
     /// Of the vectors `[x, output, weights]`.
@@ -156,6 +137,11 @@ impl Jacobian {
 
     pub fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) {
         self.routine.set_input(array, values);
+    }
+
+    /// Takes the inputs that the program's graph now has.
+    pub fn set_inputs(&mut self, graph: &Graph) {
+        self.routine.set_inputs(graph);
     }
 
     /// Evaluates the output and its derivatives at `x`.

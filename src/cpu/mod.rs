@@ -6,6 +6,7 @@
 mod backend;
 mod buffer;
 mod history;
+mod instances;
 mod jacobian;
 mod machine;
 mod routine;
@@ -20,7 +21,8 @@ mod workers;
 
 pub use backend::{CpuBackend, Function, Objective};
 pub use history::PairStore;
-pub use jacobian::{Jacobian, Rows};
+pub use instances::{InstanceMachine, InstanceTape};
+pub use jacobian::Jacobian;
 #[cfg(test)]
 pub use routine::COMPILED_STAGES;
 pub use routine::{Argument, CpuRoutine, Precomputation, evaluate};

@@ -20,6 +20,7 @@ pub struct Counts {
 pub struct Meter(Arc<Mutex<Counts>>);
 
 impl Meter {
+    #[cfg(test)]
     pub fn counts(&self) -> Counts {
         lock(&self.0).clone()
     }

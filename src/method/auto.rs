@@ -5,17 +5,20 @@
 //! but neither falls far behind the other in work. A method that stalls hands over at once.
 //!
 //! Two structures open otherwise. A sum of squares in a few variables opens with `lm`, whose steps are the least likely
-//! to end on a plateau, and a membrane on a large grid opens with `newton`.
+//! to end on a plateau, and a Laplacian-like Hessian on a large grid opens with `newton`.
 
 use super::lbfgs::Lbfgs;
+use super::lm::Lm;
 use super::newton::{Newton, large_grid, least_work};
-use super::{Method, Setting, Stepper, lm, made, work};
-use crate::backend::Backend;
-use crate::backend::State;
+use super::stepper::{Setting, Stepper, made};
+use crate::backend::{Backend, State};
+use crate::derivatives::work;
 use crate::error::Result;
+use crate::options::Method;
 
 /// `lm` goes on while so many of its steps take the objective down to this share.
-const FIT_PACE: (u64, f64) = (1000, 0.999);
+const FIT_REVIEW_STEPS: u64 = 1000;
+const FIT_REDUCTION: f64 = 0.999;
 /// The evaluations before `lbfgs` is first reviewed.
 const FIRST_REVIEW: u64 = 40;
 /// The same, for a `newton` that has only plain conjugate gradients to offer.
@@ -35,7 +38,7 @@ struct Mark {
     work: f64,
 }
 
-/// How much the objective fell for each unit of work, and how much the logarithm of the gradient_norm did.
+/// How much the objective fell for each unit of work, and how much the logarithm of the gradient's norm did.
 #[derive(Clone, Copy, Default)]
 struct Pace {
     gain: f64,
@@ -45,7 +48,7 @@ struct Pace {
 pub struct Auto<'a> {
     setting: Setting<'a>,
     /// `lm` and its steps so far, while it opens a fit.
-    fit: Option<(Box<dyn Stepper + 'a>, u64)>,
+    fit: Option<(Lm<'a>, u64)>,
     /// `None` while it is `newton`'s turn.
     lbfgs: Option<Lbfgs>,
     newton: Option<Newton<'a>>,
@@ -55,7 +58,7 @@ pub struct Auto<'a> {
     trial_work: f64,
     /// The work at which `newton` is next reviewed.
     newton_review: f64,
-    /// The least value and gradient_norm of this turn.
+    /// The least value and gradient norm of this turn.
     value: f64,
     gradient_norm: f64,
     mark: Mark,
@@ -67,10 +70,10 @@ impl<'a> Auto<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         let value = f64::INFINITY;
         let gradient_norm = f64::INFINITY;
-        let is_fit = setting.program.is_some_and(lm::suits);
+        let is_fit = setting.derivatives.is_small_fit();
         Ok(Self {
             setting,
-            fit: if is_fit { Some((lm::stepper(backend, setting)?, 0)) } else { None },
+            fit: if is_fit { Some((Lm::new(backend, setting)?, 0)) } else { None },
             lbfgs: Some(Lbfgs::new(backend, setting.history)?),
             newton: None,
             evaluations: 0,
@@ -96,7 +99,7 @@ impl<'a> Auto<'a> {
     /// Sets the mark and the next review. Returns the pace since the last mark.
     fn take_stock(&mut self, backend: &mut dyn Backend) -> Result<Pace> {
         if self.trial_work == 0.0 {
-            self.trial_work = work::trial(backend.len(), self.setting.program);
+            self.trial_work = work::trial(backend.len(), self.setting.program());
         }
         let work = self.work()[usize::from(self.lbfgs.is_none())];
         if self.lbfgs.is_some() {
@@ -136,10 +139,10 @@ impl<'a> Auto<'a> {
         Ok(passes)
     }
 
-    /// `lbfgs` is slow on a membrane, and pins more of it to the bounds than `newton` can quickly free.
+    /// `lbfgs` is slow on a Laplacian-like Hessian, and pins more variables to the bounds than `newton` can quickly free.
     fn open_grid(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
         let newton = self.newton(backend)?;
-        if !newton.is_membrane(backend, state)? {
+        if !newton.is_laplacian_like(backend, state)? {
             newton.rest();
             return Ok(());
         }
@@ -178,7 +181,9 @@ impl Stepper for Auto<'_> {
     fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         if let Some((lm, steps)) = &mut self.fit {
             *steps += 1;
-            if *steps % FIT_PACE.0 != 1 || state.value < FIT_PACE.1 * std::mem::replace(&mut self.value, state.value) {
+            if *steps % FIT_REVIEW_STEPS != 1
+                || state.value < FIT_REDUCTION * std::mem::replace(&mut self.value, state.value)
+            {
                 return lm.step(backend, state);
             }
             self.pass_turn(backend, state)?;

@@ -1,17 +1,16 @@
-//! Conjugate gradients within a face of the box, after Friedlander and Martínez (1989), turned to minimise.
+//! ConjugateGradients gradients within a face of the box, after Friedlander and Martínez (1989), turned to minimise.
 //!
 //! The *inner* gradient is that of the variables between their bounds. The *chopped* gradient is that of the variables
 //! on a bound which would gain by leaving it. A step along the chopped gradient gains at least `|chopped|^2 / 2 L`,
 //! and a convex objective can gain at most `|inner| D` within the face, where `D` is the distance to the face's best
 //! point. When the first is more, the method leaves the face, and never needs to return.
 
-use super::hessian::Hessian;
-use super::search::Search;
-use super::{Method, Setting, Stepper};
-use crate::backend::State;
-use crate::backend::{Backend, Direction, Vector};
-use crate::backend::{Coordinate, Pass};
+use super::line_search::LineSearch;
+use super::stepper::{Setting, Stepper};
+use crate::backend::{Backend, Coordinate, Direction, Pass, State, Vector};
 use crate::error::Result;
+use crate::linalg::HessianProduct;
+use crate::options::Method;
 use crate::program::Value;
 
 /// The least cosine between a direction and the inner gradient: the paper's theta 1.
@@ -21,7 +20,7 @@ const WIDE: f64 = 1e14;
 
 /// Squared norms at a point, with the gradient in units of `unit`.
 #[derive(Clone, Copy)]
-struct Survey {
+struct Norms {
     unit: f64,
     inner: f64,
     chopped: f64,
@@ -31,15 +30,15 @@ struct Survey {
 }
 
 pub struct Face {
-    hessian: Hessian,
+    hessian: HessianProduct,
     direction: Vector,
-    survey: Option<Survey>,
+    norms: Option<Norms>,
     /// The curvature along the latest direction, and the greatest along any, which stands for `L`.
     curvature: f64,
     lipschitz: f64,
     measure: Pass,
-    turn: Pass,
-    bend: Pass,
+    update_direction: Pass,
+    measure_curvature: Pass,
 }
 
 fn inner_and_chopped(coordinate: Coordinate<'_>) -> [Value<'_>; 2] {
@@ -57,36 +56,45 @@ impl Face {
             [inner, chopped, width].into_iter().for_each(|entry| kernel.sum(entry * entry));
             kernel.sum(coordinate.is_on_bound().select(0.0, inner * (old_gradient / unit)));
         })?;
-        let turn = Pass::new(backend, |kernel, coordinate| {
+        let update_direction = Pass::new(backend, |kernel, coordinate| {
             let [direction] = kernel.vectors();
             let [unit, beta, leaves] = kernel.scalars();
             let [inner, chopped] = inner_and_chopped(coordinate);
             let kept = (beta.above(0.0) & !coordinate.is_on_bound()).select(beta * direction, 0.0);
             kernel.set(direction, kept - leaves.select(chopped, inner) / unit);
         })?;
-        let bend = Pass::new(backend, |kernel, coordinate| {
+        let measure_curvature = Pass::new(backend, |kernel, coordinate| {
             let [direction, product] = kernel.vectors();
             for other in [coordinate.gradient, product, direction] {
                 kernel.sum(direction.equals(0.0).select(0.0, direction * other));
             }
         })?;
-        let hessian = Hessian::new(backend, setting.program)?;
+        let hessian = HessianProduct::new(backend, setting.derivatives.hessian_product())?;
         let direction = backend.vector()?;
-        Ok(Self { hessian, direction, survey: None, curvature: 0.0, lipschitz: 0.0, measure, turn, bend })
+        Ok(Self {
+            hessian,
+            direction,
+            norms: None,
+            curvature: 0.0,
+            lipschitz: 0.0,
+            measure,
+            update_direction,
+            measure_curvature,
+        })
     }
 
-    /// `last` is the survey of the trial point, if a step within the face has just come from there.
-    fn survey(&self, backend: &mut dyn Backend, state: &State, last: Option<Survey>) -> Result<Survey> {
+    /// `last` has the norms at the trial point, if a step within the face has just come from there.
+    fn norms(&self, backend: &mut dyn Backend, state: &State, last: Option<Norms>) -> Result<Norms> {
         let unit = if state.measures.gradient_norm > 0.0 { state.measures.gradient_norm } else { 1.0 };
         let [inner, chopped, diameter, overlap] =
             self.measure.run(backend, state.current, &[state.trial.gradient], &[unit])?;
         // Fletcher and Reeves's weight, unless Polak and Ribière's is less. On a quadratic the two agree.
         let beta = last.map_or(0.0, |last| (inner - overlap.max(0.0)).max(0.0) / last.inner * (unit / last.unit));
-        Ok(Survey { unit, inner, chopped, diameter, beta })
+        Ok(Norms { unit, inner, chopped, diameter, beta })
     }
 
     /// The paper takes the face's diameter for `D`, which may be infinite. The latest curvature gives an estimate.
-    fn should_leave(&self, Survey { unit, inner, chopped, diameter, .. }: Survey) -> bool {
+    fn should_leave(&self, Norms { unit, inner, chopped, diameter, .. }: Norms) -> bool {
         if self.curvature <= 0.0 {
             return chopped > inner;
         }
@@ -94,28 +102,31 @@ impl Face {
         chopped / (2.0 * self.lipschitz) > inner.sqrt() * distance
     }
 
-    fn try_step(&mut self, backend: &mut dyn Backend, state: &mut State, survey: Survey, leaves: bool) -> Result<bool> {
-        let beta = if leaves { 0.0 } else { survey.beta };
-        let [] = self.turn.run(
+    fn try_step(&mut self, backend: &mut dyn Backend, state: &mut State, norms: Norms, leaves: bool) -> Result<bool> {
+        let beta = if leaves { 0.0 } else { norms.beta };
+        let [] = self.update_direction.run(
             backend,
             state.current,
             &[self.direction],
-            &[survey.unit, beta, f64::from(u8::from(leaves))],
+            &[norms.unit, beta, f64::from(u8::from(leaves))],
         )?;
         let product = self.hessian.times(backend, state, self.direction)?;
-        let [slope, bend, square] = self.bend.run(backend, state.current, &[self.direction, product], &[])?;
-        let least_slope = if beta > 0.0 { LEAST_COSINE * survey.unit * (survey.inner * square).sqrt() } else { 0.0 };
+        let [slope, second_derivative, square] =
+            self.measure_curvature.run(backend, state.current, &[self.direction, product], &[])?;
+        let least_slope = if beta > 0.0 { LEAST_COSINE * norms.unit * (norms.inner * square).sqrt() } else { 0.0 };
         if slope >= -least_slope || slope.is_nan() {
             return Ok(false);
         }
-        self.curvature = if bend.is_finite() { bend / square } else { 0.0 };
+        self.curvature = if second_derivative.is_finite() { second_derivative / square } else { 0.0 };
         self.lipschitz = self.lipschitz.max(self.curvature);
         // The least point of the parabola along the direction. The projection lets one step meet many bounds.
-        let length = Some(-slope / bend.abs()).filter(|length| length.is_normal()).unwrap_or(1.0 / square.sqrt());
-        let mut search = Search { length, ..Search::new(backend, state, Direction::Stored(self.direction), 0.0) };
+        let length =
+            Some(-slope / second_derivative.abs()).filter(|length| length.is_normal()).unwrap_or(1.0 / square.sqrt());
+        let mut search =
+            LineSearch { length, ..LineSearch::new(backend, state, Direction::Stored(self.direction), 0.0) };
         let Some(trial) = search.run_twice(backend, state)? else { return Ok(false) };
         state.accept(&trial);
-        self.survey = Some(self.survey(backend, state, (!leaves).then_some(survey))?);
+        self.norms = Some(self.norms(backend, state, (!leaves).then_some(norms))?);
         Ok(true)
     }
 }
@@ -126,11 +137,11 @@ impl Stepper for Face {
     }
 
     fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        let survey = self.survey.take().map_or_else(|| self.survey(backend, state, None), Ok)?;
-        let leaves = self.should_leave(survey);
-        let afresh = Survey { beta: 0.0, ..survey };
-        Ok(self.try_step(backend, state, survey, leaves)?
-            || (survey.beta > 0.0 && !leaves && self.try_step(backend, state, afresh, false)?)
+        let norms = self.norms.take().map_or_else(|| self.norms(backend, state, None), Ok)?;
+        let leaves = self.should_leave(norms);
+        let afresh = Norms { beta: 0.0, ..norms };
+        Ok(self.try_step(backend, state, norms, leaves)?
+            || (norms.beta > 0.0 && !leaves && self.try_step(backend, state, afresh, false)?)
             || self.try_step(backend, state, afresh, !leaves)?)
     }
 }

@@ -4,12 +4,13 @@
 //! where a variable stayed on its bound, which makes `H` approximate the inverse of the free Hessian with no reduced
 //! matrix. Each coordinate is decided by itself, so nothing is serial.
 
-use super::history::InverseHessian;
-use super::search::Search;
-use super::{Method, Stepper};
+use super::inverse_hessian::InverseHessian;
+use super::line_search::LineSearch;
+use super::stepper::Stepper;
 use crate::backend::State;
 use crate::backend::{Backend, Direction};
 use crate::error::Result;
+use crate::options::Method;
 
 /// A variable is active if this share of a scaled gradient step would take it to its bound.
 const ACTIVE_THRESHOLD: f64 = 1e-3;
@@ -44,12 +45,12 @@ impl Lbfgs {
         let (pairs, record) = self.history.plan(state.measures.gradient_norm);
         let direction = Direction::Combination { threshold: self.threshold.unwrap_or(0.0), gradient: -gamma, pairs };
         let mut search =
-            Search { record: Some(record), ..Search::new(backend, state, direction, ACTIVE_THRESHOLD * gamma) };
+            LineSearch { record: Some(record), ..LineSearch::new(backend, state, direction, ACTIVE_THRESHOLD * gamma) };
         if is_retry {
             search.distrust_values(backend, state);
         }
         let Some(trial) = search.run(backend, state)? else { return Ok(false) };
-        let Search { length, left_domain, .. } = search;
+        let LineSearch { length, left_domain, .. } = search;
         state.accept(&trial);
         self.threshold = Some(ACTIVE_THRESHOLD * gamma);
         if left_domain && length < 0.1 {

@@ -3,13 +3,14 @@
 //! Active variables go to their bound. Free ones take `-H g`, where `H` corrects the unscaled identity by the pairs
 //! restricted to the free set.
 
+use super::line_search::LineSearch;
 use super::pairs::{Basis, Coefficients, PRODUCT_COUNT, Pairs, Products, RANK, dot, pair, plus};
-use super::search::Search;
-use super::{Method, Secant, Setting, Stepper};
+use super::stepper::{Setting, Stepper};
 use crate::backend::Pass;
 use crate::backend::State;
 use crate::backend::{Backend, Direction, Vector};
 use crate::error::Result;
+use crate::options::{Method, Secant};
 
 /// `a` and `b` in the paper's (3.7).
 const ACTIVE_THRESHOLD: f64 = 1e-5;
@@ -76,7 +77,7 @@ impl Stepper for PasLbfgs {
             [0.0; RANK]
         });
         let [] = self.combine.run(backend, state.current, &self.pairs.arguments(&[self.direction]), &weights)?;
-        let mut search = Search::new(backend, state, Direction::Stored(self.direction), 0.0).halving();
+        let mut search = LineSearch::new(backend, state, Direction::Stored(self.direction), 0.0).halving();
         let Some(trial) = search.run_twice(backend, state)? else {
             return Ok(self.pairs.clear() && self.step(backend, state)?);
         };

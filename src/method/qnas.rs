@@ -7,13 +7,14 @@
 use faer::prelude::Solve;
 use faer::{Col, Mat};
 
+use super::line_search::LineSearch;
 use super::pairs::{Basis, Coefficients, PRODUCT_COUNT, Pairs, Products, RANK, dot, pair, plus, times};
-use super::search::Search;
-use super::{Identification, Method, Setting, Stepper};
+use super::stepper::{Setting, Stepper};
 use crate::backend::State;
 use crate::backend::{Backend, Direction, Vector};
 use crate::backend::{Coordinate, Pass};
 use crate::error::Result;
+use crate::options::{Identification, Method};
 use crate::program::Value;
 
 /// The paper's varsigma.
@@ -127,7 +128,7 @@ impl Stepper for Qnas {
 
     fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         self.aim(backend, state)?;
-        let mut search = Search::new(backend, state, Direction::Stored(self.direction), 0.0).halving();
+        let mut search = LineSearch::new(backend, state, Direction::Stored(self.direction), 0.0).halving();
         let Some(trial) = search.run_twice(backend, state)? else {
             return Ok(self.pairs.clear() && self.step(backend, state)?);
         };

@@ -7,6 +7,7 @@ use super::binding::{Binding, ParameterLayout};
 use super::lower;
 use super::names::Names;
 use super::syntax::Syntax;
+use crate::cpu::Precomputation;
 use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::files::{quoted, suggestion};
@@ -32,8 +33,7 @@ pub(crate) struct Compiled {
     pub names: Arc<Names>,
     pub inputs: Vec<Input>,
     /// Whether a condition or a `check` was passed over, since it depends on an input.
-    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "only Python solves again with new data"))]
-    pub skipped_check: bool,
+    skipped_check: bool,
     /// The model, which is lowered again to explain a value that is not finite.
     syntax: Arc<Syntax>,
     bindings: BTreeMap<usize, Binding>,
@@ -60,15 +60,43 @@ impl Compiled {
         })
     }
 
-    /// Gives an input new values of the same shape, and computes again all that depends on it.
-    pub(crate) fn rebind(&mut self, name: &str, data: &Data) -> Result<()> {
-        let Some(input) = self.inputs.iter().find(|input| input.name == name) else {
-            let near = suggestion(name, self.inputs.iter().map(|input| &input.name));
-            return Err(Error::data(format!("{} is not one of the problem's inputs{near}", quoted(name))));
+    /// -1 if the model maximises, else 1.
+    pub(crate) fn sense(&self) -> f64 {
+        if self.maximize { -1.0 } else { 1.0 }
+    }
+
+    pub(crate) fn start(&self) -> Arc<Vec<f64>> {
+        self.program.graph.values(self.program.start).cloned().unwrap_or_default()
+    }
+
+    /// Refuses a model that new inputs could make break one of its own conditions unseen.
+    pub(crate) fn with_all_checks(self) -> Result<Self> {
+        match self.skipped_check {
+            true => Err(Error::data("a parameter that the model checks cannot be an input")),
+            false => Ok(self),
+        }
+    }
+
+    /// Gives inputs new values of the same shape, and computes again all that depends on them. After an error nothing
+    /// has changed. The first call compiles the `precomputation`, which the caller keeps for the next.
+    pub(crate) fn rebind(
+        &mut self,
+        inputs: &[(&str, Data)],
+        precomputation: &mut Option<Precomputation>,
+    ) -> Result<()> {
+        let fitted = |(name, data): &(&str, Data)| {
+            let Some(input) = self.inputs.iter().find(|input| input.name == *name) else {
+                let near = suggestion(name, self.inputs.iter().map(|input| &input.name));
+                return Err(Error::data(format!("{} is not one of the problem's inputs{near}", quoted(name))));
+            };
+            Ok((input.array, input.layout.fit(name, &data.clone().into()).map_err(Error::data)?))
         };
-        let values = input.layout.fit(name, &data.clone().into()).map_err(Error::data)?;
-        self.program.graph.set_values(input.array, values);
-        lower::evaluate_inputs(&mut self.program.graph);
+        let fitted = inputs.iter().map(fitted).collect::<Result<Vec<_>>>()?;
+        let graph = &mut self.program.graph;
+        if !fitted.is_empty() {
+            fitted.into_iter().for_each(|(array, values)| graph.update_values(array, values));
+            precomputation.get_or_insert_with(|| lower::of_inputs(graph)).run(graph);
+        }
         Ok(())
     }
 

@@ -69,6 +69,11 @@ impl Graph {
         inputs.filter_map(|(array, id)| Some((ArrayId(id), array.values.as_ref()?)))
     }
 
+    /// Takes the inputs of the graph that this one was derived from.
+    pub fn copy_inputs(&mut self, original: &Self) {
+        original.inputs().for_each(|(array, values)| self.set_values(array, values.clone()));
+    }
+
     /// Hashes the expressions and the lengths of the arrays, but no values.
     pub(super) fn hash_code(&self, hasher: &mut impl Hasher) {
         self.entries.iter().for_each(|entry| entry.node.hash(hasher));

@@ -7,6 +7,7 @@
 
 mod affine;
 mod build;
+mod degree;
 mod derivative;
 mod flat;
 mod gather;
@@ -15,21 +16,30 @@ mod kernel;
 mod logarithm;
 mod node;
 mod operation;
+mod partial;
+mod quadratic_model;
 mod reference;
 mod reverse;
 mod routine;
+mod squares;
 mod stage;
 mod tangent;
+mod unroll;
 
 pub use affine::{Affine, MAX_AXES, for_each_point};
+pub use degree::degrees;
 pub use gather::sort_by_target;
 pub use graph::Graph;
 pub use kernel::{Kernel, Value};
 pub use node::{Access, ArrayId, Node, NodeId, Source, TableId};
 pub use operation::{Binary, Unary};
+pub use partial::PartialDerivative;
+pub use quadratic_model::{Loop, RowLoops, model_len, quadratic_model, triangle};
 pub use reference::{Arithmetic, run_pointwise};
 pub use routine::Routine;
+pub use squares::{Square, Squares, as_squares};
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
+pub use unroll::{Unrolled, unroll};
 
 /// One part of the objective: `value` summed over a domain.
 #[derive(Clone, Debug)]

@@ -1,4 +1,4 @@
-//! The arrays of many instances in, a flat array for each quantity out.
+//! Batches for Python, with a flat array for each quantity.
 
 use numpy::IntoPyArray;
 use pyo3::prelude::*;

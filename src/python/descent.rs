@@ -1,4 +1,4 @@
-//! A Python function and a box in, the steps of `lbfgs` out. The caller decides when to stop, by SciPy's tests.
+//! The steps of `lbfgs` on a Python function. The caller decides when to stop, by SciPy's tests.
 
 use std::sync::{Arc, OnceLock};
 

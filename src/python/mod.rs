@@ -26,7 +26,7 @@ mod extension {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
     #[pymodule_export]
-    const MAX_LM_VARIABLES: usize = crate::method::lm::MAX_VARIABLES;
+    const MAX_LM_VARIABLES: usize = crate::derivatives::MAX_VARIABLES;
 
     #[pyfunction]
     fn run_command(py: Python<'_>, arguments: Vec<OsString>) -> u8 {

@@ -1,4 +1,4 @@
-//! A model and its data in; a compiled problem, and its solutions, out.
+//! Models and prepared problems, for Python.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -9,10 +9,11 @@ use pyo3::types::PyDict;
 
 use super::options;
 use super::runtime::supervise;
-use crate::batch::solve_from_starts;
 use crate::files::Labels;
-use crate::model::{Compiled, Names};
-use crate::{Data, Error, Model, Problem};
+use crate::model::Names;
+use crate::solve::Pool;
+use crate::solve::starts::solve_from_starts;
+use crate::{Data, Model};
 
 pub type Floats<'py> = PyReadonlyArray1<'py, f64>;
 
@@ -66,22 +67,19 @@ impl PyModel {
 }
 
 #[pyclass(frozen, name = "Problem", module = "boxmin._core")]
-pub struct PyProblem(Compiled);
+pub struct PyProblem(Pool);
 
 #[pymethods]
 impl PyProblem {
     #[new]
     fn new(py: Python<'_>, model: &PyModel, inputs: Vec<String>) -> PyResult<Self> {
         let compiled = supervise(py, |_| model.0.lower(&inputs.iter().map(String::as_str).collect::<Vec<_>>()))?;
-        match compiled.skipped_check {
-            true => Err(Error::data("a parameter that the model checks cannot be an input").into()),
-            false => Ok(Self(compiled)),
-        }
+        Ok(Self(Pool::new(compiled.with_all_checks()?)))
     }
 
     #[getter]
     fn layout(&self) -> Vec<(String, Vec<usize>)> {
-        layout(&self.0.names)
+        layout(&self.0.compiled.names)
     }
 
     /// NaN in `start` stands for the model's own value.
@@ -93,18 +91,13 @@ impl PyProblem {
     ) -> PyResult<Bound<'py, PyDict>> {
         let py = keywords.py();
         let (options, starts) = options::read(keywords)?;
-        let inputs = inputs.iter().map(|(name, given)| Ok((name, read_data(given)?))).collect::<PyResult<Vec<_>>>()?;
+        let inputs =
+            inputs.iter().map(|(name, given)| Ok((name.as_str(), read_data(given)?))).collect::<PyResult<Vec<_>>>()?;
         let start = start.map(|start| start.to_vec()).transpose()?;
         let solution = supervise(py, |interrupt| {
-            let mut compiled = self.0.clone();
-            inputs.into_iter().try_for_each(|(name, data)| compiled.rebind(name, &data))?;
-            let mut problem = Problem::from_compiled(compiled);
-            if let Some(mut start) = start {
-                let open = start.iter_mut().zip(problem.start()).filter(|(given, _)| given.is_nan());
-                open.for_each(|(given, &own)| *given = own);
-                problem.set_start(start)?;
-            }
-            solve_from_starts(&mut problem, starts, &options, |_| interrupt.check())
+            self.0.lend(&inputs, start.as_deref().unwrap_or_default(), |problem| {
+                solve_from_starts(problem, starts, &options, |_| interrupt.check())
+            })
         })?;
         let fields = PyDict::new(py);
         fields.set_item("summary", solution.summary().to_string())?;

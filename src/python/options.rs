@@ -1,4 +1,4 @@
-//! Keyword arguments in, [`Options`] out.
+//! [`Options`] from keyword arguments.
 
 use std::time::Duration;
 
@@ -7,8 +7,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use crate::Options;
-use crate::batch::check_count;
 use crate::files::suggestion;
+use crate::solve::starts::check_count;
 
 const NAMES: [&str; 11] = [
     "method",

@@ -1,22 +1,15 @@
-//! A [`Problem`] and [`Options`] in, a checked [`Solution`] out.
+//! The prepared [`Problem`], and the choice of a solver for it.
 //!
-//! [`descent`] runs a method on one device until its measure is small. The [`referee`] then judges the point in f64
-//! on the CPU, by the rules in [`stopping`], and the [`ladder`] decides whether and where the solve goes on.
+//! [`strategy`] maps a problem's structure to its device and methods. [`starts`] solves from several starts, and a
+//! [`pool`] lends prepared problems to threads.
 
-mod constrained;
-mod descent;
-mod ladder;
-mod monitor;
-mod options;
+mod pool;
+mod prepared;
 mod problem;
-mod referee;
-mod solution;
-mod stopping;
+pub mod starts;
+pub mod strategy;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use ladder::choose_gpu;
-pub use monitor::Progress;
-pub use options::{Device, Options, Precision};
+pub use pool::Pool;
 pub use problem::Problem;
-pub use solution::{GpuUsage, Seconds, Solution, Status};

@@ -1,34 +1,31 @@
-//! An objective with its box and its start, and the solve from end to end.
+//! An objective with its data, its box and its start: the public face of a solve.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::ladder::{Ladder, choose_gpu};
-use super::monitor::{Callback, Monitor};
-use super::referee::Referee;
-use super::stopping::Rule;
-use super::{Device, Options, Precision, Progress, Seconds, Solution, constrained};
-use crate::backend::Backend;
-use crate::backend::State;
-use crate::cpu::{self, CpuBackend, Function, Workers};
+use super::prepared::{Prepared, PreparedModel, PreparedWgsl};
+use crate::bounded::{BoxSolver, NotFinite, Start, Wgsl};
+use crate::bounds::Bounds;
+use crate::cpu::{self, Workers};
+use crate::data::Data;
 use crate::error::{Error, Result};
-use crate::files::Labels;
-use crate::gpu::{self, Float, Gpu, GpuBackend};
-use crate::method::{Method, lm};
-use crate::model::{Compiled, Model, Names};
+use crate::files::quoted;
+use crate::gpu;
+use crate::linalg::{Covariance, Misfit};
+use crate::model::{Compiled, Model};
+use crate::options::{Device, Options};
 use crate::program::Stage;
+use crate::progress::{Monitor, Progress};
+use crate::solution::Solution;
 
 /// From this many variables on, a solve runs among its worker threads.
 const THREAD_WORTHY: usize = 8192;
 
-enum Objective<'a> {
-    Model(Box<Compiled>),
-    Function(Box<Function<'a>>),
-    Wgsl { source: String, data: Vec<f64> },
-}
-
 /// An objective, its bounds and a start, ready to solve.
+///
+/// It keeps all that a solve compiles, and its memory on a GPU. So a later solve with new [data](Self::set_data),
+/// [bounds](Self::set_bounds) or a new [start](Self::set_start) costs only its iterations.
 ///
 /// ```
 /// use boxmin::{Options, Problem, Status};
@@ -46,9 +43,8 @@ enum Objective<'a> {
 /// # Ok::<(), boxmin::Error>(())
 /// ```
 pub struct Problem<'a> {
-    objective: Objective<'a>,
-    lower: Arc<Vec<f64>>,
-    upper: Arc<Vec<f64>>,
+    objective: Prepared<'a>,
+    bounds: Bounds,
     /// The start that the problem came with, which sets the scale of the default stopping rule.
     own_start: Arc<Vec<f64>>,
     start: Arc<Vec<f64>>,
@@ -61,39 +57,90 @@ impl<'a> Problem<'a> {
     /// # Errors
     /// If the model is wrong, or lacks data.
     pub fn new(model: &Model) -> Result<Self> {
+        Self::with_inputs(model, &[])
+    }
+
+    /// Compiles a model whose parameters named in `inputs` can be given new values by [`Self::set_data`].
+    ///
+    /// ```
+    /// use boxmin::{Model, Options, Problem};
+    ///
+    /// let mut model = Model::parse("param n; param y {1..n}; var x >= 0; minimize f: sum {i in 1..n} (x - y[i])^2;")?;
+    /// model.set("y", vec![1.0, 3.0])?;
+    /// let mut problem = Problem::with_inputs(&model, &["y"])?;
+    /// assert!((problem.solve(&Options::default())?.x[0] - 2.0).abs() < 1e-9);
+    /// problem.set_data("y", vec![4.0, 6.0])?;
+    /// assert!((problem.solve(&Options::default())?.x[0] - 5.0).abs() < 1e-9);
+    /// # Ok::<(), boxmin::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the model is wrong or lacks data, or if an input decides a size or a subscript, or is checked by the model.
+    pub fn with_inputs(model: &Model, inputs: &[&str]) -> Result<Self> {
         let began = Instant::now();
-        let problem = Self::from_compiled(model.lower(&[])?);
+        let problem = Self::from_compiled(model.lower(inputs)?.with_all_checks()?);
         Ok(Self { compile_time: began.elapsed(), ..problem })
     }
 
     pub(crate) fn from_compiled(compiled: Compiled) -> Self {
-        let program = &compiled.program;
-        let known = |array| program.graph.values(array).cloned().unwrap_or_default();
-        let [lower, upper, start] = [program.lower, program.upper, program.start].map(known);
-        let objective = Objective::Model(Box::new(compiled));
-        Self { objective, lower, upper, own_start: start.clone(), start, compile_time: Duration::ZERO }
+        let bounds = Bounds::of_variables(&compiled.program);
+        let start = compiled.start();
+        let objective = Prepared::Model(Box::new(PreparedModel::new(compiled)));
+        Self { objective, bounds, own_start: start.clone(), start, compile_time: Duration::ZERO }
     }
 
     /// An objective that runs on the CPU: `function(x, gradient)` fills the gradient and returns the value. It is
     /// only called inside the box, and may return NaN where it is undefined.
     pub fn from_fn(start: Vec<f64>, function: impl FnMut(&[f64], &mut [f64]) -> f64 + Send + 'a) -> Self {
-        Self::unbounded(start, Objective::Function(Box::new(function)))
+        let bounds = Bounds::unbounded(start.len());
+        let solver = BoxSolver::for_function(Box::new(function), &bounds);
+        Self::opaque(Prepared::Closure(Box::new(solver)), bounds, start)
     }
 
     /// An objective that runs on a GPU, as the WGSL function `term` (see `docs/gpu.md`). The CPU cannot evaluate it,
-    /// so it judges the result from the shader's own values, in f64 if the adapter has that.
+    /// so it checks the result from the shader's own values, in f64 if the adapter has that.
     ///
     /// # Errors
     /// If the source is not valid.
     pub fn from_wgsl(start: Vec<f64>, source: &str, data: Vec<f64>) -> Result<Self> {
         gpu::check_wgsl(source)?;
-        Ok(Self::unbounded(start, Objective::Wgsl { source: source.into(), data }))
+        let wgsl = PreparedWgsl::new(Wgsl { source: source.into(), data });
+        Ok(Self::opaque(Prepared::Wgsl(Box::new(wgsl)), Bounds::unbounded(start.len()), start))
     }
 
-    fn unbounded(start: Vec<f64>, objective: Objective<'a>) -> Self {
-        let [lower, upper] = [f64::NEG_INFINITY, f64::INFINITY].map(|bound| Arc::new(vec![bound; start.len()]));
+    fn opaque(objective: Prepared<'a>, bounds: Bounds, start: Vec<f64>) -> Self {
         let start = Arc::new(start);
-        Self { objective, lower, upper, own_start: start.clone(), start, compile_time: Duration::ZERO }
+        Self { objective, bounds, own_start: start.clone(), start, compile_time: Duration::ZERO }
+    }
+
+    /// Gives one of the [inputs](Self::with_inputs) new values of the same shape. The model's bounds and start follow
+    /// them, unless they have been replaced.
+    ///
+    /// # Errors
+    /// If the name is not an input, or the values have another shape or hold NaN. The problem is then unchanged.
+    pub fn set_data(&mut self, name: &str, data: impl Into<Data>) -> Result<()> {
+        let data = data.into();
+        if data.values().iter().any(|value| value.is_nan()) {
+            return Err(Error::data(format!("the data for {} holds NaN", quoted(name))));
+        }
+        self.set_inputs(&[(name, data)])
+    }
+
+    pub(crate) fn set_inputs(&mut self, inputs: &[(&str, Data)]) -> Result<()> {
+        let Prepared::Model(model) = &mut self.objective else {
+            return Err(Error::data("only a problem that is made from a model has inputs"));
+        };
+        let has_own_bounds = self.bounds.is_shared_with(&Bounds::of_variables(&model.compiled.program));
+        let has_own_start = Arc::ptr_eq(&self.start, &self.own_start);
+        model.set_inputs(inputs)?;
+        self.own_start = model.compiled.start();
+        if has_own_bounds {
+            self.bounds = Bounds::of_variables(&model.compiled.program);
+        }
+        if has_own_start {
+            self.start = self.own_start.clone();
+        }
+        Ok(())
     }
 
     /// Replaces the bounds. An infinite one is no bound, and equal ones fix a variable.
@@ -103,8 +150,7 @@ impl<'a> Problem<'a> {
     pub fn set_bounds(&mut self, lower: Vec<f64>, upper: Vec<f64>) -> Result<()> {
         self.expect_len("lower bounds", &lower)?;
         self.expect_len("upper bounds", &upper)?;
-        self.lower = Arc::new(lower);
-        self.upper = Arc::new(upper);
+        self.bounds = Bounds { lower: Arc::new(lower), upper: Arc::new(upper) };
         Ok(())
     }
 
@@ -118,13 +164,25 @@ impl<'a> Problem<'a> {
         Ok(())
     }
 
+    /// NaN in `start`, which may be empty, stands for the problem's own value.
+    pub(crate) fn set_partial_start(&mut self, start: &[f64]) -> Result<()> {
+        if start.is_empty() {
+            self.start = self.own_start.clone();
+            return Ok(());
+        }
+        self.expect_len("start values", start)?;
+        let merged =
+            start.iter().zip(self.own_start.iter()).map(|(&given, &own)| if given.is_nan() { own } else { given });
+        self.set_start(merged.collect())
+    }
+
     /// The start, with one value for every variable.
     pub fn start(&self) -> &[f64] {
         &self.start
     }
 
     pub(crate) fn bounds(&self) -> [&[f64]; 2] {
-        [&self.lower, &self.upper]
+        [&self.bounds.lower, &self.bounds.upper]
     }
 
     fn expect_len(&self, what: &str, values: &[f64]) -> Result<()> {
@@ -169,23 +227,19 @@ impl<'a> Problem<'a> {
         // A closure stays on the caller's thread, which it may depend on.
         let is_large = self.compiled().is_some() && self.start.len() >= THREAD_WORTHY;
         let workers = if is_large { Workers::new(options.threads) } else { Workers::ONE };
-        let wants_constraints = matches!(options.method, Method::Wsm | Method::Penalty);
-        let mut solution = workers.install(|| match self.compiled() {
-            Some(compiled) if wants_constraints || compiled.program.constraint_count() > 0 => {
-                constrained::solve(compiled, [&self.lower, &self.upper], &self.start, options, &mut callback)
-            }
-            _ => self.solve_box(options, &mut callback),
-        })?;
+        let sense = self.compiled().map_or(1.0, Compiled::sense);
+        let mut monitor = Monitor::new(options, sense, &mut callback);
+        let Self { objective, bounds, own_start, start, .. } = self;
+        let start = Start { x: start, cold: (!Arc::ptr_eq(start, own_start)).then_some(own_start) };
+        let point = workers.install(|| objective.solve(bounds, start, options, &mut monitor))?;
+        let names = self.compiled().map(|compiled| compiled.names.clone());
+        let mut solution = Solution::new(point, monitor, &self.bounds, names);
         solution.seconds.setup += std::mem::take(&mut self.compile_time).as_secs_f64();
         Ok(solution)
     }
 
     pub(crate) fn compiled(&self) -> Option<&Compiled> {
-        if let Objective::Model(compiled) = &self.objective { Some(compiled) } else { None }
-    }
-
-    fn names(&self) -> Option<&Arc<Names>> {
-        self.compiled().map(|compiled| &compiled.names)
+        self.objective.compiled()
     }
 
     /// Two points with their gradients, the check's one vector, the history unless a GPU holds it, and what the
@@ -204,7 +258,9 @@ impl<'a> Problem<'a> {
         if self.start.is_empty() {
             return Err(Error::data("the problem has no variables"));
         }
-        for (i, ((&lower, &upper), &start)) in self.lower.iter().zip(self.upper.iter()).zip(self.start()).enumerate() {
+        for (i, ((&lower, &upper), &start)) in
+            self.bounds.lower.iter().zip(self.bounds.upper.iter()).zip(self.start()).enumerate()
+        {
             let fault = match () {
                 () if lower > upper => format!("has the lower bound {lower:?}, above its upper bound {upper:?}"),
                 () if lower.is_nan() || upper.is_nan() => "has a bound that is not a number".into(),
@@ -214,131 +270,33 @@ impl<'a> Problem<'a> {
                 () if !start.clamp(lower, upper).is_finite() => format!("has the start value {start}"),
                 () => continue,
             };
-            let name = self.names().map_or_else(|| format!("x[{i}]"), |names| names.label(i));
+            let name = self.objective.label(i);
             return Err(Error::data(format!("{name} {fault}")));
         }
         Ok(())
     }
 
     /// The objective of a model, in its own sense, and its gradient, at the start projected onto the box.
-    pub(crate) fn values_at_start(&self) -> Result<(f64, Vec<f64>)> {
+    pub(crate) fn values_at_start(&mut self) -> Result<(f64, Vec<f64>)> {
         self.validate()?;
-        let compiled = self.compiled().ok_or_else(|| Error::options("only a model can be checked"))?;
-        let routine = compiled.program.gradient();
-        let mut cpu = CpuBackend::new(cpu::Objective::Routine(&routine), &self.lower, &self.upper)?;
-        let state = State::new(&mut cpu, None)?;
-        let mut referee = Referee { cpu, state, start: self.own_start.clone() };
-        referee.go_to(&self.start)?;
-        if !referee.state.value.is_finite() {
-            return Err(not_finite(Some(compiled), &referee));
-        }
-        Ok((sense(Some(compiled)) * referee.state.value, referee.cpu.values(referee.state.current.gradient).to_vec()))
-    }
-
-    fn solve_box(&mut self, options: &Options, callback: &mut Callback) -> Result<Solution> {
-        let mut forward = |progress: &Progress| callback(progress);
-        let mut monitor = Monitor::new(options, sense(self.compiled()), &mut forward);
-        let Self { objective, lower, upper, own_start, start, .. } = self;
-        let (routine, mut shader);
-        let mut compiled = None;
-        let (on_cpu, on_gpu, ends_on_cpu) = match objective {
-            Objective::Model(model) => {
-                routine = model.program.gradient();
-                compiled = Some(&**model);
-                let gpu = choose_gpu(options, start.len())?;
-                (cpu::Objective::Routine(&routine), gpu.map(|gpu| (gpu, gpu::Objective::Routine(&routine))), true)
-            }
-            Objective::Function(_) if options.device == Device::Gpu => {
-                return Err(Error::options("a closure runs on the CPU; for a GPU, write a model or a WGSL function"));
-            }
-            Objective::Function(function) => (cpu::Objective::Function(Box::new(&mut **function)), None, true),
-            Objective::Wgsl { source, data } => {
-                let needed = || Error::device("a WGSL objective needs a GPU; the device gpu takes a software adapter");
-                let gpu = choose_gpu(options, usize::MAX)?.ok_or_else(needed)?;
-                let objective = gpu::Objective::Wgsl { source, data };
-                shader = shader_as_function(&gpu, objective, lower, upper)?;
-                (cpu::Objective::Function(Box::new(&mut shader)), Some((gpu, objective)), false)
-            }
+        let Prepared::Model(model) = &mut self.objective else {
+            return Err(Error::options("only a model can be checked"));
         };
-        let mut cpu = CpuBackend::new(on_cpu, lower, upper)?;
-        cpu.set_workers(Workers::new(options.threads));
-        let state = State::new(&mut cpu, monitor.deadline)?;
-        let mut referee = Referee { cpu, state, start: own_start.clone() };
-        let setting = options.setting(compiled.map(|compiled| &compiled.program));
-        let setup = monitor.started.elapsed();
-        let precision = Precision::F64;
-        let mut ladder = Ladder { options, setting, gpu: on_gpu, ends_on_cpu, usage: None, precision, setup };
-
-        // A warm start keeps the scale of a cold one, or each solve would ask for six more digits than the last.
-        let is_warm = options.tol.is_none() && !Arc::ptr_eq(start, own_start);
-        let cold_gradient_norm =
-            if is_warm && referee.go_to(own_start)? { referee.state.measures.gradient_norm } else { 0.0 };
-        if !(referee.go_to(start)? || (referee.state.value.is_finite() && referee.leave_singularity()?)) {
-            return Err(not_finite(compiled, &referee));
+        let x = self.bounds.project(&self.start);
+        let (value, gradient) = model.box_solver(&self.bounds)?.evaluate(&x)?;
+        match value.is_finite() {
+            true => Ok((model.compiled.sense() * value, gradient)),
+            false => Err(self.objective.not_finite(NotFinite::Objective { x })),
         }
-        let State { value: start_value, measures, .. } = referee.state;
-        let start_gradient_norm = measures.gradient_norm.max(cold_gradient_norm);
-        let rule = Rule { tol: options.tol, start_value, start: measures, start_gradient_norm };
-        let ending = ladder.climb(&mut referee, &rule, &mut monitor)?;
-
-        let Referee { mut cpu, state, .. } = referee;
-        cpu.release_history();
-        cpu.multipliers(state.current)?;
-        let fit = compiled.filter(|_| monitor.methods.contains(&Method::Lm));
-        let fit =
-            fit.map(|fit| lm::covariance(&fit.program, cpu.values(state.current.x), [lower, upper])).transpose()?;
-        let solve = monitor.started.elapsed().saturating_sub(ladder.setup).as_secs_f64();
-        Ok(Solution {
-            status: ending.status,
-            message: ending.message(&rule),
-            x: cpu.values(state.current.x).to_vec(),
-            objective: monitor.sense * state.value + 0.0,
-            optimality: state.measures.optimality,
-            infeasibility: 0.0,
-            multipliers: cpu.values(state.current.gradient).iter().map(|rate| monitor.sense * rate + 0.0).collect(),
-            constraint_multipliers: Vec::new(),
-            standard_errors: fit.flatten().map(|(covariance, _)| covariance.standard_errors().collect()),
-            iterations: monitor.iterations,
-            evaluations: monitor.evaluations + state.evaluations,
-            methods: monitor.methods,
-            precision: ladder.precision,
-            seconds: Seconds { setup: ladder.setup.as_secs_f64(), solve },
-            gpu: ladder.usage,
-            lower: lower.clone(),
-            upper: upper.clone(),
-            names: compiled.map(|compiled| compiled.names.clone()),
-        })
     }
-}
 
-fn sense(compiled: Option<&Compiled>) -> f64 {
-    if compiled.is_some_and(|compiled| compiled.maximize) { -1.0 } else { 1.0 }
-}
-
-fn not_finite(compiled: Option<&Compiled>, referee: &Referee) -> Error {
-    let State { value, current: here, .. } = referee.state;
-    if !value.is_finite() {
-        let cause = compiled.map(|compiled| format!(": {}", compiled.explain_not_finite(referee.cpu.values(here.x))));
-        return Error::data(format!("the objective is not finite at the start{}", cause.unwrap_or_default()));
+    /// `None` unless the model is a small fit. `J'J` knows nothing of general constraints.
+    pub(crate) fn covariance(&mut self, x: &[f64]) -> Result<Option<(Covariance, Misfit)>> {
+        match &mut self.objective {
+            Prepared::Model(model) if model.compiled.program.constraint_count() == 0 => {
+                model.box_solver(&self.bounds)?.covariance(x)
+            }
+            _ => Ok(None),
+        }
     }
-    let gradient = referee.cpu.values(here.gradient);
-    let i = (0..gradient.len()).find(|&i| !gradient[i].is_finite() && !referee.cpu.is_active(here, i)).unwrap_or(0);
-    let name = compiled.map_or_else(|| format!("x[{i}]"), |compiled| compiled.names.label(i));
-    Error::data(format!("the gradient is not finite at the start: the slope in {name} is {:?}", gradient[i]))
-}
-
-/// The user's shader as a function for the referee, in the adapter's widest arithmetic. A failure makes it NaN.
-fn shader_as_function(
-    gpu: &Gpu,
-    objective: gpu::Objective,
-    lower: &[f64],
-    upper: &[f64],
-) -> Result<impl FnMut(&[f64], &mut [f64]) -> f64 + Send + use<>> {
-    let float = if gpu.adapter().has_f64 { Float::F64 } else { Float::F32 };
-    let mut backend = GpuBackend::new(gpu, float, objective, lower, upper)?;
-    let point = (&mut backend as &mut dyn Backend).point()?;
-    Ok(move |x: &[f64], gradient: &mut [f64]| {
-        let trial = backend.write_point(point.x, x).and_then(|()| backend.evaluate(point, 0.0));
-        trial.and_then(|trial| backend.read(point.gradient, gradient).map(|()| trial.value)).unwrap_or(f64::NAN)
-    })
 }

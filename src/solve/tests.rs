@@ -1,16 +1,11 @@
-//! Solves whose GPU fails.
+//! Solves whose GPU fails, and what a second solve costs.
 
-use std::cell::RefCell;
 use std::ops::ControlFlow;
 
-use super::{Device, Options, Precision, Problem, Status};
+use super::strategy::OWN_GPU;
+use crate::cpu::COMPILED_STAGES;
 use crate::gpu::Gpu;
-use crate::{ErrorKind, Method, Model};
-
-thread_local! {
-    /// Takes the place of the shared GPU, for the solves of one test.
-    pub static OWN_GPU: RefCell<Option<Gpu>> = const { RefCell::new(None) };
-}
+use crate::{Batch, Device, ErrorKind, Instances, Method, Model, Options, Precision, Problem, Status};
 
 fn torsion(size: f64) -> Problem<'static> {
     let mut model = Model::parse(include_str!("../../examples/models/torsion.mod")).unwrap();
@@ -45,4 +40,93 @@ fn a_problem_too_large_for_the_gpu_moves_to_the_cpu_unless_the_gpu_was_named() {
     assert_eq!((solution.status, solution.gpu), (Status::Converged, None));
     let error = torsion(80.0).solve(&Options { device: Device::Gpu, ..options }).unwrap_err();
     assert!(error.kind() == ErrorKind::Device && error.to_string().contains("MiB"), "{error}");
+}
+
+const LEN: usize = 3000;
+const SMOOTHING: &str = "param n; param y {1..n}; param z {1..n}; var x {1..n} >= 0;
+    minimize f: sum {i in 1..n} (x[i] - log(y[i]) - z[i])^2 + 9 * sum {i in 2..n} (x[i] - x[i-1])^2;";
+const BUDGET: &str = "s.t. budget: sum {i in 1..n} x[i]^2 <= n / 10;";
+
+fn signal(frequency: f64) -> Vec<f64> {
+    (0..LEN).map(|i| (frequency * i as f64).sin().exp()).collect()
+}
+
+fn smoothing(constraints: &str, frequency: f64) -> Model {
+    let mut model = Model::parse(&format!("{SMOOTHING} {constraints}")).unwrap();
+    model.set("y", signal(frequency)).unwrap();
+    model.set("z", vec![0.125; LEN]).unwrap();
+    model
+}
+
+#[test]
+fn a_second_solve_with_new_data_compiles_nothing_and_equals_a_first() {
+    let box_methods = [Method::Auto, Method::Lbfgs, Method::Newton, Method::Face].map(|method| ("", method));
+    let others = [Method::Auto, Method::AugmentedLagrangian].map(|method| (BUDGET, method));
+    for (constraints, method) in box_methods.into_iter().chain(others) {
+        let options = Options { method, threads: Some(1), ..Options::default() };
+        let mut problem = Problem::with_inputs(&smoothing(constraints, 0.01), &["y", "z"]).unwrap();
+        problem.set_data("y", signal(0.02)).unwrap();
+        problem.solve(&options).unwrap();
+        assert!(COMPILED_STAGES.take() > 0);
+        problem.set_data("y", signal(0.03)).unwrap();
+        let second = problem.solve(&options).unwrap();
+        assert_eq!((COMPILED_STAGES.get(), second.status), (0, Status::Converged), "{method}");
+        let mut fresh = Problem::with_inputs(&smoothing(constraints, 0.03), &["y", "z"]).unwrap();
+        assert!(second.x == fresh.solve(&options).unwrap().x, "{method}");
+    }
+}
+
+#[test]
+fn a_second_solve_on_a_gpu_uploads_only_the_new_data_and_the_start() {
+    let gpu = Gpu::open_private();
+    OWN_GPU.set(Some(gpu.clone()));
+    let options = Options { method: Method::Lbfgs, precision: Precision::F32, tol: Some(1e-2), ..Options::default() };
+    let mut problem = Problem::with_inputs(&smoothing("", 0.01), &["y", "z"]).unwrap();
+    problem.solve(&options).unwrap();
+    let first = gpu.take_requests();
+    problem.set_data("y", signal(0.02)).unwrap();
+    let solution = problem.solve(&options).unwrap();
+    let second = gpu.take_requests();
+    assert_eq!((solution.status, second.shaders, second.buffers), (Status::Converged, 0, 0));
+    // The weights of each step are uploaded too, and take less than a vector in all.
+    let vectors = [first, second].map(|requests| requests.bytes_uploaded / (LEN * size_of::<f32>()));
+    assert_eq!(vectors, [5, 2]);
+    let fresh = Problem::new(&smoothing("", 0.02)).unwrap().solve(&options).unwrap();
+    assert!((solution.objective / fresh.objective - 1.0).abs() < 1e-4);
+}
+
+#[test]
+fn large_instances_and_further_starts_compile_nothing_more() {
+    let options = Options { threads: Some(1), ..Options::default() };
+    let batch = Batch::new(&smoothing("", 0.01), &[("y", &[LEN])]).unwrap();
+    let y = [signal(0.01), signal(0.02)].concat();
+    let data = [&y[..]];
+    let mut instances = Instances::new(&data);
+    instances.starts = 2;
+    batch.solve(&instances, &options).unwrap();
+    assert!(COMPILED_STAGES.take() > 0);
+    assert_eq!(batch.solve(&instances, &options).unwrap().status, [Status::Converged; 2]);
+    assert_eq!(COMPILED_STAGES.get(), 0);
+}
+
+#[test]
+fn bounds_and_the_start_follow_new_data_until_they_are_replaced() {
+    let mut model = Model::parse("param cap; var x <= cap, := cap / 2; minimize f: (x - 9)^2;").unwrap();
+    model.set("cap", 1.0).unwrap();
+    let mut problem = Problem::with_inputs(&model, &["cap"]).unwrap();
+    let solved = |problem: &mut Problem| (problem.start()[0], problem.solve(&Options::default()).unwrap().x[0]);
+    assert_eq!(solved(&mut problem), (0.5, 1.0));
+    problem.set_data("cap", 4.0).unwrap();
+    assert_eq!(solved(&mut problem), (2.0, 4.0));
+    for (name, values, cause) in
+        [("cap", vec![f64::NAN], "NaN"), ("cap", vec![1.0; 2], "length 2"), ("cup", vec![1.0], "`cap`")]
+    {
+        let error = problem.set_data(name, values).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+    assert_eq!(solved(&mut problem), (2.0, 4.0));
+    problem.set_bounds(vec![0.0], vec![3.0]).unwrap();
+    problem.set_start(vec![1.0]).unwrap();
+    problem.set_data("cap", 8.0).unwrap();
+    assert_eq!(solved(&mut problem), (1.0, 3.0));
 }

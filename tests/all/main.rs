@@ -5,6 +5,7 @@ mod collections;
 mod command;
 mod constraints;
 mod docs;
+mod imports;
 mod methods;
 // It is never edited, so no later formatter or lint applies to it.
 #[rustfmt::skip]

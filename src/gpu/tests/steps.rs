@@ -171,7 +171,8 @@ fn a_step_is_one_small_readback_whatever_the_size_and_the_history() {
     let cases = |float| [(float, 129, 11), (float, 20_000, 11), (float, 129, 100)];
     for (float, len, slots) in floats(&shared()).into_iter().flat_map(cases) {
         let mut backend = chain_on(&shared(), float, len).0;
-        let (meter, backend): (_, &mut dyn Backend) = (backend.meter(), &mut backend);
+        let meter = backend.meter();
+        let backend: &mut dyn Backend = &mut backend;
         backend.reserve_history(slots).unwrap();
         let points = [(); 2].map(|()| backend.point().unwrap());
         full_step(backend, points, slots);
@@ -191,7 +192,8 @@ fn a_step_on_the_torsion_model_takes_five_dispatches() {
     let lower = vec![-1.0; len];
     let upper = vec![1.0; len];
     let mut backend = GpuBackend::new(&shared(), Float::F32, Objective::Routine(&objective), &lower, &upper).unwrap();
-    let (meter, backend): (_, &mut dyn Backend) = (backend.meter(), &mut backend);
+    let meter = backend.meter();
+    let backend: &mut dyn Backend = &mut backend;
     backend.reserve_history(11).unwrap();
     let points = [(); 2].map(|()| backend.point().unwrap());
     full_step(backend, points, 11);
@@ -201,7 +203,8 @@ fn a_step_on_the_torsion_model_takes_five_dispatches() {
 pub fn check_timing(gpu: &Gpu) {
     let mut backend = chain_on(gpu, Float::F32, 129).0;
     backend.time_kernels().unwrap();
-    let (meter, backend): (_, &mut dyn Backend) = (backend.meter(), &mut backend);
+    let meter = backend.meter();
+    let backend: &mut dyn Backend = &mut backend;
     backend.reserve_history(3).unwrap();
     let points = [(); 2].map(|()| backend.point().unwrap());
     let kernel = Kernel::new(129);

@@ -6,8 +6,8 @@
 
 use pulp::Arch;
 
-use super::factor::triangle;
 use crate::cpu::{Argument, CpuRoutine, Workers};
+use crate::program::triangle;
 
 const MAX_ROUNDS: usize = 8;
 /// A pivot below this share of its diagonal entry has too few digits to divide by in this round.

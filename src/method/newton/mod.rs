@@ -7,22 +7,18 @@
 //! - The *damping*, weighted by each variable's *scale*, which is about `|H_ii|`. It rises until the matrix is
 //!   positive definite, and after a step that had to be shortened.
 
-mod conjugate;
-mod factor;
-mod multigrid;
-mod probes;
+mod nonmonotone;
 mod solver;
-mod watchdog;
 
+use self::nonmonotone::NonmonotoneSearch;
 use self::solver::Solver;
 pub use self::solver::{large_grid, least_work};
-use self::watchdog::Watchdog;
-use super::search::Search;
-use super::{Method, Setting, Stepper};
-use crate::backend::State;
-use crate::backend::{Backend, Direction, Trial, Vector};
-use crate::backend::{Pass, vectors};
+use super::line_search::LineSearch;
+use super::stepper::{Setting, Stepper};
+use crate::backend::{Backend, Direction, Pass, State, Trial, vectors};
 use crate::error::Result;
+use crate::linalg::NewtonSystem;
+use crate::options::Method;
 use crate::program::{Unary, Value};
 
 /// A variable is active if this share of a scaled gradient step would take it to its bound.
@@ -30,26 +26,30 @@ const ACTIVE_THRESHOLD: f64 = 1e-2;
 const MAX_DAMPING: f64 = 1e12;
 /// After so many full steps that each only halve the optimality, the first part of `E` is cut to a hundredth.
 const HALVINGS: u32 = 4;
-
-/// The vectors of the Newton equations.
-#[derive(Clone, Copy)]
-struct System {
-    scale: Vector,
-    /// `E`, or -1 for an active variable, which is left out.
-    extra: Vector,
-    direction: Vector,
-    /// A mean of the scales.
-    typical: f64,
-}
+const CUT: f64 = 0.01;
+/// The ratio of the optimality after a step to that before it, if it counts as a halving.
+const HALVING: std::ops::Range<f64> = 0.45..0.55;
+/// What a first failure raises the damping towards.
+const FIRST_DAMPING: f64 = 1e-3;
+/// The least damping of each try at a step. The last is close to a scaled gradient step.
+const TRIES: [f64; 3] = [0.0, 1e-4, 10.0];
+/// A new step starts with no more damping than this, or one bad step would shorten many.
+const MAX_CARRIED_DAMPING: f64 = 1e4;
+/// A shortened step raises the damping to at most this multiple of the curvature along it.
+const MAX_DAMPING_INCREASE: f64 = 100.0;
+/// Each good step in a row doubles what the damping is divided by, up to this.
+const MAX_DAMPING_DECREASE: f64 = 1e3;
+/// Newton steps make progress at once or not at all.
+const PATIENCE: u64 = 20;
 
 pub struct Newton<'a> {
     solver: Solver<'a>,
-    system: System,
-    watchdog: Watchdog,
+    system: NewtonSystem,
+    nonmonotone: NonmonotoneSearch,
     damping: f64,
     /// The damping of the latest step, and what the next good step divides it by.
     last_damping: f64,
-    relief: f64,
+    damping_decrease: f64,
     halvings: u32,
     classify: Pass,
     complete: Pass,
@@ -63,38 +63,38 @@ fn metric<'k>(scale: Value<'k>, typical: Value<'k>) -> Value<'k> {
 impl<'a> Newton<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         let classify = Pass::new(backend, |kernel, coordinate| {
-            let [scale, extra] = kernel.vectors();
+            let [scale, shift] = kernel.vectors();
             let [damping, typical, caution] = kernel.scalars();
             let barrier = coordinate
                 .gradient
                 .equals(0.0)
                 .select(0.0, coordinate.gradient.abs() / coordinate.room(-coordinate.gradient));
             kernel.set(
-                extra,
+                shift,
                 coordinate
                     .is_active(ACTIVE_THRESHOLD / scale)
                     .select(-1.0, caution * barrier + damping * metric(scale, typical)),
             );
         })?;
         let complete = Pass::new(backend, |kernel, coordinate| {
-            let [scale, extra, direction] = kernel.vectors();
+            let [scale, shift, direction] = kernel.vectors();
             let [typical] = kernel.scalars();
-            let free = extra.below(0.0).select(0.0, direction);
-            kernel.set(direction, extra.below(0.0).select(coordinate.to_bound(), free));
+            let free = shift.below(0.0).select(0.0, direction);
+            kernel.set(direction, shift.below(0.0).select(coordinate.to_bound(), free));
             kernel.sum(free.equals(0.0).select(0.0, -free * coordinate.gradient));
             kernel.sum(free * metric(scale, typical) * free);
         })?;
-        let [scale, extra, direction] = vectors(backend)?;
+        let [scale, shift, direction] = vectors(backend)?;
         let solver = Solver::new(backend, setting)?;
-        let system = System { scale, extra, direction, typical: 1.0 };
-        let watchdog = Watchdog::default();
+        let system = NewtonSystem { scale, shift, direction, typical: 1.0 };
+        let nonmonotone = NonmonotoneSearch::default();
         Ok(Self {
             solver,
             system,
-            watchdog,
+            nonmonotone,
             damping: 0.0,
-            last_damping: 1e-3,
-            relief: 4.0,
+            last_damping: FIRST_DAMPING,
+            damping_decrease: 4.0,
             halvings: 0,
             classify,
             complete,
@@ -111,9 +111,9 @@ impl<'a> Newton<'a> {
         self.solver.step_work(len)
     }
 
-    /// Whether the problem is like a membrane: a grid on which the ties between neighbours outweigh all else.
-    pub fn is_membrane(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        self.solver.is_membrane(backend, state, &mut self.system)
+    /// Whether the problem is a grid on which the couplings of neighbours outweigh all else in the Hessian.
+    pub fn is_laplacian_like(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        self.solver.is_laplacian_like(backend, state, &mut self.system)
     }
 
     /// Frees some memory until the next step.
@@ -122,17 +122,17 @@ impl<'a> Newton<'a> {
     }
 
     /// Solves the equations, with as much more damping as makes them positive definite. False if none does.
-    fn aim(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        let System { scale, extra, typical, .. } = self.system;
+    fn find_direction(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        let NewtonSystem { scale, shift, typical, .. } = self.system;
         self.damping = self.damping.max(4.0 * backend.epsilon());
-        let caution = if self.halvings < HALVINGS { 1.0 } else { 0.01 };
+        let caution = if self.halvings < HALVINGS { 1.0 } else { CUT };
         while self.damping <= MAX_DAMPING && !state.is_out_of_time() {
-            let [] = self.classify.run(backend, state.current, &[scale, extra], &[self.damping, typical, caution])?;
+            let [] = self.classify.run(backend, state.current, &[scale, shift], &[self.damping, typical, caution])?;
             if self.solver.solve(backend, state, self.system)? {
                 self.last_damping = self.damping;
                 return Ok(true);
             }
-            self.relief = 2.0;
+            self.damping_decrease = 2.0;
             self.damping = (4.0 * self.damping).max((self.damping * self.last_damping).sqrt());
         }
         Ok(false)
@@ -140,10 +140,10 @@ impl<'a> Newton<'a> {
 
     /// Sends the active variables to their bounds, and searches along the whole direction.
     fn search(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<Option<Trial>> {
-        let System { scale, extra, direction, typical } = self.system;
-        let [descent, size] = self.complete.run(backend, state.current, &[scale, extra, direction], &[typical])?;
-        let mut search = Search::new(backend, state, Direction::Stored(direction), 0.0);
-        search.slack = self.watchdog.slack(state);
+        let NewtonSystem { scale, shift, direction, typical } = self.system;
+        let [descent, size] = self.complete.run(backend, state.current, &[scale, shift, direction], &[typical])?;
+        let mut search = LineSearch::new(backend, state, Direction::Stored(direction), 0.0);
+        search.slack = self.nonmonotone.slack(state);
         let found = search.run_twice(backend, state)?;
         Ok(found.inspect(|trial| {
             self.adapt(search.length, trial.value <= state.value + search.noise, descent / size);
@@ -154,7 +154,7 @@ impl<'a> Newton<'a> {
     /// Where the least value lies just on a bound, with a multiplier of 0, `E` equals the curvature however near the
     /// variable comes, and each step goes half way.
     fn count_halvings(&mut self, length: f64, ratio: f64) {
-        let is_halving = ratio < 0.55 && (ratio > 0.45 || self.halvings >= HALVINGS);
+        let is_halving = ratio < HALVING.end && (ratio > HALVING.start || self.halvings >= HALVINGS);
         self.halvings = if length >= 1.0 && is_halving { self.halvings + 1 } else { 0 };
     }
 
@@ -162,11 +162,12 @@ impl<'a> Newton<'a> {
     /// would about halve the step.
     fn adapt(&mut self, length: f64, fell: bool, curvature: f64) {
         if length < 1.0 && curvature.is_finite() {
-            self.damping = (self.damping + curvature.max(0.0) * (1.0 / length - 1.0).min(100.0)).min(MAX_DAMPING);
-            self.relief = 2.0;
+            self.damping =
+                (self.damping + curvature.max(0.0) * (1.0 / length - 1.0).min(MAX_DAMPING_INCREASE)).min(MAX_DAMPING);
+            self.damping_decrease = 2.0;
         } else if fell {
-            self.damping /= self.relief * length;
-            self.relief = (2.0 * self.relief).min(1e3);
+            self.damping /= self.damping_decrease * length;
+            self.damping_decrease = (2.0 * self.damping_decrease).min(MAX_DAMPING_DECREASE);
         }
     }
 }
@@ -178,13 +179,12 @@ impl Stepper for Newton<'_> {
 
     fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         self.solver.prepare(backend, state, &mut self.system)?;
-        // The last tries are close to scaled gradient steps.
-        for least_damping in [0.0, 1e-4, 10.0] {
-            self.damping = self.damping.min(1e4).max(least_damping);
-            if self.aim(backend, state)?
+        for least_damping in TRIES {
+            self.damping = self.damping.min(MAX_CARRIED_DAMPING).max(least_damping);
+            if self.find_direction(backend, state)?
                 && let Some(trial) = self.search(backend, state)?
             {
-                self.watchdog.accept(backend, state, &trial)?;
+                self.nonmonotone.accept(backend, state, &trial)?;
                 return Ok(true);
             }
         }
@@ -193,10 +193,10 @@ impl Stepper for Newton<'_> {
     }
 
     fn settle(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        self.watchdog.restore(backend, state)
+        self.nonmonotone.restore(backend, state)
     }
 
     fn patience(&self, _: u64) -> u64 {
-        20
+        PATIENCE
     }
 }

@@ -1,19 +1,16 @@
 //! The choice of how to solve the Newton equations, made by counted work.
 //!
-//! Conjugate gradients come first, since they need no set-up. On a large grid they get multigrid, for as long as that
+//! ConjugateGradients gradients come first, since they need no set-up. On a large grid they get multigrid, for as long as that
 //! works. Otherwise the Hessian's pattern is analysed once they have cost as much as that does; and once one of their
 //! solves costs more than a factorisation, it takes over.
 
-use super::System;
-use super::conjugate::{Conjugate, Truncation};
-use super::factor::Factor;
-use super::multigrid::{Multigrid, Shape, grid_of};
-use super::probes::{PROBE_COUNT, Probes};
-use crate::backend::Backend;
-use crate::backend::State;
+use crate::backend::{Backend, State};
+use crate::derivatives::work;
 use crate::error::Result;
-use crate::method::hessian::Hessian;
-use crate::method::{Setting, made, work};
+use crate::linalg::{
+    ConjugateGradients, Equilibration, HessianProduct, Multigrid, NewtonSystem, PROBE_COUNT, Shape, Truncation, grid_of,
+};
+use crate::method::stepper::{Setting, made};
 
 /// A factorisation that costs no more than so many products is always taken: its steps are better, too.
 const FEW_PRODUCTS: f64 = 50.0;
@@ -25,18 +22,20 @@ const LARGE_GRID: usize = 4000;
 const QUICK_SOLVE: usize = 8;
 /// The limit on the products in a solve doubles from the first to the last whenever it is reached.
 const PRODUCT_LIMITS: [usize; 2] = [50, 6400];
+/// A solve reduces the residual to a share between these.
+const LEAST_FORCING: f64 = 1e-4;
+const GREATEST_FORCING: f64 = 0.1;
 
 pub struct Solver<'a> {
     setting: Setting<'a>,
-    hessian: Hessian,
+    hessian: HessianProduct,
     /// Each of these is made when it is first needed.
-    conjugate: Option<Conjugate>,
-    probes: Option<Probes>,
+    cg: Option<ConjugateGradients>,
+    equilibration: Option<Equilibration>,
     multigrid: Option<Multigrid>,
-    factor: Option<Factor>,
     /// The shape for multigrid, while that is the choice.
     grid: Option<Shape>,
-    may_analyse: bool,
+    is_analysed: bool,
     factorises: bool,
     /// The products in the latest solve by conjugate gradients, and the most for the next.
     products: usize,
@@ -49,30 +48,29 @@ pub struct Solver<'a> {
 
 /// The shape of the grid, if multigrid is the way to solve on it.
 pub fn large_grid(len: usize, setting: Setting) -> Option<Shape> {
-    setting.program.filter(|_| setting.on_cpu && len >= LARGE_GRID).and_then(grid_of)
+    setting.program().filter(|_| setting.on_cpu && len >= LARGE_GRID).and_then(grid_of)
 }
 
 /// A guess at the least work of a whole solve, which costs nothing to make.
 pub fn least_work(len: usize, setting: Setting) -> f64 {
-    work::analysis(len, setting.program) + if large_grid(len, setting).is_some() { 0.0 } else { work::factors(len) }
+    work::analysis(len, setting.program()) + if large_grid(len, setting).is_some() { 0.0 } else { work::factors(len) }
 }
 
 impl<'a> Solver<'a> {
     pub fn new(backend: &mut dyn Backend, setting: Setting<'a>) -> Result<Self> {
         Ok(Self {
             setting,
-            hessian: Hessian::new(backend, setting.program)?,
-            conjugate: None,
-            probes: None,
+            hessian: HessianProduct::new(backend, setting.derivatives.hessian_product())?,
+            cg: None,
+            equilibration: None,
             multigrid: None,
-            factor: None,
             grid: large_grid(backend.len(), setting),
-            may_analyse: setting.on_cpu,
+            is_analysed: false,
             factorises: false,
             products: 0,
             limit: PRODUCT_LIMITS[0],
             first_gradient_norm: 0.0,
-            product_work: work::product(backend.len(), setting.program),
+            product_work: work::product(backend.len(), setting.program()),
             work: 0.0,
         })
     }
@@ -82,15 +80,21 @@ impl<'a> Solver<'a> {
         if self.grid.is_some() {
             return Ok(Some(QUICK_SOLVE as f64 * (self.product_work + work::cycle(len))));
         }
-        if std::mem::take(&mut self.may_analyse) {
-            self.factor = Factor::plan(len, self.setting.program, self.product_work)?;
+        if !self.setting.on_cpu {
+            return Ok(None);
         }
-        Ok(self.factor.as_ref().map(|factor| factor.update_work + factor.solve_work))
+        self.is_analysed = true;
+        Ok(self.setting.derivatives.sparse_hessian()?.map(|factor| factor.update_work + factor.solve_work))
     }
 
-    pub fn is_membrane(&mut self, backend: &mut dyn Backend, state: &mut State, system: &mut System) -> Result<bool> {
+    pub fn is_laplacian_like(
+        &mut self,
+        backend: &mut dyn Backend,
+        state: &mut State,
+        system: &mut NewtonSystem,
+    ) -> Result<bool> {
         self.prepare(backend, state, system)?;
-        Ok(self.multigrid.as_ref().is_some_and(Multigrid::is_membrane))
+        Ok(self.multigrid.as_ref().is_some_and(Multigrid::is_laplacian_like))
     }
 
     /// Frees the host's memory that can be filled again quickly.
@@ -99,7 +103,7 @@ impl<'a> Solver<'a> {
     }
 
     /// Gets ready for solves at a new point, and sets the scales there.
-    pub fn prepare(&mut self, backend: &mut dyn Backend, state: &mut State, system: &mut System) -> Result<()> {
+    pub fn prepare(&mut self, backend: &mut dyn Backend, state: &mut State, system: &mut NewtonSystem) -> Result<()> {
         let len = backend.len();
         self.first_gradient_norm = self.first_gradient_norm.max(state.measures.gradient_norm);
         self.work += 2.0 * self.product_work;
@@ -107,17 +111,19 @@ impl<'a> Solver<'a> {
             self.grid = None;
             self.multigrid = None;
         }
-        let is_due = !self.may_analyse || len <= SMALL || self.work >= work::analysis(len, self.setting.program);
+        let is_due = self.is_analysed || len <= SMALL || self.work >= work::analysis(len, self.setting.program());
         if is_due && self.grid.is_none() {
             let affordable = FEW_PRODUCTS.max(self.products as f64) * self.product_work;
             self.factorises |= self.step_work(len)?.is_some_and(|work| work <= affordable || len <= SMALL);
         }
-        if let Some(factor) = self.factor.as_mut().filter(|_| self.factorises) {
+        if self.factorises
+            && let Some(mut factor) = self.setting.derivatives.sparse_hessian()?
+        {
             self.work += factor.update_work;
             return factor.update(backend, state, &self.hessian, system);
         }
 
-        let spare_vectors = made(&mut self.conjugate, || Conjugate::new(backend))?.vectors;
+        let spare_vectors = made(&mut self.cg, || ConjugateGradients::new(backend))?.vectors;
         let is_stale = self.products > QUICK_SOLVE;
         if let Some(shape) = self.grid {
             if is_stale || self.multigrid.is_none() {
@@ -131,17 +137,19 @@ impl<'a> Solver<'a> {
             }
             return Ok(());
         }
-        for _ in 0..if self.probes.is_some() { usize::from(is_stale) } else { 3 } {
+        for _ in 0..if self.equilibration.is_some() { usize::from(is_stale) } else { 3 } {
             self.work += PROBE_COUNT as f64 * self.product_work;
-            let probes = made(&mut self.probes, || Probes::new(backend))?;
-            system.typical = probes.rescale((backend, state), &self.hessian, system.scale, spare_vectors)?;
+            let equilibration = made(&mut self.equilibration, || Equilibration::new(backend))?;
+            system.typical = equilibration.rescale(backend, state, &self.hessian, system.scale, spare_vectors)?;
         }
         Ok(())
     }
 
     /// Sets the direction of the variables that are not left out. False if the equations need more damping.
-    pub fn solve(&mut self, backend: &mut dyn Backend, state: &mut State, system: System) -> Result<bool> {
-        if let Some(factor) = self.factor.as_mut().filter(|_| self.factorises) {
+    pub fn solve(&mut self, backend: &mut dyn Backend, state: &mut State, system: NewtonSystem) -> Result<bool> {
+        if self.factorises
+            && let Some(mut factor) = self.setting.derivatives.sparse_hessian()?
+        {
             self.work += factor.solve_work;
             return factor.solve(backend, state, system);
         }
@@ -153,9 +161,9 @@ impl<'a> Solver<'a> {
         // Superlinear convergence, but no more digits than the goal asks for.
         let gradient_norm = state.measures.gradient_norm;
         let forcing = (gradient_norm / self.first_gradient_norm).sqrt().max(0.1 * state.goal / gradient_norm);
-        let truncation = Truncation { forcing: forcing.clamp(1e-4, 0.1), products: self.limit };
-        let conjugate = made(&mut self.conjugate, || Conjugate::new(backend))?;
-        let solved = conjugate.solve((backend, state), (&self.hessian, self.multigrid.as_mut()), system, truncation)?;
+        let truncation = Truncation { forcing: forcing.clamp(LEAST_FORCING, GREATEST_FORCING), products: self.limit };
+        let cg = made(&mut self.cg, || ConjugateGradients::new(backend))?;
+        let solved = cg.solve(backend, state, &self.hessian, self.multigrid.as_mut(), system, truncation)?;
         let Some(products) = solved else { return Ok(false) };
         if products == self.limit {
             self.limit = (2 * self.limit).min(PRODUCT_LIMITS[1]);

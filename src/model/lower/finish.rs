@@ -43,22 +43,17 @@ pub fn finish(program: &mut Program, inputs: impl Iterator<Item = ArrayId>) {
     graph.release_unused(&values, &arrays);
     graph.compact(&mut values);
     program.terms.iter_mut().zip(values).for_each(|(term, value)| term.value = value);
-    evaluate_inputs(graph);
+    of_inputs(graph).run(graph);
 }
 
 fn writes(graph: &Graph, stage: &Stage, source: Source) -> bool {
     stage.arrays_written().any(|array| graph.array_source(array) == source)
 }
 
-/// Computes all that depends on the inputs alone.
-pub fn evaluate_inputs(graph: &mut Graph) {
+/// The computation of all that depends on the inputs alone.
+pub fn of_inputs(graph: &Graph) -> cpu::Precomputation {
     let stages: Vec<_> = graph.stages.iter().filter(|stage| writes(graph, stage, Source::Input)).cloned().collect();
-    for array in stages.iter().flat_map(Stage::arrays_written) {
-        graph.take_values(array);
-    }
-    if !stages.is_empty() {
-        cpu::evaluate(graph, &stages);
-    }
+    cpu::Precomputation::new(graph, &stages)
 }
 
 /// `roots`, reading from arrays the parts that vary by row but not with the variables, where that pays.

@@ -25,7 +25,7 @@ mod variables;
 
 use std::collections::BTreeMap;
 
-pub use self::finish::evaluate_inputs;
+pub use self::finish::of_inputs;
 use self::frame::{Frame, Variables};
 use self::state::Lowering;
 use super::binding::{Binding, ParameterLayout};

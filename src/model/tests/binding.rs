@@ -74,9 +74,7 @@ fn rebinding_an_input_equals_lowering_again() {
     let data = |seed: usize| [("y", super::scattered(seed)[..20].to_vec().into()), ("w", (seed as f64).into())];
     let mut rebound = with(text, data(20)).lower(&["y", "w"]).unwrap();
     assert_eq!([&rebound.inputs[0].shape[..], &rebound.inputs[1].shape], [&[20][..], &[]]);
-    for (name, data) in data(30) {
-        rebound.rebind(name, &data).unwrap();
-    }
+    rebound.rebind(&data(30), &mut None).unwrap();
     let fresh = with(text, data(30)).lower(&[]).unwrap();
     let x = super::scattered(22);
     let [found, expected] = [&rebound, &fresh].map(|compiled| {
@@ -87,7 +85,7 @@ fn rebinding_an_input_equals_lowering_again() {
     });
     assert_eq!(found.len(), expected.len());
     found.into_iter().zip(expected).filter(|(a, b)| a != b).for_each(|(a, b)| super::assert_close(a, b));
-    assert!(rebound.rebind("y", &vec![1.0; 3].into()).unwrap_err().to_string().contains("length 20"));
+    assert!(rebound.rebind(&[("y", vec![1.0; 3].into())], &mut None).unwrap_err().to_string().contains("length 20"));
 }
 
 #[test]
@@ -99,6 +97,6 @@ fn an_input_cannot_decide_structure() {
 #[test]
 fn an_explanation_reads_the_present_inputs() {
     let mut compiled = with(SPARSE, [("A", sparse()), ("b", vec![1.0; 3].into())]).lower(&["A", "b"]).unwrap();
-    compiled.rebind("A", &Data::sparse(3, 2, [(2, 0, f64::NAN)]).unwrap()).unwrap();
+    compiled.rebind(&[("A", Data::sparse(3, 2, [(2, 0, f64::NAN)]).unwrap())], &mut None).unwrap();
     assert!(compiled.explain_not_finite(&[1.0, 1.0]).contains("`A[i, j]` is NaN (with i = 3, j = 0)"));
 }

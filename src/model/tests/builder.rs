@@ -17,7 +17,7 @@ fn a_built_model_has_its_objective_bounds_and_constraints() {
     model.constrain("pin", shift.equals(0.25));
 
     let mut compiled = model.build().unwrap().lower(&["weight"]).unwrap();
-    compiled.rebind("weight", &3.0.into()).unwrap();
+    compiled.rebind(&[("weight", 3.0.into())], &mut None).unwrap();
     assert_objective(&compiled, |x| {
         let pairs: f64 = (0..6).flat_map(|i| (i + 1..6).map(move |j| (x[i] - x[j] / 2.0).exp())).sum();
         3.0 * pairs - x[6].ln() - x[..5].iter().map(|x| x.powi(3)).sum::<f64>()

@@ -1,0 +1,81 @@
+//! The results of a chunk of small instances, from its lanes or else from the ordinary methods.
+
+use pulp::Arch;
+
+use super::chunk::Chunk;
+use super::general;
+use super::job::Job;
+use super::lanes::{Finish, Solver};
+use super::solution::{BatchSolution, Outcome};
+use crate::error::Result;
+use crate::linalg::{Covariance, Misfit};
+use crate::options::{Device, Options, Precision};
+use crate::program::model_len;
+use crate::termination::Status;
+
+/// Finishes every attempt in f64, and keeps the best of each instance.
+pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
+    let mut results = BatchSolution::new(job.batch.names(), chunk.instances.len());
+    if chunk.instance_data.is_empty() {
+        let status = job.progress.stop().unwrap_or(Status::Interrupted);
+        chunk.instances.for_each(|instance| results.push_unsolved(status, job.start(instance)));
+        return Ok(results);
+    }
+    let finishes = Arch::new().dispatch(Solver { job, chunk: &chunk });
+    let len = chunk.small.variable_count;
+    let sense = job.batch.compiled().sense();
+    let mut covariance = Covariance::new(len);
+    results.evaluations = chunk.evaluations + finishes.evaluations;
+    for (own, instance) in chunk.instances.clone().enumerate() {
+        let (finish, x, outputs) = finishes.of(own);
+        let Some(Finish { status, steps, .. }) = finish else {
+            results.push_unsolved(finishes.cut_short[own].unwrap_or(Status::Invalid), job.start(instance));
+            continue;
+        };
+        let status = finishes.cut_short[own].unwrap_or(status);
+        if matches!(status, Status::Stalled | Status::Unbounded)
+            && hand_over(job, instance, status, x, steps, &mut results)?
+        {
+            continue;
+        }
+        let (model, misfit) = outputs.split_at(model_len(len));
+        let misfit = chunk.small.is_squares.then(|| Misfit { sum: misfit[0], count: misfit[1] });
+        covariance.compute(&model[1 + len..], misfit, chunk.bounds(own));
+        results.push(Outcome {
+            status: if status == Status::Unbounded { Status::Stalled } else { status },
+            x,
+            bounds: chunk.bounds(own),
+            objective: sense * model[0] + 0.0,
+            iterations: steps,
+            covariance: Some(&covariance),
+            residual_count: misfit.map_or(0, |misfit| misfit.count as usize),
+        });
+    }
+    job.progress.add_finished(chunk.instances.len());
+    Ok(results)
+}
+
+/// Gives an instance that its lane could not settle to the ordinary methods, and adds their result if they can.
+fn hand_over(
+    job: &Job,
+    instance: usize,
+    status: Status,
+    x: &[f64],
+    steps: u64,
+    results: &mut BatchSolution,
+) -> Result<bool> {
+    if status == Status::Stalled && (job.options.tol.is_some() || job.options.precision == Precision::F32) {
+        return Ok(false);
+    }
+    // Only a solve that sees the start can tell how far the objective has fallen.
+    let (start, steps) = if status == Status::Stalled { (x, steps) } else { (job.start(instance), 0) };
+    let max_iter = job.options.max_iter.saturating_sub(steps);
+    let options = Options { device: Device::Cpu, precision: Precision::Auto, max_iter, ..job.options.clone() };
+    let is_settled = |found| found == Status::Unbounded || (found, status) == (Status::Converged, Status::Stalled);
+    general::with_problem(job, instance, start, |problem| {
+        let solution = general::attempt(job, problem, 1, &options)?;
+        let Some(mut solution) = solution.filter(|solution| is_settled(solution.status)) else { return Ok(false) };
+        solution.iterations += steps;
+        general::push(problem, &solution, results).map(|()| true)
+    })
+}

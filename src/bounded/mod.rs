@@ -1,0 +1,11 @@
+//! The solver for a problem with bounds alone.
+//!
+//! A [`descent`] runs a method on one device until its gradient is small. The CPU then checks the point in f64, and
+//! the [`fallback`] decides whether and where the solve goes on. The [`solver`] keeps all that they have compiled.
+
+mod descent;
+mod fallback;
+mod resident;
+mod solver;
+
+pub use solver::{BoxSolver, NotFinite, Outcome, Start, Wgsl};

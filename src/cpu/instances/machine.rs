@@ -1,0 +1,141 @@
+//! Runs a tape, for one instance in each SIMD lane.
+
+use pulp::Simd;
+
+use super::tape::{BLOCK, InstanceTape, Instruction, Operand, Operation};
+use crate::simd::{Elementwise, Lanes, Rounding, map_binary, map_unary};
+
+pub struct InstanceMachine<'a, S: Simd> {
+    tape: &'a InstanceTape,
+    memory: Vec<Lanes<S>>,
+}
+
+/// A cursor on the rows of an operand in one block.
+#[derive(Clone, Copy)]
+struct Column<S: Simd> {
+    next: *const Lanes<S>,
+    step: usize,
+}
+
+impl<S: Simd> Column<S> {
+    #[inline(always)]
+    fn new(memory: *const Lanes<S>, operand: Operand, first: usize) -> Self {
+        Self { next: memory.wrapping_add(operand.start + first * operand.advance), step: operand.step }
+    }
+
+    #[inline(always)]
+    unsafe fn take(&mut self) -> Lanes<S> {
+        let value = unsafe { *self.next };
+        self.next = self.next.wrapping_add(self.step);
+        value
+    }
+}
+
+/// Sets each row of a register to a formula of the operands. A macro, since a closure might not be inlined.
+macro_rules! fill {
+    ($to:ident, $len:ident, |$($name:ident),*| $formula:expr) => {
+        for row in 0..$len {
+            $(let $name = $name.take();)*
+            *$to.add(row) = $formula;
+        }
+    };
+}
+
+impl<'a, S: Simd> InstanceMachine<'a, S> {
+    #[inline(always)]
+    pub fn new(simd: S, tape: &'a InstanceTape) -> Self {
+        let mut memory = Vec::with_capacity(tape.image.len());
+        for &value in &tape.image {
+            memory.push(Lanes::splat(simd, value));
+        }
+        Self { tape, memory }
+    }
+
+    /// The arguments, end to end, followed by cells that are not the caller's.
+    #[inline(always)]
+    pub fn arguments(&mut self) -> &mut [Lanes<S>] {
+        &mut self.memory
+    }
+
+    #[inline(always)]
+    pub fn output(&self, number: usize) -> Lanes<S> {
+        self.memory[self.tape.outputs[number]]
+    }
+
+    #[inline(always)]
+    pub fn run(&mut self) {
+        for sum in &mut self.memory[self.tape.sums.clone()] {
+            *sum = sum.constant(0.0);
+        }
+        let memory = self.memory.as_mut_ptr();
+        for section in &self.tape.sections {
+            for first in (0..section.row_count).step_by(BLOCK) {
+                for instruction in &section.instructions {
+                    // SAFETY: the memory is as long as the tape's image.
+                    unsafe { execute(instruction, memory, first, BLOCK.min(section.row_count - first)) };
+                }
+            }
+        }
+    }
+}
+
+/// # Safety
+/// `memory` must hold every cell that the instruction reaches in the `len` rows from `first`.
+#[inline(always)]
+unsafe fn execute<S: Simd>(instruction: &Instruction, memory: *mut Lanes<S>, first: usize, len: usize) {
+    let &Instruction { operation, operands: [a, b, c], to } = instruction;
+    let mut a = Column::new(memory, a, first);
+    let mut b = Column::new(memory, b, first);
+    let mut c = Column::new(memory, c, first);
+    unsafe {
+        let to = memory.add(to);
+        match operation {
+            Operation::Unary(operation) => map_unary(operation, Rounding::Fast, Block { a, b: a, to, len }),
+            Operation::Binary(operation) => map_binary(operation, Rounding::Fast, Block { a, b, to, len }),
+            Operation::MultiplyAdd => fill!(to, len, |a, b, c| a.mul_add(b, c)),
+            Operation::Select => fill!(to, len, |a, b, c| a.equals(0.0).select(c, b)),
+            Operation::Dot => *to = dot(a, b, len, *to),
+        }
+    }
+}
+
+/// The operands and the register of one instruction. Only [`execute`] makes one, under its conditions.
+struct Block<S: Simd> {
+    a: Column<S>,
+    b: Column<S>,
+    to: *mut Lanes<S>,
+    len: usize,
+}
+
+impl<S: Simd> Elementwise<S> for Block<S> {
+    #[inline(always)]
+    fn by_vector(self, formula: impl Fn(Lanes<S>, Lanes<S>) -> Lanes<S>) {
+        let Self { mut a, mut b, to, len } = self;
+        // SAFETY: as in `execute`.
+        unsafe { fill!(to, len, |a, b| formula(a, b)) }
+    }
+
+    #[inline(always)]
+    fn by_lane(self, formula: &dyn Fn(f64, f64) -> f64) {
+        let Self { mut a, mut b, to, len } = self;
+        // SAFETY: as in `execute`.
+        unsafe { fill!(to, len, |a, b| a.zip(b, formula)) }
+    }
+}
+
+/// Four sums side by side hide the latency of an addition.
+#[inline(always)]
+unsafe fn dot<S: Simd>(mut a: Column<S>, mut b: Column<S>, len: usize, so_far: Lanes<S>) -> Lanes<S> {
+    let mut sums = [so_far.constant(0.0); 4];
+    unsafe {
+        for _ in 0..len / 4 {
+            for sum in &mut sums {
+                *sum = a.take().mul_add(b.take(), *sum);
+            }
+        }
+        for _ in 0..len % 4 {
+            sums[0] = a.take().mul_add(b.take(), sums[0]);
+        }
+    }
+    so_far + ((sums[0] + sums[1]) + (sums[2] + sums[3]))
+}

@@ -1,0 +1,93 @@
+//! The derivatives of one objective. Each is built when a method first asks for it, and then kept.
+
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use super::gauss_newton::{gauss_newton, is_small_fit};
+use super::sparse_hessian::SparseHessian;
+use super::work;
+use crate::error::{Error, Result};
+use crate::program::{Graph, Program, Routine};
+
+#[derive(Default)]
+pub struct Derivatives {
+    variable_count: usize,
+    /// `None` for a closure or the user's own shader.
+    program: Option<Program>,
+    gradient: Option<Routine>,
+    hessian_product: OnceLock<Routine>,
+    is_small_fit: OnceLock<bool>,
+    /// Without and with a change of basis.
+    gauss_newton: [OnceLock<Result<Routine>>; 2],
+    sparse_hessian: OnceLock<Result<Option<Mutex<SparseHessian>>>>,
+}
+
+impl Derivatives {
+    pub fn new(program: Program) -> Self {
+        let variable_count = program.variable_count();
+        Self { variable_count, gradient: Some(program.gradient()), program: Some(program), ..Self::default() }
+    }
+
+    /// For an objective that gives only its value and gradient.
+    pub fn opaque(variable_count: usize) -> Self {
+        Self { variable_count, ..Self::default() }
+    }
+
+    /// Takes the inputs that the program's graph now has.
+    pub fn set_inputs(&mut self, graph: &Graph) {
+        let gauss_newton = self.gauss_newton.iter_mut().filter_map(|routine| routine.get_mut()?.as_mut().ok());
+        let routines = self.gradient.iter_mut().chain(self.hessian_product.get_mut()).chain(gauss_newton);
+        routines.for_each(|routine| routine.graph.copy_inputs(graph));
+        self.program.iter_mut().for_each(|program| program.graph.copy_inputs(graph));
+        self.known_sparse_hessian().into_iter().for_each(|mut hessian| hessian.set_inputs(graph));
+    }
+
+    /// Frees the memory that the next solve can fill again with no compiling.
+    pub fn release_factor(&self) {
+        self.known_sparse_hessian().into_iter().for_each(|mut hessian| hessian.release());
+    }
+
+    pub fn program(&self) -> Option<&Program> {
+        self.program.as_ref()
+    }
+
+    /// See [`Program::gradient`].
+    pub fn gradient(&self) -> Option<&Routine> {
+        self.gradient.as_ref()
+    }
+
+    /// See [`Program::hessian_product`].
+    pub fn hessian_product(&self) -> Option<&Routine> {
+        self.program().map(|program| self.hessian_product.get_or_init(|| program.hessian_product()))
+    }
+
+    /// See [`is_small_fit`].
+    pub fn is_small_fit(&self) -> bool {
+        *self.is_small_fit.get_or_init(|| self.program().is_some_and(is_small_fit))
+    }
+
+    /// For a program whose signs are hidden in inputs, and known to make it no sum of squares.
+    pub fn rule_out_fit(&mut self) {
+        self.is_small_fit = false.into();
+    }
+
+    /// See [`gauss_newton`].
+    pub fn gauss_newton(&self, in_basis: bool) -> Result<&Routine> {
+        let missing = || Error::options("the method lm needs a model, to find its residuals");
+        let build = || gauss_newton(self.program().ok_or_else(missing)?, in_basis);
+        self.gauss_newton[usize::from(in_basis)].get_or_init(build).as_ref().map_err(Error::clone)
+    }
+
+    /// `None` if the Hessian or its factor would take too much memory.
+    pub fn sparse_hessian(&self) -> Result<Option<MutexGuard<'_, SparseHessian>>> {
+        let analysed = self.sparse_hessian.get_or_init(|| {
+            let product_work = work::product(self.variable_count, self.program());
+            Ok(SparseHessian::new(self.variable_count, self.gradient(), product_work)?.map(Mutex::new))
+        });
+        analysed.as_ref().map(|_| self.known_sparse_hessian()).map_err(Error::clone)
+    }
+
+    fn known_sparse_hessian(&self) -> Option<MutexGuard<'_, SparseHessian>> {
+        let hessian = self.sparse_hessian.get()?.as_ref().ok()?.as_ref()?;
+        Some(hessian.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}

@@ -1,0 +1,76 @@
+//! The Gauss-Newton matrix of a sum of squares in a few variables.
+
+use crate::cpu;
+use crate::error::{Error, Result};
+use crate::program::{
+    Affine, FullReduction, PartialDerivative, Program, Routine, Source, Square, Squares, Stage, as_squares, triangle,
+};
+
+/// The work for each residual grows with the square of the number of variables.
+pub const MAX_VARIABLES: usize = 40;
+
+/// Whether the objective is a sum of squares in a few variables.
+pub fn is_small_fit(program: &Program) -> bool {
+    program.variable_count() <= MAX_VARIABLES
+        && as_squares(&mut program.graph.clone(), &program.terms, cpu::evaluate).is_some()
+}
+
+/// The routine of the vector `x` whose results are the lower triangle of `2 J'J`, then the two parts of the misfit.
+/// `in_basis`, it is the one that a change of basis takes.
+pub fn gauss_newton(program: &Program, in_basis: bool) -> Result<Routine> {
+    let mut graph = program.graph.clone();
+    let len = program.variable_count();
+    let terms = as_squares(&mut graph, &program.terms, cpu::evaluate).ok_or_else(|| {
+        Error::options("the method lm needs an objective that is a sum of squares, with no negative weight")
+    })?;
+    if len > MAX_VARIABLES {
+        return Err(Error::options(format!(
+            "the method lm takes at most {MAX_VARIABLES} variables, but there are {len}"
+        )));
+    }
+    let forward = program.objective_stages();
+    let mut stages = forward.clone();
+    let mut directions: Vec<_> = (0..len).map(|i| PartialDerivative::new(&mut graph, program.variables, i)).collect();
+    for stage in &forward {
+        stages.extend(directions.iter_mut().map(|partial| partial.stage(&mut graph, stage)));
+    }
+    let [scalar_count, slope_count] = if in_basis { [triangle(len), len] } else { [0, 0] };
+    let [scalars, results] =
+        [scalar_count, triangle(len) + 2 + slope_count].map(|len| graph.array(len, Source::Variable));
+    let zero = graph.constant(0.0);
+    let one = graph.constant(1.0);
+    let terms = program.terms.iter().zip(terms).filter(|(_, parts)| !parts.squares.is_empty());
+    for (number, (term, Squares { squares, .. })) in terms.enumerate() {
+        let residuals: Vec<_> = squares.iter().map(|square| square.residual).collect();
+        let mut columns: Vec<_> = directions.iter_mut().map(|partial| partial.slopes(&mut graph, &residuals)).collect();
+        for (k, row) in (0..slope_count).rev().flat_map(|k| (0..squares.len()).map(move |row| (k, row))) {
+            columns[k][row] = (0..=k).fold(zero, |sum, i| {
+                let weight = graph.load(scalars, Affine::constant(triangle(k) + i));
+                let part = graph.multiply(weight, columns[i][row]);
+                // The slope in an active variable may be infinite.
+                let part = graph.only_if(weight, part);
+                graph.add(sum, part)
+            });
+        }
+        let mut sums = vec![zero; graph.len(results)];
+        for (row, &Square { weight, residual }) in squares.iter().enumerate() {
+            let doubled = graph.scale(2.0, weight);
+            let pairs = (0..len).flat_map(|i| (0..=i).map(move |j| (i, j)));
+            let factors = pairs.map(|(i, j)| [doubled, columns[i][row], columns[j][row]]);
+            let misfit = [[weight, residual, residual], [graph.only_if(weight, one), one, one]];
+            let slopes = columns[..slope_count].iter().map(|column| [doubled, column[row], residual]);
+            for (sum, [weight, a, b]) in sums.iter_mut().zip(factors.chain(misfit).chain(slopes)) {
+                let weighted = graph.multiply(weight, a);
+                let product = graph.multiply(weighted, b);
+                *sum = graph.add(*sum, product);
+            }
+        }
+        let sums = sums.into_iter().enumerate().filter(|&(_, sum)| number == 0 || sum != zero);
+        let reductions = sums
+            .map(|(index, sum)| FullReduction { add: number > 0, ..FullReduction::sum(sum, results, index) })
+            .collect();
+        stages.push(Stage { reductions, ..Stage::over(&term.extents) });
+    }
+    let stages = graph.prune(&stages, &mut [results].into_iter().collect());
+    Ok(Routine { graph, stages, vectors: vec![program.variables], scalars, results })
+}

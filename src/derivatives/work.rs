@@ -1,0 +1,73 @@
+//! Estimates of work from a problem's structure. Choices rest on these and never on a clock, so that a solve takes
+//! the same path on every run. The unit is about a nanosecond of one core.
+
+use crate::program::{NodeId, Program};
+
+/// An operation on one entry, in vector lanes.
+const STREAMED: f64 = 0.1;
+/// A multiplication and addition through an index.
+pub const SCATTERED: f64 = 1.5;
+/// An operation within a dense matrix product.
+pub const DENSE: f64 = 0.05;
+/// Starting a pass or a stage.
+pub const CALL: f64 = 200.0;
+/// Storing an entry of a sparse matrix, and reading it in both triangular solves.
+pub const ENTRY: f64 = 3.0 * SCATTERED;
+
+/// A value with its gradient costs about so many values.
+const GRADIENT_COST: f64 = 3.0;
+/// A product with the Hessian costs about so many gradients.
+const PRODUCT_COST: f64 = 1.5;
+/// Dispatching an instruction takes as long as so many points.
+const DISPATCH_POINTS: f64 = 50.0;
+/// The passes over the vectors in an iteration of `lbfgs` or of conjugate gradients.
+const PASSES: f64 = 4.0;
+
+// The operations for each variable, counted from the kernels or measured.
+const CLOSURE_OPERATIONS: f64 = 20.0;
+const LBFGS_OPERATIONS: f64 = 40.0;
+const CG_OPERATIONS: f64 = 30.0;
+const CYCLE_OPERATIONS: f64 = 60.0;
+const FACTOR_OPERATIONS: f64 = 3000.0;
+
+/// The analysis of a Hessian has a fixed part, a part for finding its pattern, and a part for ordering each variable.
+const ANALYSIS_CALLS: f64 = 1000.0;
+const PATTERN_EVALUATIONS: f64 = 50.0;
+const ORDERING: f64 = 500.0;
+
+/// The objective with its gradient. A closure is taken to be a simple one.
+fn evaluation(len: usize, program: Option<&Program>) -> f64 {
+    let Some(program) = program else { return CLOSURE_OPERATIONS * STREAMED * len as f64 };
+    let sweep = |extents: &[usize], roots: &[NodeId]| {
+        let operations = program.graph.cost(roots) + program.graph.loads(roots).count();
+        CALL + operations as f64 * (extents.iter().product::<usize>() as f64 + DISPATCH_POINTS) * STREAMED
+    };
+    let stages = program.objective_stages();
+    let stages = stages.iter().map(|stage| sweep(&stage.extents, &stage.roots().collect::<Vec<_>>()));
+    GRADIENT_COST * stages.chain(program.terms.iter().map(|term| sweep(&term.extents, &[term.value]))).sum::<f64>()
+}
+
+/// A trial step of `lbfgs`.
+pub fn trial(len: usize, program: Option<&Program>) -> f64 {
+    evaluation(len, program) + PASSES * CALL + LBFGS_OPERATIONS * STREAMED * len as f64
+}
+
+/// An iteration of conjugate gradients.
+pub fn product(len: usize, program: Option<&Program>) -> f64 {
+    PRODUCT_COST * evaluation(len, program) + PASSES * CALL + CG_OPERATIONS * STREAMED * len as f64
+}
+
+/// Setting up `newton`, and finding the patterns of the Hessian and its factor.
+pub fn analysis(len: usize, program: Option<&Program>) -> f64 {
+    ANALYSIS_CALLS * CALL + PATTERN_EVALUATIONS * evaluation(len, program) + ORDERING * len as f64
+}
+
+/// A multigrid cycle.
+pub fn cycle(len: usize) -> f64 {
+    CYCLE_OPERATIONS * STREAMED * len as f64
+}
+
+/// The factorisations of a whole solve, with the sparsest of Hessians.
+pub fn factors(len: usize) -> f64 {
+    FACTOR_OPERATIONS * SCATTERED * len as f64
+}

@@ -1,0 +1,71 @@
+//! What the main loop asks of a method, and what it tells one.
+
+use crate::backend::{Backend, State};
+use crate::derivatives::Derivatives;
+use crate::error::Result;
+use crate::options::{Identification, Method, Options, Secant};
+use crate::program::Program;
+
+/// A quasi-Newton method can take some tens of steps with no visible progress, and then recover.
+const LEAST_PATIENCE: u64 = 50;
+
+/// What a method may know of its problem, beyond what the back end evaluates.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub derivatives: &'a Derivatives,
+    /// The number of pairs that a limited-memory method keeps.
+    pub history: usize,
+    pub secant: Secant,
+    pub identification: Identification,
+    /// Whether the back end is the CPU, where reading a vector is cheap.
+    pub on_cpu: bool,
+}
+
+impl<'a> Setting<'a> {
+    pub fn new(derivatives: &'a Derivatives, options: &Options, on_cpu: bool) -> Self {
+        let &Options { history, secant, identification, .. } = options;
+        Self { derivatives, history, secant, identification, on_cpu }
+    }
+
+    /// `None` for a closure or the user's own shader.
+    pub fn program(&self) -> Option<&'a Program> {
+        self.derivatives.program()
+    }
+}
+
+/// A method under way.
+pub trait Stepper: Send {
+    /// The method that took the latest step.
+    fn method(&self) -> Method;
+
+    /// Moves the state to a new point. False if the method can find none, with the state where it was.
+    fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool>;
+
+    /// Returns the state to the best point that it has visited. False if it was there, as it is after monotone steps.
+    fn settle(&mut self, _: &mut dyn Backend, _: &mut State) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Whether the method can see that the point is not yet accurate, however small the gradient is.
+    fn is_inaccurate(&self) -> bool {
+        false
+    }
+
+    /// How many steps without progress show a stall, after so many that made some.
+    fn patience(&self, useful_steps: u64) -> u64 {
+        LEAST_PATIENCE + useful_steps / 2
+    }
+
+    /// Turns to another way of stepping, after a stall. False if there is none.
+    fn change_course(&mut self, _: &mut dyn Backend, _: &mut State) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+/// The content of a slot, which is made if this is its first use.
+pub fn made<T>(slot: &mut Option<T>, make: impl FnOnce() -> Result<T>) -> Result<&mut T> {
+    match slot {
+        Some(content) => Ok(content),
+        None => Ok(slot.insert(make()?)),
+    }
+}

@@ -1,0 +1,164 @@
+//! The convergence check of a box problem: the objective in f64 on the CPU, and the stopping rule applied to it.
+
+use std::time::Instant;
+
+use super::gradient::Rule;
+use super::status::{Comparison, Status, Termination};
+use crate::backend::{Backend, State};
+use crate::cpu::CpuBackend;
+use crate::error::Result;
+
+/// The relative move off a start whose slope is not finite.
+pub const OFF_SINGULARITY: f64 = 1e-8;
+/// The relative size of a probe. It is far above rounding, and small enough to see the curvature at the point.
+const PROBE: f64 = 1e-6;
+const PROBE_COUNT: u64 = 3;
+
+/// Why a method has handed its point over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    /// The device's measure has reached the state's goal.
+    AtGoal,
+    /// It is time to save the point.
+    Checkpoint,
+    Ended(Status),
+}
+
+pub enum Decision {
+    Stop(Termination),
+    /// With the comparison that failed.
+    Continue(Comparison),
+}
+
+pub struct Checker<'a, 'f> {
+    pub cpu: &'a mut CpuBackend<'f>,
+    /// The best point that the CPU has seen. A solve on the CPU moves it directly.
+    pub state: State,
+    pub rule: Rule,
+    cold_start: &'a [f64],
+}
+
+impl<'a, 'f> Checker<'a, 'f> {
+    pub fn new(
+        cpu: &'a mut CpuBackend<'f>,
+        tol: Option<f64>,
+        cold_start: &'a [f64],
+        deadline: Option<Instant>,
+    ) -> Result<Self> {
+        let state = State::new(cpu, deadline)?;
+        Ok(Self { cpu, state, rule: Rule { tol, ..Rule::default() }, cold_start })
+    }
+
+    /// Moves to the start, and sets the rule's scales. False if a solve cannot begin there.
+    pub fn begin(&mut self, start: &[f64], is_warm: bool) -> Result<bool> {
+        if is_warm && self.rule.tol.is_none() && self.go_to(self.cold_start)? {
+            self.rule.start_gradient_norm = self.state.measures.gradient_norm;
+        }
+        let is_finite = self.go_to(start)? || (self.state.value.is_finite() && self.leave_singularity()?);
+        self.rule.start_value = self.state.value;
+        self.rule.start = self.state.measures;
+        self.rule.start_gradient_norm = self.rule.start_gradient_norm.max(self.state.measures.gradient_norm);
+        Ok(is_finite)
+    }
+
+    /// Whether the solve ends here. A stall in `is_exact` arithmetic shows that rounding is the limit, which the
+    /// default rule allows for.
+    pub fn decide(&mut self, pause: Pause, is_exact: bool) -> Result<Decision> {
+        let stalled = is_exact && pause == Pause::Ended(Status::Stalled) && self.rule.tol.is_none();
+        let rough = Comparison { measured: self.rule.measure(&self.state.measures), allowed: self.rule.first_goal() };
+        let comparison = match pause {
+            Pause::Checkpoint => return Ok(Decision::Continue(rough)),
+            Pause::Ended(status @ (Status::Unbounded | Status::Interrupted)) => {
+                return Ok(Decision::Stop(Termination { status, comparison: rough, stalled }));
+            }
+            _ if stalled || rough.passes() => self.compare(stalled)?,
+            _ => rough,
+        };
+        let status = match pause {
+            _ if comparison.passes() => Status::Converged,
+            _ if stalled && self.rule.is_unbounded(&self.state, true) => Status::Unbounded,
+            Pause::Ended(status) => status,
+            _ => return Ok(Decision::Continue(comparison)),
+        };
+        Ok(Decision::Stop(Termination { status, comparison, stalled }))
+    }
+
+    /// Moves to `x` projected onto the box. False if a solve cannot go on from there.
+    fn go_to(&mut self, x: &[f64]) -> Result<bool> {
+        self.cpu.rewrite(self.state.current.x, |cpu, i| cpu.bounds().nearest(i, x[i]));
+        self.state.evaluate(self.cpu)
+    }
+
+    /// Moves the variables whose slope is not finite a little way into the box, as `sqrt(x)` needs at 0.
+    fn leave_singularity(&mut self) -> Result<bool> {
+        let here = self.state.current;
+        self.cpu.rewrite(self.state.trial.x, |cpu, i| {
+            let x = cpu.values(here.x)[i];
+            let is_finite = cpu.values(here.gradient)[i].is_finite();
+            if is_finite { x } else { cpu.bounds().shifted(i, x, OFF_SINGULARITY * x.abs().max(1.0)) }
+        });
+        self.adopt_trial(f64::INFINITY)
+    }
+
+    /// Evaluates the trial point, and moves there if it is finite and its value is at most `ceiling`.
+    pub fn adopt_trial(&mut self, ceiling: f64) -> Result<bool> {
+        self.state.evaluations += 1;
+        let trial = self.cpu.evaluate(self.state.trial, 0.0)?;
+        let is_better = trial.is_finite() && trial.value <= ceiling;
+        if is_better {
+            self.state.accept(&trial);
+        }
+        Ok(is_better)
+    }
+
+    /// Under the default rule, it compares the entry of the free gradient that is furthest from passing.
+    fn compare(&mut self, stalled: bool) -> Result<Comparison> {
+        let rule = self.rule;
+        let measured = rule.measure(&self.state.measures);
+        if rule.tol.is_some() || measured == 0.0 {
+            return Ok(Comparison { measured, allowed: rule.first_goal() });
+        }
+        let sensitivities = self.sensitivities(stalled)?;
+        let largest = sensitivities.iter().copied().fold(0.0, f64::max);
+        let here = self.state.current;
+        let mut worst = Comparison { measured: 0.0, allowed: 1.0 };
+        for (i, &sensitivity) in sensitivities.iter().enumerate() {
+            let measured = if self.cpu.is_active(here, i) { 0.0 } else { self.cpu.values(here.gradient)[i].abs() };
+            let allowed = rule.allowance(sensitivities.len(), sensitivity, largest, stalled);
+            if measured / allowed > worst.measured / worst.allowed {
+                worst = Comparison { measured, allowed };
+            }
+        }
+        Ok(worst)
+    }
+
+    /// `|change of g_i| / PROBE`, the greatest over a few probes that move each variable by `PROBE` times its size.
+    /// Active variables have none, and stay where they are: their slope may be infinite.
+    fn sensitivities(&mut self, stalled: bool) -> Result<Vec<f64>> {
+        let State { current: here, trial: spare, measures, .. } = self.state;
+        // A size borrowed from a huge variable would excuse any slope, so it is capped, and a stall gets none.
+        let least_size = if stalled { 0.0 } else { 1e-6 * measures.largest.min(1.0) };
+        let mut sensitivities = vec![0.0; self.cpu.len()];
+        for probe in 0..PROBE_COUNT {
+            let mut random = fastrand::Rng::with_seed(probe);
+            self.cpu.rewrite(spare.x, |cpu, i| {
+                let x = cpu.values(here.x)[i];
+                // A variable that ends at 0 has no size of its own, and takes one from the start or from the others.
+                let size = x.abs().max(1e-3 * cpu.bounds().nearest(i, self.cold_start[i]).abs()).max(least_size);
+                let share = (0.5 + 0.5 * random.f64()) * if random.bool() { PROBE } else { -PROBE };
+                if cpu.is_active(here, i) { x } else { cpu.bounds().shifted(i, x, share * size) }
+            });
+            self.state.evaluations += 1;
+            self.cpu.evaluate(spare, 0.0)?;
+            let old = self.cpu.values(here.gradient);
+            let new = self.cpu.values(spare.gradient);
+            for (i, sensitivity) in sensitivities.iter_mut().enumerate() {
+                let change = (new[i] - old[i]).abs() / PROBE;
+                if change.is_finite() && !self.cpu.is_active(here, i) {
+                    *sensitivity = change.max(*sensitivity);
+                }
+            }
+        }
+        Ok(sensitivities)
+    }
+}
