@@ -17,11 +17,23 @@ pub fn check(input: &Input, json: bool) -> Result<u8> {
     let constraints = problem.compiled().map_or(0, |compiled| compiled.program.constraint_count());
     let norm = gradient.iter().map(|entry| entry.abs()).max_by(f64::total_cmp).unwrap_or(0.0);
     let variables = gradient.len();
+    let structures = problem.compiled().map_or(Vec::new(), |compiled| compiled.program.gradient().structures());
     if json {
-        say(json!({"variables": variables, "constraints": constraints, "objective": objective, "gradient_norm": norm}));
+        say(json!({
+            "variables": variables,
+            "constraints": constraints,
+            "objective": objective,
+            "gradient_norm": norm,
+            "structures": structures,
+        }));
     } else {
         say(format!("variables      {variables}\nconstraints    {constraints}"));
         say(format!("objective      {objective:?}\ngradient norm  {norm:?}"));
+        for (number, structure) in structures.iter().enumerate() {
+            let label = if number == 0 { "structures" } else { "" };
+            let times = if structure.count > 1 { format!(" ({} times)", structure.count) } else { String::new() };
+            say(format!("{label:15}{}: {}{times}", structure.kind, structure.size));
+        }
     }
     Ok(SUCCESS)
 }

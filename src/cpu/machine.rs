@@ -157,10 +157,10 @@ impl<S: Simd> Machine<'_, S> {
         // SAFETY: only lanes inside the array are read.
         unsafe {
             if stride == 0 {
-                let value = if valid.is_empty() { 0.0 } else { *array.start.add(first as usize) };
+                let value = if valid.is_empty() { 0.0 } else { *array.start.wrapping_add(first as usize) };
                 splat(value, to);
             } else if stride == 1 && !copy && first >= 0 && first as usize + len <= array.len {
-                return array.start.add(first as usize);
+                return array.start.wrapping_add(first as usize);
             } else {
                 // Old contents could be subnormal, or send a function down its slow path.
                 (0..valid.start).chain(valid.end..len).for_each(|lane| *to.add(lane) = 1.0);
@@ -202,7 +202,7 @@ impl<S: Simd> Machine<'_, S> {
         // SAFETY: every lane has just been found inside the array.
         unsafe {
             let simd = self.simd;
-            let to = array.start.add(first as usize);
+            let to = array.start.wrapping_add(first as usize);
             let whole = if stride == 1 { self.len - self.len % MAX_WIDTH } else { 0 };
             let old = Operand { start: to, step: 1 };
             match add {

@@ -1,14 +1,17 @@
 //! The CPU back end works in f64, in SIMD lanes chosen at run time, across threads.
 //!
 //! A stage becomes a [`tape`], which the [`machine`] executes on blocks that stay in the L1 cache, and a [`sweep`]
-//! spreads the blocks over the [`workers`]. The passes of a quasi-Newton step are fused by hand in [`step`].
+//! spreads the blocks over the [`workers`]. Dense and sparse products and wide convolutions have kernels, in
+//! [`products`]. The passes of a quasi-Newton step are fused by hand in [`step`].
 
 mod backend;
 mod buffer;
+mod compiled;
 mod history;
 mod instances;
 mod jacobian;
 mod machine;
+mod products;
 mod routine;
 mod stencil;
 mod step;
@@ -26,4 +29,6 @@ pub use jacobian::Jacobian;
 #[cfg(test)]
 pub use routine::COMPILED_STAGES;
 pub use routine::{Argument, CpuRoutine, Precomputation, evaluate};
+#[cfg(test)]
+pub use tests::instruction_sets;
 pub use workers::Workers;

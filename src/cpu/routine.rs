@@ -6,11 +6,12 @@ use pulp::Arch;
 use rustc_hash::FxHashMap;
 
 use super::buffer::Buffer;
+use super::compiled::CompiledStep;
 use super::sweep::Sweep;
 use super::tape::Tape;
 use super::workers::{Shared, Workers};
 use crate::error::Result;
-use crate::program::{ArrayId, Graph, Routine, Source, Stage};
+use crate::program::{ArrayId, Graph, Routine, Source, Stage, find_structures};
 use crate::simd::Rounding;
 
 #[cfg(test)]
@@ -26,6 +27,8 @@ enum Home {
     },
     Known(Arc<Vec<f64>>),
     Input(ArrayId, Arc<Vec<f64>>),
+    /// Derived from the known arrays and the inputs.
+    Derived(Buffer<f64>),
     Own(Buffer<f64>),
 }
 
@@ -36,18 +39,25 @@ pub enum Argument<'a> {
 }
 
 pub struct CpuRoutine {
-    sweeps: Vec<Sweep>,
+    steps: Vec<CompiledStep>,
     /// The vectors, then the scalars, the results, and the other arrays.
     homes: Vec<Home>,
     memory: Vec<Shared<f64>>,
+    /// Whether each array may differ from what it was in the last run.
+    changed: Vec<bool>,
     vector_count: usize,
 }
 
 impl CpuRoutine {
     pub fn new(routine: &Routine) -> Result<Self> {
         let Routine { graph, stages, vectors, .. } = routine;
-        let mut arrays = [vectors.as_slice(), &[routine.scalars, routine.results]].concat();
-        let sweeps = compile(graph, stages, Rounding::Fast, &mut arrays);
+        let arguments = [vectors.as_slice(), &[routine.scalars, routine.results]].concat();
+        let mut arrays = arguments.clone();
+        let (graph, steps) = find_structures(graph, stages);
+        let steps = CompiledStep::all(&graph, steps, &arguments, &mut placing(&mut arrays));
+        #[cfg(test)]
+        COMPILED_STAGES.set(COMPILED_STAGES.get() + stages.len());
+        let derived: Vec<_> = steps.iter().filter_map(CompiledStep::derived_array).collect();
         let mut homes = Vec::new();
         for (place, &array) in arrays.iter().enumerate() {
             homes.push(match graph.values(array) {
@@ -56,20 +66,22 @@ impl CpuRoutine {
                 }
                 Some(values) if graph.array_source(array) == Source::Input => Home::Input(array, values.clone()),
                 Some(values) => Home::Known(values.clone()),
+                None if derived.contains(&place) => Home::Derived(Buffer::zeros(graph.len(array))?),
                 None => Home::Own(Buffer::zeros(graph.len(array))?),
             });
         }
         let memory =
             arrays.iter().map(|&array| Shared { start: std::ptr::null_mut(), len: graph.len(array) }).collect();
-        Ok(Self { sweeps, homes, memory, vector_count: vectors.len() })
+        Ok(Self { steps, homes, memory, changed: vec![true; arrays.len()], vector_count: vectors.len() })
     }
 
     pub fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) {
-        for home in &mut self.homes {
+        for (home, changed) in self.homes.iter_mut().zip(&mut self.changed) {
             if let Home::Input(input, old) = home
                 && *input == array
             {
                 assert_eq!(old.len(), values.len(), "an input keeps its length");
+                *changed |= !Arc::ptr_eq(old, values);
                 *old = values.clone();
             }
         }
@@ -99,7 +111,7 @@ impl CpuRoutine {
                     _ => unreachable!("a routine lacks a vector that it may write"),
                 },
                 Home::Known(values) | Home::Input(_, values) => Shared::read_only(values),
-                Home::Own(buffer) => {
+                Home::Derived(buffer) | Home::Own(buffer) => {
                     if place == self.vector_count {
                         buffer[..scalars.len()].copy_from_slice(scalars);
                     }
@@ -107,9 +119,12 @@ impl CpuRoutine {
                 }
             };
         }
-        for sweep in &mut self.sweeps {
+        for step in &mut self.steps {
             // SAFETY: all of the memory is borrowed for this call, and a routine does not write its known arrays.
-            unsafe { sweep.run(&self.memory, arch, workers) };
+            unsafe { step.run(&self.memory, &mut self.changed, arch, workers) };
+        }
+        for (home, changed) in self.homes.iter().zip(&mut self.changed) {
+            *changed = matches!(home, Home::Argument { .. } | Home::Own(_));
         }
         if let Home::Own(found) = &self.homes[self.vector_count + 1] {
             results.iter_mut().zip(found.iter()).for_each(|(result, found)| *result = *found);
@@ -117,18 +132,15 @@ impl CpuRoutine {
     }
 }
 
-/// Compiles stages, and appends the other arrays that they use to `arrays`, which gives each its place in memory.
-fn compile(graph: &Graph, stages: &[Stage], rounding: Rounding, arrays: &mut Vec<ArrayId>) -> Vec<Sweep> {
-    #[cfg(test)]
-    COMPILED_STAGES.set(COMPILED_STAGES.get() + stages.len());
+/// Gives an array's place in memory, which is its position in `arrays`. One that is not there yet is appended.
+fn placing(arrays: &mut Vec<ArrayId>) -> impl FnMut(ArrayId) -> usize {
     let mut places: FxHashMap<_, _> = arrays.iter().copied().zip(0..).collect();
-    let mut place = |array| {
+    move |array| {
         *places.entry(array).or_insert_with(|| {
             arrays.push(array);
             arrays.len() - 1
         })
-    };
-    stages.iter().map(|stage| Sweep::new(Tape::new(graph, stage, rounding, &mut place))).collect()
+    }
 }
 
 /// Compiled stages that read only known arrays and each other's, such as those that derive data from the inputs.
@@ -145,7 +157,13 @@ impl Precomputation {
         arrays.sort_unstable();
         arrays.dedup();
         let written_count = arrays.len();
-        Self { sweeps: compile(graph, stages, Rounding::Exact, &mut arrays), arrays, written_count }
+        #[cfg(test)]
+        COMPILED_STAGES.set(COMPILED_STAGES.get() + stages.len());
+        let sweeps = {
+            let mut place = placing(&mut arrays);
+            stages.iter().map(|stage| Sweep::new(Tape::new(graph, stage, Rounding::Exact, &mut place))).collect()
+        };
+        Self { sweeps, arrays, written_count }
     }
 
     /// Makes what the stages write known in the graph.

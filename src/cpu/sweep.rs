@@ -9,7 +9,7 @@ use super::buffer::Buffer;
 use super::machine::{Machine, Operand};
 use super::tape::{Sink, Tape, Traversal};
 use super::workers::{Shared, Workers};
-use crate::program::{MAX_AXES, Reducer};
+use crate::program::{MAX_AXES, Reducer, narrow};
 use crate::simd::{Lanes, MAX_WIDTH};
 
 /// The work in a chunk, in additions: some tens of microseconds, which repays handing it to a thread.
@@ -60,20 +60,57 @@ impl Sweep {
     /// `memory` must be live, writable where the stage writes, and used by nothing else meanwhile.
     pub unsafe fn run(&mut self, memory: &[Shared<f64>], arch: Arch, workers: Workers) {
         let tape = &self.tape;
-        workers.for_each(&mut self.chunks, |_, chunk| {
-            SCRATCH.with_borrow_mut(|(registers, values)| {
-                if registers.len() < tape.register_len {
-                    *registers = Buffer::on_heap(tape.register_len);
-                }
-                values.resize(values.len().max(tape.instructions.len()), Operand::UNSET);
-                arch.dispatch(Task { tape, memory, chunk, registers, values });
-            });
+        let lanes = 0..tape.extents[tape.lane_axis];
+        workers.for_each(&mut self.chunks, |_, Chunk { units, partials }| {
+            partials.fill(0.0);
+            unsafe { run_units(tape, memory, [units.clone(), lanes.clone()], partials, arch) };
         });
-        for (number, (reducer, sink)) in tape.reductions.iter().enumerate() {
-            let parts = self.chunks.iter().map(|chunk| chunk.partials[number]);
-            let value = if *reducer == Reducer::Sum { parts.sum() } else { parts.fold(0.0, f64::max) };
-            unsafe { deliver(memory, sink, &[0; MAX_AXES], value) };
+        unsafe { deliver_reductions(tape, memory, self.chunks.iter().map(|chunk| chunk.partials.as_slice())) };
+    }
+}
+
+/// Runs the points whose first coordinate is in `rows`, and takes their full reductions into `partials`.
+///
+/// # Safety
+/// As for [`Sweep::run`], in those rows. The tape must not fold its first axis, or sum segments.
+pub unsafe fn run_rows(tape: &Tape, memory: &[Shared<f64>], rows: Range<usize>, partials: &mut [f64], arch: Arch) {
+    let lanes = if tape.lane_axis == 0 { rows.clone() } else { 0..tape.extents[tape.lane_axis] };
+    let blocks = if matches!(tape.traversal, Traversal::Rows) { lanes.len().div_ceil(tape.block_len) } else { 1 };
+    let count =
+        blocks * tape.outer_axes.iter().filter(|&&axis| axis > 0).map(|&axis| tape.extents[axis]).product::<usize>();
+    let units = if tape.lane_axis == 0 { 0..count } else { rows.start * count..rows.end * count };
+    unsafe { run_units(tape, memory, [units, lanes], partials, arch) }
+}
+
+unsafe fn run_units(
+    tape: &Tape,
+    memory: &[Shared<f64>],
+    [units, lanes]: [Range<usize>; 2],
+    partials: &mut [f64],
+    arch: Arch,
+) {
+    SCRATCH.with_borrow_mut(|(registers, values)| {
+        if registers.len() < tape.register_len {
+            *registers = Buffer::on_heap(tape.register_len);
         }
+        values.resize(values.len().max(tape.instructions.len()), Operand::UNSET);
+        arch.dispatch(Task { tape, memory, units, lanes, partials, registers, values });
+    });
+}
+
+/// Combines the chunks' parts of each full reduction, in order, and writes it.
+///
+/// # Safety
+/// As for [`Sweep::run`].
+pub unsafe fn deliver_reductions<'a>(
+    tape: &Tape,
+    memory: &[Shared<f64>],
+    partials: impl Iterator<Item = &'a [f64]> + Clone,
+) {
+    for (number, (reducer, sink)) in tape.reductions.iter().enumerate() {
+        let parts = partials.clone().map(|partials| partials[number]);
+        let value = if *reducer == Reducer::Sum { parts.sum() } else { parts.fold(0.0, f64::max) };
+        unsafe { deliver(memory, sink, &[0; MAX_AXES], value) };
     }
 }
 
@@ -86,7 +123,10 @@ unsafe fn deliver(memory: &[Shared<f64>], sink: &Sink, point: &[usize; MAX_AXES]
 struct Task<'a> {
     tape: &'a Tape,
     memory: &'a [Shared<f64>],
-    chunk: &'a mut Chunk,
+    units: Range<usize>,
+    /// The part of the lane axis that the units cover.
+    lanes: Range<usize>,
+    partials: &'a mut [f64],
     registers: &'a mut [f64],
     values: &'a mut [Operand],
 }
@@ -96,7 +136,7 @@ impl WithSimd for Task<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self { tape, memory, chunk, registers, values } = self;
+        let Self { tape, memory, units, lanes, partials, registers, values } = self;
         let registers = registers.as_mut_ptr();
         let mut machine = Machine { simd, tape, memory, registers, values, point: [0; MAX_AXES], len: 1 };
         // SAFETY: levels run outermost first, and distinct units write distinct entries by the rule for stages.
@@ -106,13 +146,14 @@ impl WithSimd for Task<'_> {
                 machine.register(sink, MAX_WIDTH).fill(0.0);
             }
             match &tape.traversal {
-                Traversal::Rows => machine.traverse_rows(chunk.units.clone()),
-                Traversal::AlongFold => machine.traverse_along_fold(chunk.units.clone()),
-                Traversal::Segments(starts) => machine.traverse_segments(starts, chunk.units.clone()),
+                Traversal::Rows => machine.traverse_rows(units, lanes),
+                Traversal::AlongFold => machine.traverse_along_fold(units),
+                Traversal::Segments(starts) => machine.traverse_segments(starts, units),
             }
-            for (partial, (reducer, sink)) in chunk.partials.iter_mut().zip(&tape.reductions) {
+            for (partial, (reducer, sink)) in partials.iter_mut().zip(&tape.reductions) {
                 let lanes = Lanes::load(simd, machine.register(sink, MAX_WIDTH));
-                *partial = if *reducer == Reducer::Sum { lanes.sum() } else { lanes.greatest() };
+                *partial =
+                    if *reducer == Reducer::Sum { *partial + lanes.sum() } else { partial.max(lanes.greatest()) };
             }
         }
     }
@@ -159,13 +200,12 @@ impl<S: Simd> Machine<'_, S> {
     }
 
     #[inline(always)]
-    unsafe fn traverse_rows(&mut self, units: Range<usize>) {
+    unsafe fn traverse_rows(&mut self, units: Range<usize>, lanes: Range<usize>) {
         let tape = self.tape;
-        let extent = tape.extents[tape.lane_axis];
-        let blocks = extent.div_ceil(tape.block_len);
+        let blocks = lanes.len().div_ceil(tape.block_len);
         for unit in units {
             self.go_to_row(unit / blocks);
-            self.go_to_block(unit % blocks * tape.block_len, extent);
+            self.go_to_block(lanes.start + unit % blocks * tape.block_len, lanes.end);
             unsafe {
                 self.run(tape.levels[0]..tape.levels[1]);
                 for sink in &tape.sinks {
@@ -191,17 +231,22 @@ impl<S: Simd> Machine<'_, S> {
     #[inline(always)]
     unsafe fn traverse_along_fold(&mut self, rows: Range<usize>) {
         let tape = self.tape;
-        let extent = tape.extents[tape.lane_axis];
         for row in rows {
             self.go_to_row(row);
+            self.point[tape.lane_axis] = 0;
+            let mut lanes = 0..tape.extents[tape.lane_axis] as i64;
+            for at in &tape.inequalities {
+                let (offset, stride) = self.along(at);
+                narrow(&mut lanes, offset, stride);
+            }
             unsafe {
                 self.run(tape.levels[0]..tape.levels[1]);
                 for sink in &tape.sinks {
                     self.register(sink, MAX_WIDTH).fill(0.0);
                 }
                 while {
-                    for first in (0..extent).step_by(tape.block_len) {
-                        self.go_to_block(first, extent);
+                    for first in lanes.clone().step_by(tape.block_len) {
+                        self.go_to_block(first as usize, lanes.end as usize);
                         self.run(tape.levels[1]..tape.instructions.len());
                     }
                     self.next_inner_point()

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::stencil::Stencil;
-use crate::program::{Access, Affine, ArrayId, Binary, Fold, Graph, Node, NodeId, Reducer, Stage, Unary};
+use crate::program::{Access, Affine, ArrayId, Binary, Fold, Graph, Node, NodeId, Pairs, Reducer, Stage, Unary};
 use crate::simd::{MAX_WIDTH, Rounding};
 
 /// The room for registers, in f64: most of a 32 KiB cache.
@@ -110,6 +110,8 @@ pub struct Tape {
     pub traversal: Traversal,
     /// Takes the place of the innermost loop.
     pub stencil: Option<Stencil>,
+    /// Along a fold, only the points where all of these are at least 0 are visited.
+    pub inequalities: Vec<Affine>,
     /// With at least one axis.
     pub extents: Vec<usize>,
     pub lane_axis: usize,
@@ -129,12 +131,29 @@ pub struct Tape {
 impl Tape {
     /// `place` gives each array's place in memory.
     pub fn new(graph: &Graph, stage: &Stage, rounding: Rounding, place: &mut dyn FnMut(ArrayId) -> usize) -> Self {
+        Self::along(graph, stage, None, rounding, place)
+    }
+
+    /// The lanes run along the rows. The sums of the columns are added to, so each thread needs its own.
+    pub fn of_pairs(graph: &Graph, pairs: &Pairs, place: &mut dyn FnMut(ArrayId) -> usize) -> Self {
+        let tape = Self::along(graph, &pairs.stage, Some(1), Rounding::Fast, place);
+        Self { inequalities: pairs.inequalities.clone(), ..tape }
+    }
+
+    /// With the lanes along the given axis, or else the cheapest.
+    fn along(
+        graph: &Graph,
+        stage: &Stage,
+        lane_axis: Option<usize>,
+        rounding: Rounding,
+        place: &mut dyn FnMut(ArrayId) -> usize,
+    ) -> Self {
         let extents = if stage.extents.is_empty() { vec![1] } else { stage.extents.clone() };
         let roots: Vec<_> = stage.roots().collect();
         let nodes = graph.tape(&roots);
         let first_folded = if let Fold::Axes(folded) = stage.fold { extents.len() - folded } else { 1 };
-        let lane_axis = (0..extents.len()).rev().min_by_key(|&axis| cost_along(graph, stage, &nodes, axis, &extents));
-        let lane_axis = lane_axis.unwrap_or(0);
+        let cheapest = || (0..extents.len()).rev().min_by_key(|&axis| cost_along(graph, stage, &nodes, axis, &extents));
+        let lane_axis = lane_axis.or_else(cheapest).unwrap_or(0);
         let others = |axes: std::ops::Range<usize>| axes.filter(|&axis| axis != lane_axis).collect();
         let mut tape = Self {
             instructions: Vec::new(),
@@ -145,6 +164,7 @@ impl Tape {
                 Fold::Axes(_) => Traversal::Rows,
             },
             stencil: None,
+            inequalities: Vec::new(),
             outer_axes: others(0..first_folded),
             inner_axes: others(first_folded..extents.len()),
             extents,
@@ -265,7 +285,7 @@ impl Emitter<'_> {
             readers.entry(root).or_default().push(number);
             let is_summed = match number.checked_sub(stage.outputs.len()) {
                 Some(reduction) => stage.reductions[reduction].reducer == Reducer::Sum,
-                None => matches!(stage.fold, Fold::Axes(1..)),
+                None => matches!(stage.fold, Fold::Axes(1..)) && !self.is_stored_by_lane(stage.outputs[number].at),
             };
             if is_summed && self.factors(root, 2).is_some() {
                 fused.insert(root);
@@ -364,6 +384,12 @@ impl Emitter<'_> {
         self.push(operation, node.operands(), uniform)
     }
 
+    /// Whether every point goes straight to memory: with no fold, or as part of the sum of a column.
+    fn is_stored_by_lane(&self, at: Affine) -> bool {
+        let is_column = matches!(self.tape.traversal, Traversal::AlongFold) && at.strides[self.tape.lane_axis] != 0;
+        is_column || self.stage.fold == Fold::Axes(0)
+    }
+
     /// Hands the value of `id` to the stage's root of that number.
     fn consume(&mut self, number: usize, id: NodeId) {
         let Some(&output) = self.stage.outputs.get(number) else {
@@ -376,14 +402,14 @@ impl Emitter<'_> {
         let array = (self.place)(output.array);
         let at = output.at;
         let add = output.add;
-        let value = match (&self.tape.traversal, self.stage.fold) {
-            (_, Fold::Axes(0)) => {
-                self.push(Operation::Store { array, at, add }, [id], true);
-                return;
-            }
-            (Traversal::Rows, _) => self.push_sum(id, Operation::Accumulate, Operation::AccumulateProduct),
-            (Traversal::AlongFold, _) => self.push_sum(id, Operation::Reduce(Reducer::Sum), Operation::ReduceProduct),
-            (Traversal::Segments(_), _) => self.numbers[&id],
+        if self.is_stored_by_lane(at) {
+            self.push(Operation::Store { array, at, add }, [id], true);
+            return;
+        }
+        let value = match self.tape.traversal {
+            Traversal::Rows => self.push_sum(id, Operation::Accumulate, Operation::AccumulateProduct),
+            Traversal::AlongFold => self.push_sum(id, Operation::Reduce(Reducer::Sum), Operation::ReduceProduct),
+            Traversal::Segments(_) => self.numbers[&id],
         };
         self.tape.sinks.push(Sink { value, array, at, add });
     }

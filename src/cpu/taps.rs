@@ -57,7 +57,7 @@ impl<S: Simd> Machine<'_, S> {
             let weights = &self.memory[*weights];
             let index = usize::try_from(at.at(&self.point)).ok()?;
             // SAFETY: the index is inside the array.
-            weight *= (index < weights.len).then(|| unsafe { *weights.start.add(index) })?;
+            weight *= (index < weights.len).then(|| unsafe { *weights.start.wrapping_add(index) })?;
         }
         (!lanes.is_empty()).then(|| Tap { weight, entries: array.start.wrapping_offset(along.0 as isize), lanes })
     }

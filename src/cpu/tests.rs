@@ -13,7 +13,7 @@ use crate::program::{
     Affine, ArrayId, Binary, Graph, Kernel, NodeId, Output, Program, Routine, Source, Stage, Term, Unary, run_pointwise,
 };
 
-fn instruction_sets() -> Vec<Arch> {
+pub fn instruction_sets() -> Vec<Arch> {
     let mut sets = vec![Arch::Scalar, Arch::new()];
     #[cfg(target_arch = "x86_64")]
     sets.extend(pulp::x86::V3::try_new().map(Arch::V3));

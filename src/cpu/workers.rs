@@ -73,6 +73,9 @@ impl Workers {
 }
 
 /// Memory that several threads read, or write in parts that do not overlap.
+///
+/// Where only some rows of an array are held, `start` lies before them, so it is moved by wrapping arithmetic.
+#[derive(Clone, Copy)]
 pub struct Shared<T> {
     pub start: *mut T,
     pub len: usize,
@@ -96,6 +99,14 @@ impl<T> Shared<T> {
     #[inline(always)]
     pub unsafe fn part<'a>(&self, first: usize, len: usize) -> &'a mut [T] {
         assert!(first <= self.len && len <= self.len - first);
-        unsafe { std::slice::from_raw_parts_mut(self.start.add(first), len) }
+        unsafe { std::slice::from_raw_parts_mut(self.start.wrapping_add(first), len) }
+    }
+
+    /// # Safety
+    /// The memory must outlive the slice, and no one may write that part of it meanwhile.
+    #[inline(always)]
+    pub unsafe fn slice<'a>(&self, first: usize, len: usize) -> &'a [T] {
+        assert!(first <= self.len && len <= self.len - first);
+        unsafe { std::slice::from_raw_parts(self.start.wrapping_add(first), len) }
     }
 }

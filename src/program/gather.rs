@@ -9,7 +9,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::{
-    Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, for_each_point,
+    Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Unary, for_each_point,
 };
 
 /// How many of the latest groups a contribution may join. Looking at all would take quadratic time.
@@ -275,11 +275,11 @@ impl<'a> Gatherer<'a> {
         self.stages.push(self.graph.segmented_stage(starts, output));
     }
 
-    /// Whether a partial is a product with at most one factor that is not constant, as that of a sparse matrix is.
+    /// Whether a partial is a product with at most one factor that is not data, as that of a sparse matrix is.
     fn is_plain_product(&self, partial: NodeId) -> bool {
         let is_factor =
             |id| matches!(self.graph.node(id), Node::Constant(_) | Node::Load(_) | Node::Binary(Binary::Multiply, ..));
-        let varies = |load: &Access| self.graph.array_source(load.array) != Source::Constant;
+        let varies = |load: &Access| self.graph.array_source(load.array) == Source::Variable;
         self.graph.tape(&[partial]).into_iter().all(is_factor)
             && self.graph.loads(&[partial]).filter(varies).count() <= 1
     }
@@ -308,6 +308,21 @@ impl<'a> Gatherer<'a> {
             self.stages.push(stage);
         }
     }
+}
+
+/// Whether `value` is a constant times entries of two arrays, whose gradient needs no memory for each point.
+pub fn is_product_of_arrays(graph: &Graph, extents: &[usize], value: NodeId) -> bool {
+    let is_factor = |id| match graph.node(id) {
+        Node::Constant(_) | Node::Binary(Binary::Multiply, ..) | Node::Unary(Unary::Negate, _) => true,
+        Node::Binary(Binary::Divide, _, divisor) => graph.as_constant(divisor).is_some(),
+        Node::Load(access) if access.table.is_none() => {
+            let contribution = Contribution { extents: extents.to_vec(), access, partial: id, term: None };
+            graph.source(id) != Source::Variable || invert(&contribution).0.fits(graph.len(access.array))
+        }
+        _ => false,
+    };
+    let array_count = graph.loads(&[value]).filter(|load| load.at.axes() != 0).count();
+    graph.tape(&[value]).into_iter().all(is_factor) && array_count == 2
 }
 
 /// The entry that an access reads at each point of a domain.

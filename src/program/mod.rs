@@ -23,12 +23,13 @@ mod reverse;
 mod routine;
 mod squares;
 mod stage;
+mod structure;
 mod tangent;
 mod unroll;
 
 pub use affine::{Affine, MAX_AXES, for_each_point};
 pub use degree::degrees;
-pub use gather::sort_by_target;
+pub use gather::{is_product_of_arrays, sort_by_target};
 pub use graph::Graph;
 pub use kernel::{Kernel, Value};
 pub use node::{Access, ArrayId, Node, NodeId, Source, TableId};
@@ -39,6 +40,9 @@ pub use reference::{Arithmetic, run_pointwise};
 pub use routine::Routine;
 pub use squares::{Square, Squares, as_squares};
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
+pub use structure::{
+    Convolution, ConvolutionAxis, DenseAxis, DenseProduct, Pairs, Product, SparseProduct, Step, find_structures, narrow,
+};
 pub use unroll::{Unrolled, unroll};
 
 /// One part of the objective: `value` summed over a domain.

@@ -3,7 +3,10 @@
 use rustc_hash::FxHashMap;
 
 use super::gather::{Contribution, Gatherer};
-use super::{Affine, ArrayId, Fold, FullReduction, Graph, Node, NodeId, Output, Program, Routine, Source, Stage};
+use super::structure::{MIN_PAIRED_EXTENT, nest_sparse_form};
+use super::{
+    Access, Affine, ArrayId, Fold, FullReduction, Graph, Node, NodeId, Output, Program, Routine, Source, Stage,
+};
 
 /// What writing a partial derivative to memory and reading it back costs, in additions.
 const STORAGE_COST: usize = 24;
@@ -14,7 +17,14 @@ impl Program {
         let mut graph = self.graph.clone();
         let gradient = graph.array(self.variable_count(), Source::Variable);
         let [scalars, results] = [0, 1].map(|len| graph.array(len, Source::Variable));
-        let forward = self.objective_stages();
+        let mut forward = self.objective_stages();
+        let mut terms = self.terms.clone();
+        for term in &mut terms {
+            if let Some((product, nested)) = nest_sparse_form(&mut graph, self.variables, term) {
+                forward.push(product);
+                *term = nested;
+            }
+        }
         let mut sweep = ReverseSweep {
             graph: &mut graph,
             stages: forward.clone(),
@@ -23,7 +33,7 @@ impl Program {
             objective: results,
         };
         let one = sweep.graph.constant(1.0);
-        for term in &self.terms {
+        for term in &terms {
             sweep.distribute(&term.extents, &[(term.value, one)], Some(term.value));
         }
         for stage in forward.iter().rev() {
@@ -94,6 +104,7 @@ impl ReverseSweep<'_> {
                 contributions.push(Contribution { extents: extents.to_vec(), access, partial, term: None });
             }
         }
+        let summed = self.sum_over_pairs(extents, &mut contributions, &mut term);
         let mut stage = Stage::over(extents);
         if self.storing_is_cheaper(&contributions) {
             let at = Affine::row_major(extents);
@@ -113,9 +124,56 @@ impl ReverseSweep<'_> {
         if stage.roots().next().is_some() {
             self.stages.push(stage);
         }
-        for contribution in contributions {
+        for contribution in contributions.into_iter().chain(summed) {
             self.contributions.entry(contribution.access.array).or_default().push(contribution);
         }
+    }
+
+    /// Over pairs `(i, j)`, several partials go to entries that depend on `i` alone or on `j` alone. One stage sums all
+    /// of the first kind over `j`, with the term, and the next all of the second over `i`, so that they share their
+    /// work. Takes those contributions, and returns the contributions of their sums.
+    fn sum_over_pairs(
+        &mut self,
+        extents: &[usize],
+        contributions: &mut Vec<Contribution>,
+        term: &mut Option<NodeId>,
+    ) -> Vec<Contribution> {
+        let is_one_sided = |contribution: &Contribution| contribution.access.at.axes().count_ones() <= 1;
+        let is_pairs = extents.len() == 2 && extents.iter().all(|&extent| extent >= MIN_PAIRED_EXTENT);
+        let has_side = |contribution: &&Contribution| contribution.access.at.axes().count_ones() == 1;
+        if !is_pairs || contributions.iter().filter(has_side).count() < 2 {
+            return Vec::new();
+        }
+        let taken = contributions.extract_if(.., |contribution| is_one_sided(contribution));
+        let (by_row, by_column): (Vec<_>, Vec<_>) = taken.partition(|taken| taken.access.at.strides[1] == 0);
+        let mut summed = Vec::new();
+        let mut total = Stage::over(&extents[..1]);
+        for (side, contributions) in [by_row, by_column].into_iter().enumerate() {
+            let len = extents[side];
+            let axes = [Affine::axis(side), Affine::axis(1 - side)];
+            let sums = self.graph.array(contributions.len() * len, Source::Variable);
+            let mut stage = Stage { fold: Fold::Axes(1), ..Stage::over(&[len, extents[1 - side]]) };
+            for (number, Contribution { access, partial, .. }) in contributions.into_iter().enumerate() {
+                let at = Affine::axis(0).shifted((number * len) as i64);
+                let value = self.graph.substitute(partial, &axes).expect("swapping axes makes no stride larger");
+                stage.outputs.push(Output::set(value, sums, at));
+                let access = Access { at: access.at.substituted(&axes).expect("the same holds"), ..access };
+                summed.push(Contribution {
+                    extents: vec![len],
+                    access,
+                    partial: self.graph.load(sums, at),
+                    term: None,
+                });
+            }
+            if let Some(term) = term.take() {
+                let rows = self.graph.array(len, Source::Variable);
+                stage.outputs.push(Output::set(term, rows, Affine::axis(0)));
+                total.reductions.push(FullReduction::sum(self.graph.load(rows, Affine::axis(0)), self.objective, 0));
+            }
+            self.stages.extend(Some(stage).filter(|stage| !stage.outputs.is_empty()));
+        }
+        self.stages.extend(Some(total).filter(|total| !total.reductions.is_empty()));
+        summed
     }
 
     /// Gathering a stencil evaluates each partial at its own shift, so nothing is shared between them.

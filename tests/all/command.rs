@@ -35,6 +35,16 @@ fn check_reports_the_projected_start() {
 }
 
 #[test]
+fn check_names_the_structures() {
+    let folder = Folder::new();
+    let model =
+        folder.file("form.mod", "var x {1..90}; minimize f: sum {i in 1..90, j in 1..90} x[j] * cos(i - j) * x[i];");
+    let structures = &boxmin(&["check", &model, "--json"]).json()["structures"];
+    assert_eq!(*structures, serde_json::json!([{"kind": "quadratic form", "size": "90 x 90", "count": 1}]));
+    assert!(boxmin(&["check", &model]).stdout.contains("structures     quadratic form: 90 x 90\n"));
+}
+
+#[test]
 fn with_no_adapter_auto_solves_and_gpu_is_refused() {
     let model = own("examples/models/chain.mod");
     let run = without_adapter(&["solve", &model, "--set", "N=120000", "--tol", "1e-2", "--json"]);

@@ -8,6 +8,9 @@ const MAX_ENTRIES: usize = 1 << 28;
 /// The most points of a sum together with the index sets around it.
 pub const MAX_POINTS: usize = i32::MAX as usize;
 
+/// The same for a product of arrays, for which nothing is ever stored by the point.
+pub const MAX_PRODUCT_POINTS: usize = 1 << 38;
+
 /// How deeply expressions may nest, counting the definitions that they use.
 pub const MAX_DEPTH: usize = 100_000;
 
@@ -22,6 +25,14 @@ const LEAST_CHECKED_LEN: usize = 1 << 22;
 
 /// A model needs about this many arrays of any size that it mentions.
 const ARRAYS_PER_SIZE: usize = 4;
+
+pub fn require_points(count: usize, limit: usize, span: Span) -> Outcome<()> {
+    if count > limit {
+        let limits = format!("{MAX_POINTS} points, or {MAX_PRODUCT_POINTS} for a product of arrays");
+        return Err(fault(span, format!("this index set is over the limit of {limits}")));
+    }
+    Ok(())
+}
 
 /// Refuses an array that is over the limit, or that the system has no memory for.
 pub fn require_room(len: usize, span: Span) -> Outcome<()> {

@@ -4,7 +4,7 @@
 //! frame to one axis that lists the points, unless a sum covers enough of a dense domain to mask the rest.
 
 use super::frame::{Column, Frame, Grid, Point};
-use super::limits::{MAX_POINTS, require_room};
+use super::limits::{MAX_POINTS, MAX_PRODUCT_POINTS, require_points, require_room};
 use super::state::Lowering;
 use crate::model::fault::{Outcome, Span, fault};
 use crate::model::set::{Set, SetFactor, range_tolerance};
@@ -192,10 +192,10 @@ impl Lowering<'_> {
     }
 
     fn add_axis(&mut self, nest: &mut Nest, extent: usize) -> Outcome<Affine> {
-        match nest.frame.len().saturating_mul(extent) {
-            0..=MAX_POINTS => Ok(nest.frame.add_axis(extent)),
-            _ => Err(fault(nest.span, format!("this index set is over the limit of {MAX_POINTS} points"))),
-        }
+        let may_be_product = nest.may_mask && nest.owners.is_none() && nest.frame.mask.is_none();
+        let limit = if may_be_product { MAX_PRODUCT_POINTS } else { MAX_POINTS };
+        require_points(nest.frame.len().saturating_mul(extent), limit, nest.span)?;
+        Ok(nest.frame.add_axis(extent))
     }
 
     fn add_factor(&mut self, nest: &mut Nest, factor: &SetFactor, slots: &[Slot]) -> Outcome<bool> {
@@ -351,6 +351,7 @@ impl Lowering<'_> {
         let test = test.unwrap_or_else(|| self.graph.constant(1.0));
         let test = nest.frame.mask.map_or(test, |mask| self.graph.only_if(mask, test));
         let extents = &nest.frame.extents;
+        require_points(nest.frame.len(), MAX_POINTS, nest.span)?;
         let mut points = Vec::new();
         let row_len = nest.frame.len() / extents[0];
         require_room(row_len, nest.span)?;

@@ -2,12 +2,12 @@
 
 use super::expression::apply;
 use super::frame::{Frame, Grid, IndexMap, UNROLL_ALL, submit};
-use super::limits::require_room;
+use super::limits::{MAX_POINTS, require_points, require_room};
 use super::nest::Nest;
 use super::state::{Lowering, StagedSum};
 use crate::model::fault::{Outcome, Span};
-use crate::model::syntax::{ExprId, IndexingId, Operator};
-use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Source, Term};
+use crate::model::syntax::{Expr, ExprId, IndexingId, Operator};
+use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Source, Term, is_product_of_arrays};
 
 /// A reduction this short is written out, which saves a stage and an array.
 const MAX_UNROLLED: usize = 4;
@@ -39,6 +39,10 @@ impl Lowering<'_> {
         let is_dense = nest.owners.is_none() || rank == 0;
         let len = nest.frame.len() / outer.len();
         let is_short = len <= MAX_UNROLLED && outer.unrolled < MAX_UNROLLED_DEPTH;
+        let is_long = nest.frame.len() > MAX_POINTS;
+        if is_long && self.syntax.contains(body, |expr| matches!(expr, Expr::If(..) | Expr::Reduce(..))) {
+            require_points(nest.frame.len(), MAX_POINTS, span)?;
+        }
         if is_dense && nest.keep.is_none() && (is_short || len <= outer.unroll) {
             self.count_steps(len, span)?;
             let unroll = if outer.unroll == UNROLL_ALL { UNROLL_ALL } else { outer.unroll / len };
@@ -70,6 +74,9 @@ impl Lowering<'_> {
                 let filler = self.graph.constant(identity(operator));
                 value = self.graph.select(is_used, value, filler);
             }
+        }
+        if is_long && !is_product_of_arrays(&self.graph, &nest.frame.extents, value) {
+            require_points(nest.frame.len(), MAX_POINTS, span)?;
         }
         let rows = if is_dense { outer.grid(self.graph.axes(value)) } else { outer.whole() };
         require_room(rows.len(), span)?;

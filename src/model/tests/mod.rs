@@ -8,6 +8,7 @@ mod language;
 mod mistakes;
 mod programs;
 mod slopes;
+mod structures;
 
 use std::sync::Arc;
 

@@ -1,0 +1,18 @@
+//! The kernels for the structures that [`crate::program::find_structures`] finds.
+
+mod convolution;
+mod dense;
+mod direct;
+mod fourier;
+mod fusion;
+mod matvec;
+mod partials;
+mod pipeline;
+mod quadratic;
+mod sparse;
+
+pub use convolution::ConvolutionKernel;
+pub use fusion::{Fused, fuse};
+pub use pipeline::Pipeline;
+pub use quadratic::QuadraticKernel;
+pub use sparse::SparseKernel;

@@ -1,0 +1,28 @@
+//! Finds the products and the sums over pairs in a routine's stages, so that a back end can give them kernels.
+//!
+//! The search works on the algebra, after differentiation. So it does not depend on how a model is spelt, and a
+//! gradient or a product with the Hessian needs no rule of its own. A sum is expanded into [`monomial`]s, whose
+//! factors are sorted into two [`operand`]s and those that can stand outside the sum. How the operands are indexed
+//! then makes it a [`dense`] product, a [`sparse`] one or a [`convolution`]. What is left may be a sum over [`pairs`].
+
+mod contraction;
+mod convolution;
+mod dense;
+mod inequality;
+mod monomial;
+mod operand;
+mod pairs;
+mod search;
+mod sparse;
+mod sparse_form;
+mod step;
+mod summary;
+
+pub use convolution::{Convolution, ConvolutionAxis};
+pub use dense::{DenseAxis, DenseProduct};
+pub use inequality::narrow;
+pub use pairs::{MIN_PAIRED_EXTENT, Pairs};
+pub use search::find_structures;
+pub use sparse::SparseProduct;
+pub use sparse_form::nest_sparse_form;
+pub use step::{Product, Step};
