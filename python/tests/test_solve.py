@@ -162,3 +162,24 @@ def test_a_model_keeps_its_own_copy_of_the_data():
 def test_bad_input_is_named(keywords, error, message):
     with pytest.raises(error, match=message):
         boxmin.solve(**{"model": NEAREST, "data": {"target": TARGET}, **keywords})
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+@pytest.mark.parametrize(
+    ("row", "flows", "status"),
+    [
+        ("flow[1] + flow[2] = flow[3]", [0.1, 0.2, 0.3], "converged"),
+        ("flow[1] + flow[2] = flow[3]", [1e12 + 0.1, 2e11 + 0.2, 1.2e12 + 0.3002], "converged"),
+        ("flow[1] * flow[2] - flow[3] <= 0", [0.1, 3, 0.3], "converged"),
+        ("3 * flow[1] <= 0.3", [0.1, 0, 0], "converged"),
+        ("flow[1] + flow[2] = flow[3]", [0.1, 0.2, 0.30001], "infeasible"),
+    ],
+)
+def test_a_constraint_that_holds_to_rounding_among_fixed_variables_is_feasible(row, flows, status, device):
+    text = f"""param given {{1..3}}; param target; var flow {{i in 1..3}} := given[i]; var x;
+    minimize f: (x - target)^2; s.t. balance: {row}; fix flow;"""
+    single = boxmin.solve(text, {"given": flows, "target": 1}, device=device)
+    batch = boxmin.solve(text, {"given": flows}, batch={"target": [1]}, device=device)
+    assert [single.status, *batch.status] == [status] * 2
+    if status == "converged":
+        assert [single["x"], *batch["x"]] == pytest.approx([1, 1])

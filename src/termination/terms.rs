@@ -43,8 +43,13 @@ fn changes(old: &[f64], share: f64, mut probe: impl FnMut(u64) -> Vec<f64>) -> V
 
 /// For each constraint, its magnitude plus about `sum over j of |J_ij| size_j`.
 pub fn row_terms(functions: &mut Functions, x: &[f64], sizes: &[f64], rows: &[f64]) -> Vec<f64> {
-    let changes =
-        changes(rows, PROBE, |seed| functions.values(&probe_point(&functions.bounds, x, sizes, PROBE, seed)).rows);
+    let changes = changes(rows, PROBE, |seed| {
+        let mut probe = probe_point(&functions.bounds, x, sizes, PROBE, seed);
+        // The terms of fixed variables cancel too, and leave their rounding behind.
+        let shifts = randomly_scaled(x, PROBE, seed);
+        (0..x.len()).filter(|&j| functions.bounds.is_fixed(j)).for_each(|j| probe[j] += shifts[j]);
+        functions.values(&probe).rows
+    });
     changes.into_iter().zip(rows).map(|(change, row)| change + row.abs()).collect()
 }
 

@@ -15,9 +15,11 @@ use super::variables::{Bounds, Concatenation};
 use crate::model::fault::{Outcome, fault};
 use crate::model::names::Family;
 use crate::model::syntax::{ExprId, Kind};
-use crate::program::{Affine, ArrayId, Binary, Constraints, FullReduction, Graph, Node, NodeId, Output, Source, Stage};
+use crate::program::{
+    Affine, ArrayId, Binary, Constraints, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Unary,
+};
 
-/// How far a row with no variable may miss its sides by rounding, relative to 1 or to its size.
+/// How far a row with no free variable may miss its sides by rounding, relative to 1 or to its size.
 const CONSTANT_ROW_TOLERANCE: f64 = 1e-12;
 
 /// After this many declarations, the sums of a single row are written out, so that rows share stages.
@@ -94,8 +96,11 @@ impl Lowering<'_> {
             }
         }
         let [lower, upper] = implied;
-        bounds.lower = lower.tighten(&mut self.graph, bounds.lower, Binary::Max);
-        bounds.upper = upper.tighten(&mut self.graph, bounds.upper, Binary::Min);
+        let lower = lower.tighten(&mut self.graph, bounds.lower, Binary::Max);
+        let upper = upper.tighten(&mut self.graph, bounds.upper, Binary::Min);
+        if [lower, upper] != [bounds.lower, bounds.upper] {
+            [bounds.lower, bounds.upper] = uncrossed(&mut self.graph, [bounds.lower, bounds.upper], [lower, upper]);
+        }
         Ok(((count > 0).then(|| write_constraints(&mut self.graph, &general, &families, count)), families))
     }
 
@@ -212,6 +217,28 @@ impl Lowering<'_> {
         }
         Ok((kept.len() < block.grid.len()).then_some(kept))
     }
+}
+
+/// Tightened bounds that cross only by rounding, as `3 * x <= 0.3` makes those of an `x` fixed at 0.1, become one
+/// value within the declared bounds.
+fn uncrossed(graph: &mut Graph, declared: [ArrayId; 2], tightened: [ArrayId; 2]) -> [ArrayId; 2] {
+    let grid = Grid::new(vec![graph.len(declared[0])]);
+    let [declared_lower, declared_upper] = declared.map(|array| graph.load(array, grid.at));
+    let [lower, upper] = tightened.map(|array| graph.load(array, grid.at));
+    let one = graph.constant(1.0);
+    let magnitude = graph.unary(Unary::Abs, lower);
+    let size = graph.binary(Binary::Max, magnitude, one);
+    let allowed = graph.scale(CONSTANT_ROW_TOLERANCE, size);
+    let excess = graph.subtract(lower, upper);
+    let crosses = graph.binary(Binary::Less, upper, lower);
+    let is_slight = graph.binary(Binary::Less, excess, allowed);
+    let is_rounding = graph.only_if(crosses, is_slight);
+    let meeting = graph.binary(Binary::Max, declared_lower, upper);
+    let capped = graph.binary(Binary::Min, declared_upper, meeting);
+    [(meeting, lower), (capped, upper)].map(|(met, own)| {
+        let bound = graph.select(is_rounding, met, own);
+        grid.store(graph, &[], bound)
+    })
 }
 
 /// Whether every row surely holds two different variables. This spares most large constraints a look at each row.
