@@ -48,11 +48,21 @@ class Points:
             missing = np.isnan(self.y)
             self.y = np.where(missing, 0.0, self.y)
             self.weight = np.where(missing, 0.0, self.weight)
+        has_data = (self.weight != 0).any(axis=-1, keepdims=True)
+        if not leading and not has_data:
+            raise ValueError("`sigma` is infinite at every point")
+        if is_lazy(has_data) or not has_data.all():
+            # NaN makes a curve invalid. With weights of 0 alone, any start would pass for a minimum.
+            self.y = np.where(has_data, self.y, np.nan)
 
     def select(self, values: Any) -> Any:
         """What the function returns, traced or plain, made to match `y`."""
         values = np.broadcast_to(values, self._curve_shape).ravel()[self._kept]
         return values if self._whiten is None else self._whiten @ values
+
+    def position(self, point: int) -> int:
+        """Where a point of `y` lies in the flattened curve, which has the omitted points too."""
+        return int(np.arange(np.prod(self._curve_shape))[self._kept][point])
 
     def residuals(self, values: Any, curve: Shape) -> Any:
         """The weighted residuals of one curve, without its missing points."""

@@ -142,6 +142,19 @@ def test_nan_policy_omit_leaves_out_points_curve_by_curve():
     assert_agrees(boxmin.curve_fit(decay, x, y[1], **keywords), decay, x, y[1], **keywords)
 
 
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_a_curve_with_no_data_is_invalid(device):
+    gaps = {"ydata": [Y, np.full_like(Y, np.nan)], "nan_policy": "omit"}
+    no_weight = {"ydata": [Y, Y], "sigma": np.broadcast_to([[1], [np.inf]], (2, len(Y)))}
+    for keywords in (gaps, no_weight):
+        popt, pcov, details, _, _ = boxmin.curve_fit(decay, X, full_output=True, device=device, **keywords)
+        assert details["status"].tolist() == ["converged", "invalid"]
+        assert_agrees((popt[0], pcov[0]), decay, X, Y)
+        assert np.isnan(np.r_[popt[1], pcov[1].ravel(), details["chi_square"][1]]).all()
+    with pytest.raises(ValueError, match="infinite at every point"):
+        boxmin.curve_fit(decay, X, Y, sigma=np.inf)
+
+
 def test_equal_bounds_fix_a_parameter():
     popt, pcov = boxmin.curve_fit(decay, X, Y, bounds=([0, 0, 0.5], [9, 9, 0.5]))
     assert_agrees((popt[:2], pcov[:2, :2]), lambda x, a, b: decay(x, a, b, 0.5), X, Y)
