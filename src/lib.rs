@@ -51,6 +51,7 @@ mod program;
 mod progress;
 #[cfg(feature = "python")]
 mod python;
+mod reformulation;
 mod simd;
 mod solution;
 mod solve;

@@ -39,6 +39,18 @@ impl Progress<'_> {
     pub fn x(&self) -> Result<Vec<f64>> {
         self.read_x.borrow_mut()()
     }
+
+    /// The same iteration, in the terms of an equivalent problem.
+    pub(crate) fn translated<'a>(
+        &self,
+        objective: f64,
+        infeasibility: f64,
+        read_x: &'a mut dyn FnMut() -> Result<Vec<f64>>,
+    ) -> Progress<'a> {
+        let &Self { iterations, evaluations, optimality, method, seconds, .. } = self;
+        let read_x = RefCell::new(read_x);
+        Progress { iterations, evaluations, objective, optimality, infeasibility, method, seconds, read_x }
+    }
 }
 
 /// What a method reports of an iteration. `value` is that of the minimised function.
@@ -87,6 +99,41 @@ impl<'a> Monitor<'a> {
             interrupted: false,
             callback,
         }
+    }
+
+    /// Runs `solve` with these counts and budgets. Its iterations reach the callback only through `translate`.
+    pub fn translating<T>(
+        &mut self,
+        mut translate: impl FnMut(&Progress, &mut Callback) -> ControlFlow<()> + Send,
+        solve: impl FnOnce(&mut Monitor) -> T,
+    ) -> T {
+        let mut callback = |progress: &Progress| translate(progress, self.callback);
+        let mut inner = Monitor {
+            iterations: self.iterations,
+            evaluations: self.evaluations,
+            methods: std::mem::take(&mut self.methods),
+            precision: self.precision,
+            gpu: self.gpu.take(),
+            setup: self.setup,
+            started: self.started,
+            deadline: self.deadline,
+            sense: self.sense,
+            max_iter: self.max_iter,
+            interrupted: self.interrupted,
+            callback: &mut callback,
+        };
+        let result = solve(&mut inner);
+        Monitor {
+            iterations: self.iterations,
+            evaluations: self.evaluations,
+            methods: self.methods,
+            precision: self.precision,
+            gpu: self.gpu,
+            setup: self.setup,
+            interrupted: self.interrupted,
+            ..
+        } = inner;
+        result
     }
 
     /// Why no further iteration may start.

@@ -60,6 +60,8 @@ pub(crate) struct FinalPoint {
     pub objective: f64,
     pub optimality: f64,
     pub infeasibility: f64,
+    /// That of each constraint, for the message to name. Empty if the point counts as feasible.
+    pub violations: Vec<f64>,
     pub multipliers: Vec<f64>,
     pub constraint_multipliers: Vec<f64>,
     pub standard_errors: Option<Vec<f64>>,

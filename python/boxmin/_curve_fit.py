@@ -1,6 +1,7 @@
 """`curve_fit`, which fits a NumPy function to any number of curves, with SciPy's arguments and results."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -14,6 +15,7 @@ from ._batch import Job
 from ._model import Model
 from ._points import Points
 from ._solution import tally
+from ._solve import solve
 from ._trace import Text, Traced, trace
 
 #: Keywords that tune SciPy's own methods. Derivatives here are exact, and the stopping rule is tighter.
@@ -23,6 +25,15 @@ UNNEEDED = "ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn", "factor", "
 TRIAL_SHIFT = 1e-3
 #: It is checked at this value of a parameter that starts at 0.
 TRIAL_FOR_ZERO = 1e-2
+
+#: How a solve explains what is not finite, and the names of traced values and of data within that.
+BLAME = re.compile(
+    r"(?P<operation>`.*`) (?P<finding>is \S+?|has no finite slope)"
+    r"( \(with (i0 = (?P<point>\d+))?.*?\))?(?P<operands>, as .*)?$",
+    re.MULTILINE,
+)
+TRACED_NAME = re.compile(r"\b[vd]\d+(\[[^\]]*\]+)?")
+PLAIN_WORDS = {"`...`": "a term that depends on xdata alone", "`(... - y[i0])^2`": "the squared residual"}
 
 MODEL = """
 param lower {{0..{last_parameter}}};
@@ -119,6 +130,9 @@ def curve_fit(
             found["covariance"][at], found["singular"][at] = points.covariance(
                 function, at, found["x"][at], Box(lower[at], upper[at]), absolute_sigma
             )
+    if is_done and not leading and found["status"] == "invalid":
+        cause = _cause_of_invalid(job.model, points)
+        raise ValueError(f"Residuals, or their derivatives, are not finite in the initial point{cause}.")
     if is_done:
         _report(found, warns_of_failures=not full_output)
     elif count > _core.MAX_LM_VARIABLES:
@@ -229,6 +243,19 @@ def _job(
     return Job(model, {}, varying, "unscaled" if absolute_sigma else "scaled", options), list(batch.values())
 
 
+def _cause_of_invalid(model: Model, points: Points) -> str:
+    """The operation and the data point that a single solve blames, without the names that tracing made up."""
+    try:
+        solve(model, {"y": points.y}, max_iter=0, device="cpu")
+    except ValueError as error:
+        if found := BLAME.search(str(error)):
+            operation = TRACED_NAME.sub("...", found["operation"])
+            is_over_points = found["point"] and f"i0 in 0..{len(points.y) - 1}" in str(error)
+            place = f" at data point {points.position(int(found['point']))}" if is_over_points else ""
+            return f": {PLAIN_WORDS.get(operation, operation)} {found['finding']}{place}{found['operands'] or ''}"
+    return ""
+
+
 def _report(found: dict[str, Any], warns_of_failures: bool) -> None:
     """Raises for one curve that failed, and warns for some of many."""
     status = found["status"]
@@ -237,8 +264,6 @@ def _report(found: dict[str, Any], warns_of_failures: bool) -> None:
             _warn(
                 f"Of the curves, {tally(status)}. With full_output=True, infodict has the status of each.", stacklevel=4
             )
-    elif status == "invalid":
-        raise ValueError("Residuals, or their derivatives, are not finite in the initial point.")
     elif status != "converged":
         raise RuntimeError(f"Optimal parameters not found: {status} after {found['iterations']} iterations")
     elif not np.isfinite(found["covariance"]).all():

@@ -63,3 +63,71 @@ def test_roots_of_variables_that_start_at_zero_are_not_taken_for_flat():
     solution = boxmin.solve(text)
     assert solution.converged
     assert_allclose(solution.x, 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (
+            "sum {i in 1..9} ((i - 3)^b * a - 1)^2",
+            r"slope in b is NaN.*`\(i - 3\)\^b` has no finite slope \(with i = 1\)",
+        ),
+        ("sum {i in 1..9} abs(a - log(i - b))", r"`log\(i - b\)` is NaN \(with i = 1\)"),
+    ],
+)
+def test_a_model_with_no_value_or_slope_names_the_operation_and_the_index(text, words):
+    with pytest.raises(ValueError, match=words):
+        boxmin.solve(f"var a := 1; var b := 2; minimize f: {text};")
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (lambda x, a, b: a * np.log(6.5 - b * x), r"`log\(...\)` is NaN at data point 4, as its argument is -1.5"),
+        (lambda x, a, b: a * (5.5 - x) ** b, r"`... \^ p\[1\]` has no finite slope at data point 6"),
+        (lambda x, a, b: a * x + np.sqrt(-b), r"`sqrt\(...\)` is NaN, as its argument is -2"),
+        (lambda x, a, b: a + b / np.exp(-999 * (x == 7)), r"is Infinity at data point 7"),
+        (lambda x, a, b: a + b * np.log(9 - x), r"a term that depends on xdata alone is -Infinity at data point 9"),
+        (lambda x, a, b: a * np.exp(25 * b * x), r"the squared residual is Infinity at data point 8"),
+    ],
+)
+def test_a_curve_with_no_value_or_slope_names_the_operation_and_the_data_point(model, words):
+    y = np.r_[1, np.nan, np.ones(8)]
+    with pytest.raises(ValueError, match=words):
+        boxmin.curve_fit(model, np.arange(10.0), y, p0=[1, 2], nan_policy="omit")
+
+
+ORDER_QUANTITY = "param demand; var size >= 0; minimize cost: demand / size + 1.5 * size;"
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+def test_a_variable_with_no_start_begins_inside_a_box_on_whose_bound_the_objective_is_infinite(device):
+    solution = boxmin.solve(ORDER_QUANTITY, {"demand": 60000}, device=device)
+    assert solution.converged
+    assert_allclose(solution.objective, 600, atol=1e-6)
+    batch = boxmin.solve(ORDER_QUANTITY, batch={"demand": [60000, 6, np.inf]}, device=device)
+    assert batch.status.tolist() == ["converged", "converged", "invalid"]
+    assert_allclose(batch.objective, [600, 6, np.nan], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("var x <= 0; minimize f: -4 / x - x;", [-2]),
+        ("var x >= 0; var y >= 0; maximize f: log(x) + log(y) + log(1 - x - y);", [1 / 3, 1 / 3]),
+        ("var x >= 0; var y >= 0; minimize f: x + y; s.t. c: y >= 4 / x;", [2, 2]),
+        ("var x >= 0; minimize f: 1 / x + abs(x - 3);", [3]),
+    ],
+)
+def test_the_start_inside_the_box_suits_any_bound_domain_or_constraint(text, expected):
+    solution = boxmin.solve(text)
+    assert solution.converged
+    assert_allclose(solution.x, expected, rtol=1e-5)
+
+
+def test_a_start_that_is_given_is_not_moved_off_its_bound():
+    text = "var x >= 0; var y >= 0; minimize f: 1 / x + 1 / y + x + y;"
+    assert boxmin.solve(text, start={"x": 5}).converged
+    for model, start in ((text, {"x": 0}), (text.replace("x >= 0", "x >= 0, := 0"), None)):
+        with pytest.raises(ValueError, match="`1 / x` is Infinity"):
+            boxmin.solve(model, start=start)

@@ -29,7 +29,13 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
     for (own, instance) in chunk.instances.clone().enumerate() {
         let (finish, x, outputs) = finishes.of(own);
         let Some(Finish { status, steps, .. }) = finish else {
-            results.push_unsolved(finishes.cut_short[own].unwrap_or(Status::Invalid), job.start(instance));
+            match finishes.cut_short[own] {
+                // The ordinary methods move a variable with no start off a bound where the objective is not finite.
+                None if !job.batch.compiled().unstarted.is_empty() => {
+                    general::solve(job, instance, &on_cpu(job.options), &mut results)?;
+                }
+                status => results.push_unsolved(status.unwrap_or(Status::Invalid), job.start(instance)),
+            }
             continue;
         };
         let status = finishes.cut_short[own].unwrap_or(status);
@@ -55,6 +61,10 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
     Ok(results)
 }
 
+fn on_cpu(options: &Options) -> Options {
+    Options { device: Device::Cpu, precision: Precision::Auto, ..options.clone() }
+}
+
 /// Gives an instance that its lane could not settle to the ordinary methods, and adds their result if they can.
 fn hand_over(
     job: &Job,
@@ -70,7 +80,7 @@ fn hand_over(
     // Only a solve that sees the start can tell how far the objective has fallen.
     let (start, steps) = if status == Status::Stalled { (x, steps) } else { (job.start(instance), 0) };
     let max_iter = job.options.max_iter.saturating_sub(steps);
-    let options = Options { device: Device::Cpu, precision: Precision::Auto, max_iter, ..job.options.clone() };
+    let options = Options { max_iter, ..on_cpu(job.options) };
     let is_settled = |found| found == Status::Unbounded || (found, status) == (Status::Converged, Status::Stalled);
     general::with_problem(job, instance, start, |problem| {
         let solution = general::attempt(job, problem, 1, &options)?;

@@ -6,6 +6,7 @@ use crate::derivatives::SmallModel;
 use crate::error::{Error, Result};
 use crate::files::quoted;
 use crate::model::{Compiled, Names};
+use crate::reformulation::Reformulation;
 use crate::solve::Pool;
 
 /// What differs between the instances of one solve.
@@ -32,14 +33,15 @@ impl<'a> Instances<'a> {
 
 pub struct BatchModel {
     pub pool: Pool,
-    /// `None` unless an instance fits in a lane.
+    /// `None` unless an instance fits in a lane. A lane cannot rewrite a convex kink.
     pub small: Option<SmallModel>,
 }
 
 impl BatchModel {
     pub fn new(compiled: Compiled) -> Self {
         let inputs: Vec<_> = compiled.inputs.iter().map(|input| input.array).collect();
-        Self { small: SmallModel::new(&compiled.program, &inputs), pool: Pool::new(compiled) }
+        let small = SmallModel::new(&compiled.program, &inputs).filter(|_| !Reformulation::may_apply(&compiled));
+        Self { small, pool: Pool::new(compiled) }
     }
 
     pub fn compiled(&self) -> &Compiled {

@@ -45,7 +45,7 @@ pub enum Outcome {
 /// What keeps a solve from beginning at the point `x`.
 pub enum NotFinite {
     Objective { x: Vec<f64> },
-    Slope { variable: usize, slope: f64 },
+    Slope { x: Vec<f64>, variable: usize, slope: f64 },
 }
 
 pub struct BoxSolver<'f> {
@@ -137,6 +137,7 @@ impl<'f> BoxSolver<'f> {
             objective: state.value,
             optimality: state.measures.optimality,
             infeasibility: 0.0,
+            violations: Vec::new(),
             multipliers: cpu.values(state.current.gradient).to_vec(),
             constraint_multipliers: Vec::new(),
             standard_errors: None,
@@ -173,11 +174,12 @@ impl<'f> BoxSolver<'f> {
 }
 
 fn not_finite(Checker { cpu, state, .. }: &Checker) -> NotFinite {
+    let x = cpu.values(state.current.x).to_vec();
     if !state.value.is_finite() {
-        return NotFinite::Objective { x: cpu.values(state.current.x).to_vec() };
+        return NotFinite::Objective { x };
     }
     let gradient = cpu.values(state.current.gradient);
     let is_cause = |&i: &usize| !gradient[i].is_finite() && !cpu.is_active(state.current, i);
     let variable = (0..gradient.len()).find(is_cause).unwrap_or(0);
-    NotFinite::Slope { variable, slope: gradient[variable] }
+    NotFinite::Slope { x, variable, slope: gradient[variable] }
 }

@@ -4,21 +4,17 @@ use super::attempts::Attempts;
 use super::augmented_lagrangian::{AugmentedLagrangian, Subproblems};
 use super::context::Context;
 use super::scaled::Scaled;
+use crate::bounded::{NotFinite, Outcome};
 use crate::bounds::Bounds;
 use crate::cpu::Workers;
 use crate::derivatives::Functions;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::gpu::Gpu;
-use crate::model::{Compiled, Names};
 use crate::options::{Method, Options};
 use crate::program::{Graph, Program};
 use crate::progress::Monitor;
 use crate::solution::FinalPoint;
 use crate::termination::{KktPoint, Status, Termination};
-
-/// A message names so many of the violated constraints, among those with this share of the greatest violation.
-const NAMED: usize = 3;
-const NOTABLE: f64 = 1e-6;
 
 pub struct ConstrainedSolver {
     functions: Functions,
@@ -67,22 +63,19 @@ impl ConstrainedSolver {
     /// `methods` are those that may run, the main one first.
     pub fn solve(
         &mut self,
-        compiled: &Compiled,
         start: &[f64],
         methods: &[Method],
         gpu: Option<Gpu>,
         options: &Options,
         monitor: &mut Monitor,
-    ) -> Result<FinalPoint> {
+    ) -> Result<Outcome> {
         let Self { functions, scaled, subproblems, .. } = self;
         functions.workers = Workers::new(options.threads);
         functions.evaluations = 0;
-        validate(&compiled.names, &functions.sides)?;
         let start = functions.bounds.project(start);
-        let mut context = Context::new(functions, monitor, options.tol, &start).ok_or_else(|| {
-            let cause = compiled.explain_not_finite(&start);
-            Error::data(format!("the objective or a constraint is not finite at the start: {cause}"))
-        })?;
+        let Some(mut context) = Context::new(functions, monitor, options.tol, &start) else {
+            return Ok(Outcome::NotFinite(NotFinite::Objective { x: start }));
+        };
         let scaled = scaled.as_mut().filter(|_| methods != [Method::AugmentedLagrangian]);
         let mut attempts =
             Attempts::new(&mut context, methods, scaled, AugmentedLagrangian { subproblems, gpu }, options);
@@ -92,52 +85,31 @@ impl ConstrainedSolver {
         let Context { functions, monitor, best, .. } = context;
         monitor.evaluations += functions.evaluations;
         let is_blocked = |j: usize| functions.bounds.excess(j, best.x[j] - best.gradient[j]) != 0.0;
-        Ok(FinalPoint {
+        let violated = if best.is_feasible && status != Status::Infeasible { 0 } else { best.rows.len() };
+        Ok(Outcome::Solved(FinalPoint {
             status,
-            message: message(&compiled.names, functions, &best, status),
+            message: message(functions, &best, status),
             objective: best.objective,
             optimality: best.optimality,
             infeasibility: best.infeasibility,
+            violations: (0..violated).map(|i| functions.sides.excess(i, best.rows[i]).abs()).collect(),
             multipliers: (0..start.len()).map(|j| if is_blocked(j) { best.gradient[j] } else { 0.0 }).collect(),
             constraint_multipliers: best.y.iter().map(|y| -y).collect(),
             standard_errors: None,
             x: best.x,
-        })
+        }))
     }
 }
 
-/// Refuses sides that leave a constraint no value, as crossed bounds are refused.
-fn validate(names: &Names, sides: &Bounds) -> Result<()> {
-    for (i, (&lower, &upper)) in sides.lower.iter().zip(sides.upper.iter()).enumerate() {
-        if !(lower <= upper && lower < f64::INFINITY && upper > f64::NEG_INFINITY) {
-            let name = names.constraint_label(i);
-            return Err(Error::data(format!(
-                "{name} must lie from {lower:?} to {upper:?}, which no finite value does"
-            )));
-        }
-    }
-    Ok(())
-}
-
-fn message(names: &Names, functions: &Functions, point: &KktPoint, status: Status) -> String {
-    let violation = |i: usize| functions.sides.excess(i, point.rows[i]).abs();
-    let mut violated: Vec<_> =
-        (0..point.rows.len()).filter(|&i| violation(i) > NOTABLE * point.infeasibility).collect();
-    violated.sort_by(|&a, &b| violation(b).total_cmp(&violation(a)));
-    let named = |&i: &usize| format!("{} by {:.2e}", names.constraint_label(i), violation(i));
-    let named = violated.iter().take(NAMED).map(named).collect::<Vec<_>>().join(", ");
-    if status == Status::Infeasible {
-        let finding = match functions.has_linear_rows {
-            true => "no point satisfies the constraints",
-            false => "no point near this one satisfies the constraints, though another start may find one",
-        };
-        return format!("{finding}; most violated: {named}");
-    }
+fn message(functions: &Functions, point: &KktPoint, status: Status) -> String {
     let (condition, comparison) = point.worst_condition();
     let message = Termination { status, comparison, stalled: false }.describe(condition);
     match status {
         Status::Converged => format!("the KKT conditions hold: {message}"),
-        _ if point.is_feasible => message,
-        _ => format!("{message}; most violated: {named}"),
+        Status::Infeasible if functions.has_linear_rows => "no point satisfies the constraints".into(),
+        Status::Infeasible => {
+            "no point near this one satisfies the constraints, though another start may find one".into()
+        }
+        _ => message,
     }
 }

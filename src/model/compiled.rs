@@ -1,10 +1,11 @@
 //! A model after lowering: its program, its names, and the inputs that can be replaced without lowering again.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::binding::{Binding, ParameterLayout};
-use super::lower;
+use super::lower::{self, Quantity};
 use super::names::Names;
 use super::syntax::Syntax;
 use crate::cpu::Precomputation;
@@ -34,6 +35,8 @@ pub(crate) struct Compiled {
     pub inputs: Vec<Input>,
     /// Whether a condition or a `check` was passed over, since it depends on an input.
     skipped_check: bool,
+    /// The positions of the variables that were given no start.
+    pub unstarted: Arc<[Range<usize>]>,
     /// The model, which is lowered again to explain a value that is not finite.
     syntax: Arc<Syntax>,
     bindings: BTreeMap<usize, Binding>,
@@ -55,6 +58,7 @@ impl Compiled {
             names: Arc::new(lowered.names),
             inputs: inputs.iter().zip(lowered.inputs).map(input).collect(),
             skipped_check: lowered.skipped_check,
+            unstarted: lowered.unstarted.into(),
             syntax: syntax.clone(),
             bindings: bindings.clone(),
         })
@@ -102,6 +106,16 @@ impl Compiled {
 
     /// Which operation of the objective, or else of a constraint, is not finite at `x`.
     pub(crate) fn explain_not_finite(&self, x: &[f64]) -> String {
+        self.explain(x, Quantity::Value).unwrap_or_else(|| "every term is finite, so a sum overflows".to_owned())
+    }
+
+    /// Which operation has no finite slope by one variable at `x`.
+    pub(crate) fn explain_slope(&self, x: &[f64], variable: usize) -> String {
+        let overflow = || "every term has a finite slope, so a sum or a product overflows".to_owned();
+        self.explain(x, Quantity::Slope(variable)).unwrap_or_else(overflow)
+    }
+
+    fn explain(&self, x: &[f64], quantity: Quantity) -> Option<String> {
         let syntax = &self.syntax;
         let mut bindings = self.bindings.clone();
         for input in &self.inputs {
@@ -111,9 +125,7 @@ impl Compiled {
                 binding.replace_values(&input.shape, values.clone());
             }
         }
-        match lower::explain(syntax, &bindings, x) {
-            Ok(Some(fault)) | Err(fault) => syntax.sources.error(&fault).to_string(),
-            Ok(None) => "every term is finite, so a derivative is not, or a sum overflows".to_owned(),
-        }
+        let fault = lower::explain(syntax, &bindings, x, quantity).unwrap_or_else(Some)?;
+        Some(syntax.sources.error(&fault).to_string())
     }
 }

@@ -18,4 +18,5 @@ mod tests;
 pub use self::builder::{Array, Builder, Expression, Operand, Relation};
 pub(crate) use self::compiled::Compiled;
 pub use self::definition::Model;
+pub(crate) use self::lower::{Grid, IndexMap, write_rows};
 pub(crate) use self::names::Names;

@@ -109,6 +109,7 @@ impl Graph {
                 (_, Node::Constant(bits)) => Some(self.constant(operation.apply(f64::from_bits(bits)))),
                 (Unary::Negate, Node::Unary(Unary::Negate, inner)) => Some(inner),
                 (Unary::Negate, Node::Index(at)) => self.index_sum(Affine::default(), -1, at),
+                (Unary::Sqrt, Node::Unary(Unary::Square, inner)) => Some(self.unary(Unary::Abs, inner)),
                 (Unary::Square, Node::Unary(Unary::Negate | Unary::Abs, inner)) => Some(self.unary(operation, inner)),
                 _ => None,
             },

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{ArrayId, Binary, Graph, Node, NodeId, Program, Unary};
+use super::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Unary};
 
 /// The degree of anything that is not a polynomial of lower degree.
 const GENERAL: u8 = 3;
@@ -40,4 +40,25 @@ fn degrees_of(graph: &Graph, roots: &[NodeId], arrays: &FxHashMap<ArrayId, u8>) 
         of.insert(id, degree.min(GENERAL));
     }
     roots.iter().map(|root| of[root]).collect()
+}
+
+impl Graph {
+    /// The varying operands of a node that is linear in them, each with its slope, which depends on data alone.
+    pub fn linear_operands(&mut self, id: NodeId) -> Option<Vec<(NodeId, NodeId)>> {
+        let [zero, one, minus_one] = [0.0, 1.0, -1.0].map(|value| self.constant(value));
+        let is_data = |id| self.source(id) != Source::Variable;
+        let mut operands = match self.node(id) {
+            Node::Unary(Unary::Negate, a) => vec![(a, minus_one)],
+            Node::Binary(Binary::Add, a, b) => vec![(a, one), (b, one)],
+            Node::Binary(Binary::Subtract, a, b) => vec![(a, one), (b, minus_one)],
+            Node::Binary(Binary::Multiply, a, b) if is_data(a) || is_data(b) => vec![(a, b), (b, a)],
+            Node::Binary(Binary::Divide, a, b) if is_data(b) => vec![(a, self.divide(one, b))],
+            Node::Select(condition, a, b) if is_data(condition) => {
+                vec![(a, self.select(condition, one, zero)), (b, self.select(condition, zero, one))]
+            }
+            _ => return None,
+        };
+        operands.retain(|&(operand, _)| self.source(operand) == Source::Variable);
+        Some(operands)
+    }
 }

@@ -163,6 +163,10 @@ impl Graph {
         self.entries[id.0 as usize].node
     }
 
+    pub fn nodes(&self) -> impl Iterator<Item = NodeId> + use<> {
+        (0..self.entries.len() as u32).map(NodeId)
+    }
+
     pub fn node_count(&self) -> usize {
         self.entries.len()
     }

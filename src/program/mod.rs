@@ -81,6 +81,16 @@ impl Program {
         self.constraints.map_or(0, |constraints| self.graph.len(constraints.values))
     }
 
+    /// Frees the nodes, stages, arrays and tables that neither the program nor the `kept` arrays depend on.
+    pub fn release_unused(&mut self, kept: &[ArrayId]) {
+        let mut arrays = [&[self.variables, self.lower, self.upper, self.start], kept].concat();
+        arrays.extend(self.constraints.iter().flat_map(|rows| [rows.values, rows.lower, rows.upper]));
+        let mut values: Vec<_> = self.terms.iter().map(|term| term.value).collect();
+        self.graph.release_unused(&values, &arrays);
+        self.graph.compact(&mut values);
+        self.terms.iter_mut().zip(values).for_each(|(term, value)| term.value = value);
+    }
+
     /// The stages that lead from the variables to the terms, in order.
     pub fn objective_stages(&self) -> Vec<Stage> {
         let roots: Vec<_> = self.terms.iter().map(|term| term.value).collect();

@@ -1,11 +1,15 @@
 //! The prepared [`Problem`], and the choice of a solver for it.
 //!
 //! [`strategy`] maps a problem's structure to its device and methods. [`starts`] solves from several starts, and a
-//! [`pool`] lends prepared problems to threads.
+//! [`pool`] lends prepared problems to threads. A model with convex kinks is solved as a [`smooth`] one.
 
+mod inside;
+mod messages;
 mod pool;
 mod prepared;
 mod problem;
+mod smooth;
+mod solvers;
 pub mod starts;
 pub mod strategy;
 #[cfg(test)]

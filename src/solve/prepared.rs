@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 
-use super::strategy::{Strategy, Structure, choose};
-use crate::bounded::{BoxSolver, NotFinite, Outcome, Start, Wgsl};
+use super::messages::{check_sides, most_violated};
+use super::smooth::SmoothModel;
+use super::solvers::{Solvers, solve_box};
+use super::strategy::{Structure, choose};
+use crate::bounded::{BoxSolver, Outcome, Start, Wgsl};
 use crate::bounds::Bounds;
-use crate::constrained::ConstrainedSolver;
 use crate::cpu::Precomputation;
 use crate::data::Data;
-use crate::error::{Error, Result};
-use crate::files::Labels;
+use crate::error::Result;
 use crate::gpu::Gpu;
 use crate::method::made;
 use crate::model::Compiled;
-use crate::options::{Method, Options};
+use crate::options::Options;
 use crate::progress::Monitor;
-use crate::solution::FinalPoint;
 
 pub enum Prepared<'a> {
     Model(Box<PreparedModel>),
@@ -28,104 +28,70 @@ impl Prepared<'_> {
         if let Self::Model(model) = self { Some(&model.compiled) } else { None }
     }
 
-    pub fn label(&self, variable: usize) -> String {
-        self.compiled().map_or_else(|| format!("x[{variable}]"), |compiled| compiled.names.label(variable))
-    }
-
     pub fn solve(
         &mut self,
         bounds: &Bounds,
         start: Start,
         options: &Options,
         monitor: &mut Monitor,
-    ) -> Result<FinalPoint> {
-        let outcome = match self {
-            Self::Model(model) => model.solve(bounds, start, options, monitor)?,
+    ) -> Result<Outcome> {
+        match self {
+            Self::Model(model) => model.solve(bounds, start, options, monitor),
             Self::Closure(solver) => {
                 choose(Structure::Closure, options)?;
                 solver.set_bounds(bounds);
-                solve_box(solver, start, None, options, monitor)?
+                solve_box(solver, start, None, options, monitor)
             }
             Self::Wgsl(wgsl) => {
                 let gpu = choose(Structure::Wgsl, options)?.gpu.expect("a shader has a GPU");
-                solve_box(wgsl.solver(&gpu, bounds)?, start, Some(&gpu), options, monitor)?
+                solve_box(wgsl.solver(&gpu, bounds)?, start, Some(&gpu), options, monitor)
             }
-        };
-        match outcome {
-            Outcome::Solved(point) => Ok(point),
-            Outcome::NotFinite(cause) => Err(self.not_finite(cause)),
         }
     }
-
-    pub fn not_finite(&self, cause: NotFinite) -> Error {
-        Error::data(match cause {
-            NotFinite::Objective { x } => {
-                let cause = self.compiled().map(|compiled| format!(": {}", compiled.explain_not_finite(&x)));
-                format!("the objective is not finite at the start{}", cause.unwrap_or_default())
-            }
-            NotFinite::Slope { variable, slope } => {
-                format!("the gradient is not finite at the start: the slope in {} is {slope:?}", self.label(variable))
-            }
-        })
-    }
-}
-
-fn solve_box(
-    solver: &mut BoxSolver,
-    start: Start,
-    gpu: Option<&Gpu>,
-    options: &Options,
-    monitor: &mut Monitor,
-) -> Result<Outcome> {
-    monitor.setup = monitor.started.elapsed();
-    solver.solve(start, gpu, options, monitor)
 }
 
 /// Each part is compiled when it is first needed.
 pub struct PreparedModel {
     pub compiled: Compiled,
     precomputation: Option<Precomputation>,
-    bounded: Option<BoxSolver<'static>>,
-    constrained: Option<ConstrainedSolver>,
+    solvers: Solvers,
+    /// `None` if the model has no convex kink.
+    smooth: Option<SmoothModel>,
+    /// The bounds that `smooth` was looked for with, unless the inputs have changed since.
+    analysed_for: Option<Bounds>,
 }
 
 impl PreparedModel {
     pub fn new(compiled: Compiled) -> Self {
-        Self { compiled, precomputation: None, bounded: None, constrained: None }
+        Self { compiled, precomputation: None, solvers: Solvers::default(), smooth: None, analysed_for: None }
     }
 
     pub fn set_inputs(&mut self, inputs: &[(&str, Data)]) -> Result<()> {
         self.compiled.rebind(inputs, &mut self.precomputation)?;
-        let graph = &self.compiled.program.graph;
-        self.bounded.iter_mut().for_each(|solver| solver.set_inputs(graph));
-        self.constrained.iter_mut().for_each(|solver| solver.set_inputs(graph));
+        self.solvers.set_inputs(&self.compiled.program.graph);
+        self.analysed_for.take_if(|_| !inputs.is_empty());
         Ok(())
     }
 
-    /// The solver of the objective over this box, without any general constraints.
+    /// The solver of the objective as it is written, over this box and without any general constraints.
     pub fn box_solver(&mut self, bounds: &Bounds) -> Result<&mut BoxSolver<'static>> {
-        let solver = made(&mut self.bounded, || BoxSolver::for_program(self.compiled.program.clone(), bounds))?;
-        solver.set_bounds(bounds);
-        Ok(solver)
+        self.solvers.box_solver(&self.compiled.program, bounds)
     }
 
     fn solve(&mut self, bounds: &Bounds, start: Start, options: &Options, monitor: &mut Monitor) -> Result<Outcome> {
+        check_sides(&self.compiled)?;
         let program = &self.compiled.program;
-        let variable_count = bounds.len();
-        if program.constraint_count() > 0 || options.method.handles_constraints() {
-            let solver = made(&mut self.constrained, || ConstrainedSolver::new(program))?;
-            solver.set_bounds(bounds);
-            let Strategy { gpu, methods } = choose(Structure::Constrained { variable_count, solver }, options)?;
-            return solver.solve(&self.compiled, start.x, &methods, gpu, options, monitor).map(Outcome::Solved);
+        if !self.analysed_for.take().is_some_and(|earlier| earlier.is_shared_with(bounds)) {
+            self.smooth = SmoothModel::new(program, bounds, self.smooth.take())?;
         }
-        let gpu = choose(Structure::Bounded { variable_count }, options)?.gpu;
-        let solver = self.box_solver(bounds)?;
-        let mut outcome = solve_box(solver, start, gpu.as_ref(), options, monitor)?;
-        if let Outcome::Solved(point) = &mut outcome
-            && monitor.methods.contains(&Method::Lm)
-        {
-            let fit = solver.covariance(&point.x)?;
-            point.standard_errors = fit.map(|(covariance, _)| covariance.standard_errors().collect());
+        self.analysed_for = Some(bounds.clone());
+        let smooth = self.smooth.as_mut().map(|smooth| smooth.solve(bounds, start, options, monitor));
+        let mut outcome = match smooth.transpose()?.flatten() {
+            Some(point) => Outcome::Solved(point),
+            None => self.solvers.solve(program, bounds, start, options, monitor)?,
+        };
+        if let Outcome::Solved(point) = &mut outcome {
+            point.message += &most_violated(&self.compiled.names, &point.violations);
         }
         Ok(outcome)
     }

@@ -1,11 +1,13 @@
 //! An objective with its data, its box and its start: the public face of a solve.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::inside::inside;
+use super::messages::{not_finite, variable_label};
 use super::prepared::{Prepared, PreparedModel, PreparedWgsl};
-use crate::bounded::{BoxSolver, NotFinite, Start, Wgsl};
+use crate::bounded::{BoxSolver, NotFinite, Outcome, Start, Wgsl};
 use crate::bounds::Bounds;
 use crate::cpu::{self, Workers};
 use crate::data::Data;
@@ -17,7 +19,7 @@ use crate::model::{Compiled, Model};
 use crate::options::{Device, Options};
 use crate::program::Stage;
 use crate::progress::{Monitor, Progress};
-use crate::solution::Solution;
+use crate::solution::{FinalPoint, Solution};
 
 /// From this many variables on, a solve runs among its worker threads.
 const THREAD_WORTHY: usize = 8192;
@@ -48,6 +50,8 @@ pub struct Problem<'a> {
     /// The start that the problem came with, which sets the scale of the default stopping rule.
     own_start: Arc<Vec<f64>>,
     start: Arc<Vec<f64>>,
+    /// The positions in `start` that neither the model nor the caller gave a value.
+    unstarted: Arc<[Range<usize>]>,
     compile_time: Duration,
 }
 
@@ -85,8 +89,9 @@ impl<'a> Problem<'a> {
     pub(crate) fn from_compiled(compiled: Compiled) -> Self {
         let bounds = Bounds::of_variables(&compiled.program);
         let start = compiled.start();
+        let unstarted = compiled.unstarted.clone();
         let objective = Prepared::Model(Box::new(PreparedModel::new(compiled)));
-        Self { objective, bounds, own_start: start.clone(), start, compile_time: Duration::ZERO }
+        Self { objective, bounds, own_start: start.clone(), start, unstarted, compile_time: Duration::ZERO }
     }
 
     /// An objective that runs on the CPU: `function(x, gradient)` fills the gradient and returns the value. It is
@@ -110,7 +115,14 @@ impl<'a> Problem<'a> {
 
     fn opaque(objective: Prepared<'a>, bounds: Bounds, start: Vec<f64>) -> Self {
         let start = Arc::new(start);
-        Self { objective, bounds, own_start: start.clone(), start, compile_time: Duration::ZERO }
+        Self {
+            objective,
+            bounds,
+            own_start: start.clone(),
+            start,
+            unstarted: Arc::default(),
+            compile_time: Duration::ZERO,
+        }
     }
 
     /// Gives one of the [inputs](Self::with_inputs) new values of the same shape. The model's bounds and start follow
@@ -161,19 +173,24 @@ impl<'a> Problem<'a> {
     pub fn set_start(&mut self, start: Vec<f64>) -> Result<()> {
         self.expect_len("start values", &start)?;
         self.start = Arc::new(start);
+        self.unstarted = Arc::default();
         Ok(())
     }
 
     /// NaN in `start`, which may be empty, stands for the problem's own value.
     pub(crate) fn set_partial_start(&mut self, start: &[f64]) -> Result<()> {
+        let unstarted = self.compiled().map(|compiled| compiled.unstarted.clone()).unwrap_or_default();
         if start.is_empty() {
             self.start = self.own_start.clone();
+            self.unstarted = unstarted;
             return Ok(());
         }
         self.expect_len("start values", start)?;
         let merged =
             start.iter().zip(self.own_start.iter()).map(|(&given, &own)| if given.is_nan() { own } else { given });
-        self.set_start(merged.collect())
+        self.start = Arc::new(merged.collect());
+        self.unstarted = unstarted.iter().cloned().flatten().filter(|&i| start[i].is_nan()).map(|i| i..i + 1).collect();
+        Ok(())
     }
 
     /// The start, with one value for every variable.
@@ -229,13 +246,26 @@ impl<'a> Problem<'a> {
         let workers = if is_large { Workers::new(options.threads) } else { Workers::ONE };
         let sense = self.compiled().map_or(1.0, Compiled::sense);
         let mut monitor = Monitor::new(options, sense, &mut callback);
-        let Self { objective, bounds, own_start, start, .. } = self;
-        let start = Start { x: start, cold: (!Arc::ptr_eq(start, own_start)).then_some(own_start) };
-        let point = workers.install(|| objective.solve(bounds, start, options, &mut monitor))?;
+        let point = workers.install(|| self.minimize(options, &mut monitor))?;
         let names = self.compiled().map(|compiled| compiled.names.clone());
         let mut solution = Solution::new(point, monitor, &self.bounds, names);
         solution.seconds.setup += std::mem::take(&mut self.compile_time).as_secs_f64();
         Ok(solution)
+    }
+
+    fn minimize(&mut self, options: &Options, monitor: &mut Monitor) -> Result<FinalPoint> {
+        let Self { objective, bounds, own_start, start, unstarted, .. } = self;
+        let cold = (!Arc::ptr_eq(start, own_start)).then_some(&own_start[..]);
+        let cause = match objective.solve(bounds, Start { x: start, cold }, options, monitor)? {
+            Outcome::Solved(point) => return Ok(point),
+            Outcome::NotFinite(cause) => cause,
+        };
+        for x in inside(bounds, start, unstarted) {
+            if let Outcome::Solved(point) = objective.solve(bounds, Start { x: &x, cold: None }, options, monitor)? {
+                return Ok(point);
+            }
+        }
+        Err(not_finite(objective.compiled(), cause))
     }
 
     pub(crate) fn compiled(&self) -> Option<&Compiled> {
@@ -270,24 +300,26 @@ impl<'a> Problem<'a> {
                 () if !start.clamp(lower, upper).is_finite() => format!("has the start value {start}"),
                 () => continue,
             };
-            let name = self.objective.label(i);
+            let name = variable_label(self.compiled(), i);
             return Err(Error::data(format!("{name} {fault}")));
         }
         Ok(())
     }
 
-    /// The objective of a model, in its own sense, and its gradient, at the start projected onto the box.
+    /// The objective of a model, in its own sense, and its gradient, where a solve would begin.
     pub(crate) fn values_at_start(&mut self) -> Result<(f64, Vec<f64>)> {
         self.validate()?;
         let Prepared::Model(model) = &mut self.objective else {
             return Err(Error::options("only a model can be checked"));
         };
         let x = self.bounds.project(&self.start);
-        let (value, gradient) = model.box_solver(&self.bounds)?.evaluate(&x)?;
-        match value.is_finite() {
-            true => Ok((model.compiled.sense() * value, gradient)),
-            false => Err(self.objective.not_finite(NotFinite::Objective { x })),
+        for x in std::iter::once(x.clone()).chain(inside(&self.bounds, &x, &self.unstarted)) {
+            let (value, gradient) = model.box_solver(&self.bounds)?.evaluate(&x)?;
+            if value.is_finite() {
+                return Ok((model.compiled.sense() * value, gradient));
+            }
         }
+        Err(not_finite(self.compiled(), NotFinite::Objective { x }))
     }
 
     /// `None` unless the model is a small fit. `J'J` knows nothing of general constraints.

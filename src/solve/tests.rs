@@ -109,6 +109,55 @@ fn large_instances_and_further_starts_compile_nothing_more() {
     assert_eq!(COMPILED_STAGES.get(), 0);
 }
 
+/// A fit by absolute deviations, whose rewriting depends on the sign of `weight` and on no other input.
+fn deviations(frequency: f64, cap: f64) -> Problem<'static> {
+    let text = "param n; param y {1..n}; param weight; param cap; var a; var b;
+        maximize f: -weight * sum {i in 1..n} abs(a + b * i / n - y[i]) - abs(b); s.t. top: a + b <= cap;";
+    let mut model = Model::parse(text).unwrap();
+    model.set("y", signal(frequency)[..50].to_vec()).unwrap();
+    model.set("weight", 1.0).unwrap();
+    model.set("cap", cap).unwrap();
+    Problem::with_inputs(&model, &["y", "weight", "cap"]).unwrap()
+}
+
+#[test]
+fn a_rewritten_model_follows_new_data_bounds_and_starts() {
+    let options = Options::default();
+    let mut problem = deviations(0.01, 9.0);
+    problem.solve(&options).unwrap();
+    let first = COMPILED_STAGES.take();
+    problem.set_data("y", signal(0.02)[..50].to_vec()).unwrap();
+    problem.set_data("cap", 2.0).unwrap();
+    let second = problem.solve(&options).unwrap();
+    assert!(2 * COMPILED_STAGES.take() < first);
+    assert_eq!((second.status, &second.x), (Status::Converged, &deviations(0.02, 2.0).solve(&options).unwrap().x));
+    assert!((second.x[0] + second.x[1] - 2.0).abs() < 1e-9 && second.constraint_multipliers[0] > 0.0);
+
+    // The first box keeps the corner of `abs(b)` inside it, and the second does not.
+    for most in [0.25, -0.5] {
+        problem.set_bounds(vec![-9.0; 2], vec![9.0, most]).unwrap();
+        problem.set_start(second.x.clone()).unwrap();
+        let boxed = problem.solve(&options).unwrap();
+        assert_eq!((boxed.status, boxed.x[1]), (Status::Converged, most));
+        assert!(boxed.multipliers[1] > 0.0);
+    }
+}
+
+#[test]
+fn the_progress_of_a_rewritten_model_is_that_of_the_model_as_written() {
+    let y = signal(0.02);
+    let mut seen = 0;
+    let solution = deviations(0.02, 2.0).solve_with(&Options::default(), |progress| {
+        let [a, b] = progress.x().unwrap()[..] else { panic!("the user has two variables") };
+        let misfit: f64 = (1..=50).map(|i| (a + b * i as f64 / 50.0 - y[i - 1]).abs()).sum();
+        assert!((progress.objective + misfit + b.abs()).abs() < 1e-10);
+        assert!((progress.infeasibility - (a + b - 2.0).max(0.0)).abs() < 1e-14);
+        seen += 1;
+        ControlFlow::Continue(())
+    });
+    assert!(seen > 0 && solution.unwrap().iterations == seen);
+}
+
 #[test]
 fn bounds_and_the_start_follow_new_data_until_they_are_replaced() {
     let mut model = Model::parse("param cap; var x <= cap, := cap / 2; minimize f: (x - 9)^2;").unwrap();

@@ -23,6 +23,7 @@ const LAYERS: &[&str] = &[
     "cpu",
     "gpu",
     "model",
+    "reformulation",
     "derivatives",
     "termination",
     "usage",

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 
 use super::frame::Frame;
 use crate::cpu;
-use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stage, Term, Unary};
+use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stage, Unary};
 
 /// Work that costs this many additions takes longer than reading its result from memory.
 const COST_OF_MEMORY: usize = 12;
@@ -19,17 +19,14 @@ const CACHED_LEN: usize = 1 << 15;
 const MAX_STORED_LEN: usize = 1 << 26;
 
 pub fn finish(program: &mut Program, inputs: impl Iterator<Item = ArrayId>) {
-    let mut arrays = vec![program.variables, program.lower, program.upper, program.start];
-    arrays.extend(inputs);
-    arrays.extend(program.constraints.iter().flat_map(|sides| [sides.values, sides.lower, sides.upper]));
-    let roots = |terms: &[Term]| terms.iter().map(|term| term.value).collect::<Vec<_>>();
+    let inputs: Vec<_> = inputs.collect();
+    program.release_unused(&inputs);
     let graph = &mut program.graph;
-    graph.release_unused(&roots(&program.terms), &arrays);
 
     // The inputs' stages come first, and those that hoisting adds follow them.
-    let (mut varying, inputs): (Vec<_>, _) =
+    let (mut varying, precomputed): (Vec<_>, _) =
         std::mem::take(&mut graph.stages).into_iter().partition(|stage| writes(graph, stage, Source::Variable));
-    graph.stages = inputs;
+    graph.stages = precomputed;
     for stage in &mut varying {
         let values = hoist(graph, &stage.extents, &stage.roots().collect::<Vec<_>>());
         stage.roots_mut().zip(values).for_each(|(root, value)| *root = value);
@@ -39,11 +36,8 @@ pub fn finish(program: &mut Program, inputs: impl Iterator<Item = ArrayId>) {
     }
     graph.stages.extend(varying);
 
-    let mut values = roots(&program.terms);
-    graph.release_unused(&values, &arrays);
-    graph.compact(&mut values);
-    program.terms.iter_mut().zip(values).for_each(|(term, value)| term.value = value);
-    of_inputs(graph).run(graph);
+    program.release_unused(&inputs);
+    of_inputs(&program.graph).run(&mut program.graph);
 }
 
 fn writes(graph: &Graph, stage: &Stage, source: Source) -> bool {

@@ -62,8 +62,7 @@ impl Frame {
 
     /// The points that differ along the axes whose bits are set.
     pub fn grid(&self, axes: u8) -> Grid {
-        let extent = |(axis, &extent): (usize, &usize)| if axes >> axis & 1 == 1 { extent } else { 1 };
-        Grid::new(self.extents.iter().enumerate().map(extent).collect())
+        Grid::along(&self.extents, axes)
     }
 
     pub fn grid_of(&self, graph: &Graph, nodes: &[NodeId]) -> Grid {
@@ -124,6 +123,12 @@ impl Grid {
         Self { at: Affine::row_major(&extents), extents }
     }
 
+    /// The points of a domain that differ along the axes whose bits are set.
+    pub fn along(extents: &[usize], axes: u8) -> Self {
+        let extent = |(axis, &extent): (usize, &usize)| if axes >> axis & 1 == 1 { extent } else { 1 };
+        Self::new(extents.iter().enumerate().map(extent).collect())
+    }
+
     pub fn len(&self) -> usize {
         self.extents.iter().product()
     }
@@ -176,7 +181,7 @@ impl Grid {
         }
     }
 
-    /// The value at each point of a constant expression that depends on no other axes.
+    /// The value at each point of an expression that reads only known arrays, and depends on no other axes.
     pub fn tabulate(&self, graph: &mut Graph, node: NodeId) -> Arc<Vec<f64>> {
         match graph.node(node) {
             Node::Constant(bits) => return Arc::new(vec![f64::from_bits(bits); self.len()]),
@@ -187,7 +192,8 @@ impl Grid {
             }
             _ => {}
         }
-        let array = self.store(graph, &[], node);
+        let array = graph.array(self.len(), Source::Constant);
+        self.write(graph, &[], node, array, 0);
         graph.take_values(array).expect("a constant is evaluated at once")
     }
 

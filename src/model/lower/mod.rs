@@ -24,9 +24,13 @@ mod values;
 mod variables;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
+pub use self::explain::Quantity;
 pub use self::finish::of_inputs;
 use self::frame::{Frame, Variables};
+pub use self::frame::{Grid, IndexMap};
+pub use self::group::write_rows;
 use self::state::Lowering;
 use super::binding::{Binding, ParameterLayout};
 use super::fault::{Fault, Outcome, Span, fault};
@@ -40,6 +44,7 @@ pub struct Lowered {
     pub names: Names,
     pub inputs: Vec<(ArrayId, ParameterLayout)>,
     pub skipped_check: bool,
+    pub unstarted: Vec<Range<usize>>,
 }
 
 /// The declarations numbered in `inputs` must be bound. They stay arrays that can be replaced.
@@ -54,11 +59,16 @@ pub fn lower(syntax: &Syntax, bindings: &BTreeMap<usize, Binding>, inputs: &[usi
 }
 
 /// What is not finite at `x`, if anything is.
-pub fn explain(syntax: &Syntax, bindings: &BTreeMap<usize, Binding>, x: &[f64]) -> Outcome<Option<Box<Fault>>> {
+pub fn explain(
+    syntax: &Syntax,
+    bindings: &BTreeMap<usize, Binding>,
+    x: &[f64],
+    quantity: Quantity,
+) -> Outcome<Option<Box<Fault>>> {
     let mut lowering = Lowering::new(syntax, bindings);
     lowering.states.iter_mut().for_each(|state| state.may_be_nan = true);
     lowering.prepare()?;
-    lowering.explain(x)
+    lowering.explain(x, quantity)
 }
 
 impl Lowering<'_> {
@@ -85,6 +95,7 @@ impl Lowering<'_> {
         }
         let unknowns = *self.unknowns.insert(self.graph.array(count, Source::Variable));
         let mut bounds = self.bounds()?;
+        let unstarted = self.unstarted()?;
         let terms = self.terms(&objective)?;
         let (constraints, rows) = self.constraints(unknowns, &mut bounds)?;
         let inputs =
@@ -97,6 +108,13 @@ impl Lowering<'_> {
         let mut program = Program { graph, variables: unknowns, terms, lower, upper, start, constraints };
         finish::finish(&mut program, inputs.iter().map(|&(array, _)| array));
         let names = Names { symbols: self.syntax.symbols.clone(), variables, constraints: rows };
-        Ok(Lowered { program, maximize: objective.maximize, names, inputs, skipped_check: self.skipped_check })
+        Ok(Lowered {
+            program,
+            maximize: objective.maximize,
+            names,
+            inputs,
+            skipped_check: self.skipped_check,
+            unstarted,
+        })
     }
 }

@@ -7,7 +7,7 @@ use super::nest::Nest;
 use super::state::{Lowering, StagedSum};
 use crate::model::fault::{Outcome, Span};
 use crate::model::syntax::{Expr, ExprId, IndexingId, Operator};
-use crate::program::{Affine, ArrayId, Graph, NodeId, Output, Source, Term, is_product_of_arrays};
+use crate::program::{Affine, ArrayId, Graph, Node, NodeId, Output, Source, Term, is_product_of_arrays};
 
 /// A reduction this short is written out, which saves a stage and an array.
 const MAX_UNROLLED: usize = 4;
@@ -27,6 +27,14 @@ fn identity(operator: Operator) -> f64 {
 fn combine(graph: &mut Graph, operator: Operator, parts: Vec<NodeId>) -> NodeId {
     let result = parts.into_iter().reduce(|so_far, part| apply(graph, operator, so_far, part));
     result.unwrap_or_else(|| graph.constant(identity(operator)))
+}
+
+/// In the arrays that it reads.
+fn is_linear(graph: &mut Graph, value: NodeId) -> bool {
+    graph.tape(&[value]).into_iter().all(|id| {
+        let is_leaf = graph.source(id) != Source::Variable || matches!(graph.node(id), Node::Load(_));
+        is_leaf || graph.linear_operands(id).is_some()
+    })
 }
 
 impl Lowering<'_> {
@@ -62,6 +70,16 @@ impl Lowering<'_> {
         if let Some(keep) = nest.keep {
             value = self.graph.only_if(keep, value);
         }
+        let key = |value| (nest.frame.extents.clone(), rank, value);
+        let is_dense_sum = is_dense && operator == Operator::Add && self.graph.source(value) == Source::Variable;
+        // A branch shares a linear sum with its condition, so that `if sum > y then sum - y` is seen to be a kink.
+        if is_dense_sum
+            && outer.dynamic_mask.is_some_and(|mask| self.graph.source(mask) == Source::Variable)
+            && let Some(&result) = self.dense_sums.get(&key(value))
+            && is_linear(&mut self.graph, value)
+        {
+            return Ok(result);
+        }
         // A row that is not used has the adjoint 0, which must not be multiplied by an undefined derivative.
         for is_used in
             [outer.mask.filter(|_| is_dense), nest.frame.dynamic_mask.filter(|_| outer.dynamic_mask.is_some())]
@@ -92,6 +110,9 @@ impl Lowering<'_> {
             array
         };
         let result = self.graph.load(array, rows.at);
+        if is_dense_sum {
+            self.dense_sums.insert(key(value), result);
+        }
         let term = Term { extents: nest.frame.extents, value };
         self.sums.insert(result, StagedSum { term, outer: outer.extents.clone(), is_dense });
         Ok(result)

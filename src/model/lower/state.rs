@@ -80,6 +80,8 @@ pub struct Lowering<'a> {
     /// The values of defined variables and other shared expressions.
     pub memo: FxHashMap<(ExprId, Frame), NodeId>,
     pub sums: FxHashMap<NodeId, StagedSum>,
+    /// The results of dense sums of variables, by their extents, the number of outer axes, and their term.
+    pub dense_sums: FxHashMap<(Vec<usize>, usize, NodeId), NodeId>,
     /// The declaration and the subscripts that an `objective` command named.
     pub chosen_objective: Option<(usize, Vec<f64>)>,
     /// What is being evaluated, outermost first, and the same as a set.
@@ -102,6 +104,7 @@ impl<'a> Lowering<'a> {
             unknowns: None,
             memo: FxHashMap::default(),
             sums: FxHashMap::default(),
+            dense_sums: FxHashMap::default(),
             chosen_objective: None,
             defining: Vec::new(),
             is_defining: FxHashSet::default(),

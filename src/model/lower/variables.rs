@@ -1,9 +1,11 @@
 //! Lays the declared variables out in one vector, with its bounds and start.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::frame::{Frame, Grid, Variables};
+use super::given::is_missing;
 use super::limits::require_room;
 use super::state::Lowering;
 use super::values::patched;
@@ -103,6 +105,26 @@ impl Lowering<'_> {
         }
         let graph = &mut self.graph;
         Ok(Bounds { lower: lowers.finish(graph), upper: uppers.finish(graph), start: starts.finish(graph) })
+    }
+
+    /// The positions of the variables that neither the model nor its data give a start.
+    pub fn unstarted(&mut self) -> Outcome<Vec<Range<usize>>> {
+        let mut ranges = Vec::new();
+        for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
+            if !matches!(declaration.kind, Kind::Variable { .. }) || declaration.formula.is_some() {
+                continue;
+            }
+            let offset = self.states[entity].offset;
+            let len = self.domain(entity, declaration.span)?.len();
+            match self.given(entity, declaration.span)? {
+                None => ranges.push(offset..offset + len),
+                Some(given) => {
+                    let missing = (0..len).filter(|&entry| is_missing(given.values[entry]));
+                    ranges.extend(missing.map(|entry| offset + entry..offset + entry + 1));
+                }
+            }
+        }
+        Ok(ranges)
     }
 
     pub fn side(&mut self, side: Option<ExprId>, absent: f64, frame: &Frame) -> Outcome<NodeId> {

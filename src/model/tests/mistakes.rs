@@ -117,5 +117,6 @@ fn a_value_that_is_not_finite_is_traced_to_its_operation() {
     );
     let message = explained("var x; var y; minimize f: x; c {i in 1..2}: 0 <= y + i / x;");
     assert!(message.contains("`i / x` is Infinity (with i = 1), as its operands are 1 and 0"), "{message}");
-    assert!(explained("var x; minimize f: sqrt(x);").contains("a derivative"));
+    let slope = compile("var x; var y; minimize f: sqrt(x) + sqrt(y);").explain_slope(&[0.0; 2], 1);
+    assert!(slope.contains("`sqrt(y)` has no finite slope, as its argument is 0"), "{slope}");
 }

@@ -1,0 +1,71 @@
+//! The solvers of one program. Each is compiled when it is first needed.
+
+use super::strategy::{Strategy, Structure, choose};
+use crate::bounded::{BoxSolver, Outcome, Start};
+use crate::bounds::Bounds;
+use crate::constrained::ConstrainedSolver;
+use crate::error::Result;
+use crate::gpu::Gpu;
+use crate::method::made;
+use crate::options::{Method, Options};
+use crate::program::{Graph, Program};
+use crate::progress::Monitor;
+
+#[derive(Default)]
+pub struct Solvers {
+    bounded: Option<BoxSolver<'static>>,
+    constrained: Option<ConstrainedSolver>,
+}
+
+impl Solvers {
+    /// Takes the inputs that the program's graph now has.
+    pub fn set_inputs(&mut self, graph: &Graph) {
+        self.bounded.iter_mut().for_each(|solver| solver.set_inputs(graph));
+        self.constrained.iter_mut().for_each(|solver| solver.set_inputs(graph));
+    }
+
+    /// The solver of the objective over this box, without any general constraints.
+    pub fn box_solver(&mut self, program: &Program, bounds: &Bounds) -> Result<&mut BoxSolver<'static>> {
+        let solver = made(&mut self.bounded, || BoxSolver::for_program(program.clone(), bounds))?;
+        solver.set_bounds(bounds);
+        Ok(solver)
+    }
+
+    pub fn solve(
+        &mut self,
+        program: &Program,
+        bounds: &Bounds,
+        start: Start,
+        options: &Options,
+        monitor: &mut Monitor,
+    ) -> Result<Outcome> {
+        let variable_count = bounds.len();
+        if program.constraint_count() > 0 || options.method.handles_constraints() {
+            let solver = made(&mut self.constrained, || ConstrainedSolver::new(program))?;
+            solver.set_bounds(bounds);
+            let Strategy { gpu, methods } = choose(Structure::Constrained { variable_count, solver }, options)?;
+            return solver.solve(start.x, &methods, gpu, options, monitor);
+        }
+        let gpu = choose(Structure::Bounded { variable_count }, options)?.gpu;
+        let solver = self.box_solver(program, bounds)?;
+        let mut outcome = solve_box(solver, start, gpu.as_ref(), options, monitor)?;
+        if let Outcome::Solved(point) = &mut outcome
+            && monitor.methods.contains(&Method::Lm)
+        {
+            let fit = solver.covariance(&point.x)?;
+            point.standard_errors = fit.map(|(covariance, _)| covariance.standard_errors().collect());
+        }
+        Ok(outcome)
+    }
+}
+
+pub fn solve_box(
+    solver: &mut BoxSolver,
+    start: Start,
+    gpu: Option<&Gpu>,
+    options: &Options,
+    monitor: &mut Monitor,
+) -> Result<Outcome> {
+    monitor.setup = monitor.started.elapsed();
+    solver.solve(start, gpu, options, monitor)
+}
