@@ -6,6 +6,7 @@ use pulp::{Scalar, Simd};
 
 use crate::program::{ArrayId, Graph, Program};
 use crate::simd::{Lanes, Mask};
+use crate::values::SharedValues;
 
 #[derive(Clone, Debug, Default)]
 pub struct Bounds {
@@ -27,7 +28,8 @@ impl Bounds {
     }
 
     fn in_graph(graph: &Graph, lower: ArrayId, upper: ArrayId) -> Self {
-        let [lower, upper] = [lower, upper].map(|array| graph.values(array).cloned().unwrap_or_default());
+        let [lower, upper] =
+            [lower, upper].map(|array| graph.values(array).map(SharedValues::on_heap).unwrap_or_default());
         Self { lower, upper }
     }
 

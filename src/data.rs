@@ -1,13 +1,14 @@
 //! Arrays that a user binds to a model's parameters.
 
 use crate::error::{Error, Result};
+use crate::values::SharedValues;
 
 /// The values of a parameter: a dense array or a sparse matrix.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Data {
     pub(crate) shape: Vec<usize>,
     /// Row-major if dense; in the order of `positions` if sparse.
-    pub(crate) values: Vec<f64>,
+    pub(crate) values: SharedValues,
     /// The row and column of each value, from 0, sorted and distinct. `None` if dense.
     pub(crate) positions: Option<Vec<[usize; 2]>>,
 }
@@ -22,7 +23,7 @@ impl Data {
         if expected != Some(values.len()) {
             return Err(Error::data(format!("{} values do not fill an array of shape {shape:?}", values.len())));
         }
-        Ok(Self { shape: shape.to_vec(), values, positions: None })
+        Ok(Self { shape: shape.to_vec(), values: values.into(), positions: None })
     }
 
     /// A sparse matrix from `(row, column, value)` entries, counted from 0. Repeated positions are summed.
@@ -30,16 +31,24 @@ impl Data {
     /// # Errors
     /// If an entry lies outside the matrix.
     pub fn sparse(rows: usize, columns: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Self> {
-        let mut entries: Vec<_> = entries.into_iter().collect();
-        if let Some((row, column, _)) = entries.iter().find(|entry| entry.0 >= rows || entry.1 >= columns) {
+        let (positions, values): (Vec<_>, _) =
+            entries.into_iter().map(|(row, column, value)| ([row, column], value)).unzip();
+        if let Some([row, column]) = positions.iter().find(|&&[row, column]| row >= rows || column >= columns) {
             return Err(Error::data(format!("entry ({row}, {column}) lies outside a {rows} x {columns} matrix")));
         }
-        entries.sort_by_key(|&(row, column, _)| (row, column));
-        let (positions, values) = entries
-            .chunk_by(|a, b| (a.0, a.1) == (b.0, b.1))
-            .map(|run| ([run[0].0, run[0].1], run.iter().map(|entry| entry.2).sum::<f64>()))
-            .unzip();
-        Ok(Self { shape: vec![rows, columns], values, positions: Some(positions) })
+        Ok(Self::from_entries([rows, columns], positions, values))
+    }
+
+    /// [`Self::sparse`], for positions that are known to lie inside the matrix.
+    pub(crate) fn from_entries(shape: [usize; 2], mut positions: Vec<[usize; 2]>, mut values: Vec<f64>) -> Self {
+        if !positions.is_sorted_by(|a, b| a < b) {
+            let mut entries = grouped_by_row(shape[0], positions, values);
+            // Entries that were listed column by column are in order by now, which the sort sees in one pass.
+            entries.sort_by_key(|&(position, _)| position);
+            let runs = entries.chunk_by(|a, b| a.0 == b.0);
+            (positions, values) = runs.map(|run| (run[0].0, run.iter().map(|entry| entry.1).sum::<f64>())).unzip();
+        }
+        Self { shape: shape.to_vec(), values: values.into(), positions: Some(positions) }
     }
 
     /// The extent of each axis. A scalar has none.
@@ -53,14 +62,30 @@ impl Data {
     }
 }
 
+/// A counting sort by rows, unless the counts would take more memory than the entries.
+fn grouped_by_row(row_count: usize, positions: Vec<[usize; 2]>, values: Vec<f64>) -> Vec<([usize; 2], f64)> {
+    if row_count > positions.len() {
+        return positions.into_iter().zip(values).collect();
+    }
+    let mut next = vec![0; row_count + 1];
+    positions.iter().for_each(|&[row, _]| next[row + 1] += 1);
+    (0..row_count).for_each(|row| next[row + 1] += next[row]);
+    let mut entries = vec![([0; 2], 0.0); positions.len()];
+    for entry @ ([row, _], _) in positions.into_iter().zip(values) {
+        entries[next[row]] = entry;
+        next[row] += 1;
+    }
+    entries
+}
+
 impl From<f64> for Data {
     fn from(value: f64) -> Self {
-        Self { shape: Vec::new(), values: vec![value], positions: None }
+        Self { shape: Vec::new(), values: vec![value].into(), positions: None }
     }
 }
 
 impl From<Vec<f64>> for Data {
     fn from(values: Vec<f64>) -> Self {
-        Self { shape: vec![values.len()], values, positions: None }
+        Self { shape: vec![values.len()], values: values.into(), positions: None }
     }
 }

@@ -57,6 +57,8 @@ mod solution;
 mod solve;
 mod termination;
 mod usage;
+mod values;
+mod workers;
 
 pub use batch::{Batch, BatchSolution, Instances};
 #[doc(hidden)]

@@ -83,14 +83,15 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
 fn open(arguments: &Solve) -> Result<(Batch, Vec<InstanceArray>)> {
     let input = &arguments.input;
     let mut sources = Vec::<InstanceArray>::new();
-    let model = load::model(input)?;
+    let workers = Workers::new(arguments.threads);
+    let model = load::model(input, workers)?;
     for (name, source) in &arguments.batch {
         if input.set.iter().chain(&input.data).any(|(other, _)| other == name) {
             return Err(Error::options(format!("{name} is given a value twice")));
         }
         let rows = match load::file_and_column(source) {
             (path, Some(column)) => InstanceArray::of_column(path, column)?,
-            (path, None) => InstanceArray::open(path)?,
+            (path, None) => InstanceArray::open(path, workers)?,
         };
         if let Some(first) = sources.first().map(InstanceArray::count).filter(|&first| first != rows.count()) {
             let (other, _) = &arguments.batch[0];

@@ -12,7 +12,7 @@ use crate::simd::instruction_set;
 const MIB: u64 = 1 << 20;
 
 pub fn check(input: &Input, json: bool) -> Result<u8> {
-    let mut problem = load::problem(input)?;
+    let mut problem = load::problem(input, Workers::new(None))?;
     let (objective, gradient) = problem.values_at_start()?;
     let constraints = problem.compiled().map_or(0, |compiled| compiled.program.constraint_count());
     let norm = gradient.iter().map(|entry| entry.abs()).max_by(f64::total_cmp).unwrap_or(0.0);

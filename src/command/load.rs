@@ -4,9 +4,10 @@ use std::path::Path;
 
 use super::arguments::{Input, Solve};
 use crate::files::{extension, read_data, read_point};
+use crate::workers::Workers;
 use crate::{Error, Model, Problem, Result};
 
-pub fn model(input: &Input) -> Result<Model> {
+pub fn model(input: &Input, workers: Workers) -> Result<Model> {
     let mut names: Vec<_> = input.set.iter().chain(&input.data).map(|(name, _)| name).collect();
     names.sort_unstable();
     if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
@@ -27,14 +28,14 @@ pub fn model(input: &Input) -> Result<Model> {
     }
     for (name, source) in &input.data {
         let (path, column) = file_and_column(source);
-        let data = read_data(path, column)?;
+        let data = read_data(path, column, workers)?;
         model.set(name, data).map_err(|error| Error::new(error.kind(), format!("{source}: {error}")))?;
     }
     Ok(model)
 }
 
-pub fn problem(input: &Input) -> Result<Problem<'static>> {
-    let mut problem = Problem::new(&model(input)?)?;
+pub fn problem(input: &Input, workers: Workers) -> Result<Problem<'static>> {
+    let mut problem = Problem::new(&model(input, workers)?)?;
     if let (Some(path), Some(compiled)) = (&input.start, problem.compiled()) {
         let mut start = problem.start().to_vec();
         read_point(path, &*compiled.names, &mut start)?;

@@ -9,6 +9,7 @@ use super::output::{exit_status, say};
 use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
 use crate::files::{AtomicFile, Labels, Point, PointFormat, write_point};
 use crate::solve::starts::solve_from_starts;
+use crate::workers::Workers;
 use crate::{Result, Solution};
 
 /// The summary lists the variables of a model with at most so many.
@@ -18,7 +19,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let began = Instant::now();
     let mut options = arguments.options();
     options.validate()?;
-    let mut problem = load::problem(&arguments.input)?;
+    let mut problem = load::problem(&arguments.input, Workers::new(options.threads))?;
     // A path that cannot be written must not cost a solve.
     let out = match (&arguments.out, problem.compiled()) {
         (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, AtomicFile::create(path)?)),

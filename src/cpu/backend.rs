@@ -9,11 +9,11 @@ use super::buffer::Buffer;
 use super::history::{PairStore, ProductSums, TILE, Tile};
 use super::routine::{Argument, CpuRoutine};
 use super::step::{Advance, Measure, Recording, TiledBound, TiledDirection, TiledPoint};
-use super::workers::{Shared, Workers};
 use crate::backend::{Backend, Direction, Loaded, Point, Products, Record, Step, Trial, Vector};
 use crate::bounds::Bounds;
 use crate::error::Result;
 use crate::program::{Graph, Routine};
+use crate::workers::{Shared, Workers};
 
 /// The least number of tiles that repays a thread.
 const CHUNK_TILES: usize = 64;

@@ -5,9 +5,9 @@ use pulp::Arch;
 use super::products::{ConvolutionKernel, Fused, Pipeline, QuadraticKernel, SparseKernel, fuse};
 use super::sweep::Sweep;
 use super::tape::Tape;
-use super::workers::{Shared, Workers};
 use crate::program::{ArrayId, Graph, Product, Step};
 use crate::simd::Rounding;
+use crate::workers::{Shared, Workers};
 
 /// Arrays go by their place in the routine's memory.
 pub enum CompiledStep {

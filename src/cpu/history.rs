@@ -11,10 +11,10 @@ use bytemuck::{Pod, Zeroable};
 use pulp::Simd;
 
 use super::buffer::Buffer;
-use super::workers::Shared;
 use crate::backend::{Products, Weights};
 use crate::error::Result;
 use crate::simd::{Lanes, MAX_WIDTH};
+use crate::workers::Shared;
 
 /// Vectors are padded to whole tiles, with variables that are fixed at 0.
 pub const TILE: usize = 64;

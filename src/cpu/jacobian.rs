@@ -4,19 +4,18 @@
 //! nodes are array entries, and a node's row of the Jacobian is the weighted sum of its sources' rows (Gustavson's
 //! sparse product). The pattern is found once, and an update only redoes the arithmetic.
 
-use std::sync::Arc;
-
 use pulp::Arch;
 use rustc_hash::FxHashMap;
 
 use super::routine::{Argument, CpuRoutine};
-use super::workers::Workers;
 use crate::error::Result;
 use crate::linalg::Rows;
 use crate::program::{
     Access, Affine, ArrayId, Fold, Graph, MAX_AXES, Node, Output, Routine, Source, Stage, for_each_point,
     sort_by_target,
 };
+use crate::values::SharedValues;
+use crate::workers::Workers;
 
 pub struct Jacobian {
     /// Of the vectors `[x, output, weights]`.
@@ -135,7 +134,7 @@ impl Jacobian {
         self.work
     }
 
-    pub fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) {
+    pub fn set_input(&mut self, array: ArrayId, values: &SharedValues) {
         self.routine.set_input(array, values);
     }
 

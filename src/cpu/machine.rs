@@ -8,9 +8,9 @@ use std::ops::Range;
 use pulp::Simd;
 
 use super::tape::{Instruction, Operation, Tape};
-use super::workers::Shared;
 use crate::program::{Affine, MAX_AXES, Reducer};
 use crate::simd::{Elementwise, Lanes, MAX_WIDTH, map_binary, map_unary};
+use crate::workers::Shared;
 
 #[derive(Clone, Copy)]
 pub struct Operand {

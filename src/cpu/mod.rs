@@ -1,7 +1,7 @@
 //! The CPU back end works in f64, in SIMD lanes chosen at run time, across threads.
 //!
 //! A stage becomes a [`tape`], which the [`machine`] executes on blocks that stay in the L1 cache, and a [`sweep`]
-//! spreads the blocks over the [`workers`]. Dense and sparse products and wide convolutions have kernels, in
+//! spreads the blocks over the workers. Dense and sparse products and wide convolutions have kernels, in
 //! [`products`]. The passes of a quasi-Newton step are fused by hand in [`step`].
 
 mod backend;
@@ -20,8 +20,8 @@ mod tape;
 mod taps;
 #[cfg(test)]
 mod tests;
-mod workers;
 
+pub use crate::workers::Workers;
 pub use backend::{CpuBackend, Function, Objective};
 pub use history::PairStore;
 pub use instances::{InstanceMachine, InstanceTape};
@@ -31,4 +31,3 @@ pub use routine::COMPILED_STAGES;
 pub use routine::{Argument, CpuRoutine, Precomputation, evaluate};
 #[cfg(test)]
 pub use tests::instruction_sets;
-pub use workers::Workers;

@@ -1,7 +1,5 @@
 //! A routine with its stages compiled and its scratch arrays allocated.
 
-use std::sync::Arc;
-
 use pulp::Arch;
 use rustc_hash::FxHashMap;
 
@@ -9,10 +7,11 @@ use super::buffer::Buffer;
 use super::compiled::CompiledStep;
 use super::sweep::Sweep;
 use super::tape::Tape;
-use super::workers::{Shared, Workers};
 use crate::error::Result;
 use crate::program::{ArrayId, Graph, Routine, Source, Stage, find_structures};
 use crate::simd::Rounding;
+use crate::values::SharedValues;
+use crate::workers::{Shared, Workers};
 
 #[cfg(test)]
 thread_local! {
@@ -25,8 +24,8 @@ enum Home {
     Argument {
         written: bool,
     },
-    Known(Arc<Vec<f64>>),
-    Input(ArrayId, Arc<Vec<f64>>),
+    Known(SharedValues),
+    Input(ArrayId, SharedValues),
     /// Derived from the known arrays and the inputs.
     Derived(Buffer<f64>),
     Own(Buffer<f64>),
@@ -75,13 +74,13 @@ impl CpuRoutine {
         Ok(Self { steps, homes, memory, changed: vec![true; arrays.len()], vector_count: vectors.len() })
     }
 
-    pub fn set_input(&mut self, array: ArrayId, values: &Arc<Vec<f64>>) {
+    pub fn set_input(&mut self, array: ArrayId, values: &SharedValues) {
         for (home, changed) in self.homes.iter_mut().zip(&mut self.changed) {
             if let Home::Input(input, old) = home
                 && *input == array
             {
                 assert_eq!(old.len(), values.len(), "an input keeps its length");
-                *changed |= !Arc::ptr_eq(old, values);
+                *changed |= !old.is_shared_with(values);
                 *old = values.clone();
             }
         }
@@ -178,7 +177,7 @@ impl Precomputation {
             unsafe { sweep.run(&memory, Arch::new(), Workers::ONE) };
         }
         for (&array, values) in outputs.iter().zip(written) {
-            graph.update_values(array, Arc::new(values));
+            graph.update_values(array, values);
         }
     }
 }

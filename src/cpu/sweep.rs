@@ -8,9 +8,9 @@ use pulp::{Arch, Simd, WithSimd};
 use super::buffer::Buffer;
 use super::machine::{Machine, Operand};
 use super::tape::{Sink, Tape, Traversal};
-use super::workers::{Shared, Workers};
 use crate::program::{MAX_AXES, Reducer, narrow};
 use crate::simd::{Lanes, MAX_WIDTH};
+use crate::workers::{Shared, Workers};
 
 /// The work in a chunk, in additions: some tens of microseconds, which repays handing it to a thread.
 const CHUNK_WORK: usize = 200_000;

@@ -1,7 +1,5 @@
 //! A program's objective, its constraints and their Lagrangian, in f64 on the CPU and in the model's units.
 
-use std::sync::Arc;
-
 use pulp::Arch;
 
 use crate::bounds::Bounds;
@@ -111,8 +109,8 @@ impl Functions {
     /// The gradient of the Lagrangian.
     pub fn gradient(&mut self, x: &[f64], weight: f64, y: &[f64]) -> Vec<f64> {
         self.evaluations += 1;
-        self.gradient.set_input(self.factors[0], &Arc::new(vec![weight]));
-        self.gradient.set_input(self.factors[1], &Arc::new(y.to_vec()));
+        self.gradient.set_input(self.factors[0], &vec![weight].into());
+        self.gradient.set_input(self.factors[1], &y.to_vec().into());
         let mut gradient = vec![0.0; x.len()];
         let vectors = [Argument::Read(x), Argument::Write(&mut gradient)];
         self.gradient.run(vectors, &[], &mut [], (Arch::new(), self.workers));
@@ -145,8 +143,8 @@ impl Functions {
     /// The Hessian of the Lagrangian, if [`Self::hessian_pattern`] has found one.
     pub fn hessian(&mut self, x: &[f64], weight: f64, y: Vec<f64>) -> Option<Rows<'_>> {
         let hessian = self.hessian.known()?;
-        hessian.set_input(self.factors[0], &Arc::new(vec![weight]));
-        hessian.set_input(self.factors[1], &Arc::new(y));
+        hessian.set_input(self.factors[0], &vec![weight].into());
+        hessian.set_input(self.factors[1], &y.into());
         hessian.update(x);
         Some(hessian.rows())
     }

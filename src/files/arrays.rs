@@ -8,17 +8,18 @@ use super::market::parse_market;
 use super::npy::NpyFile;
 use super::source::{extension, file_error, quoted, value_count};
 use super::table::Table;
-use super::text::read_text;
+use super::text::with_text;
 use crate::data::Data;
 use crate::error::Result;
+use crate::workers::Workers;
 
 /// Reads an array, or the named column of a table. A table of one row or one column is one-dimensional.
-pub(crate) fn read_data(path: &Path, column: Option<&str>) -> Result<Data> {
+pub(crate) fn read_data(path: &Path, column: Option<&str>, workers: Workers) -> Result<Data> {
     match (Format::of(path)?, column) {
-        (Format::Table, Some(name)) => Table::new(path, &read_text(path)?).column(name).map(Data::from),
+        (Format::Table, Some(name)) => with_text(path, |text| Table::new(path, text).column(name)).map(Data::from),
         (_, Some(name)) => Err(file_error(path, format!("only a table has named columns, such as {}", quoted(name)))),
-        (Format::Table, None) => Table::new(path, &read_text(path)?).array(),
-        (format, None) => format.read(path),
+        (Format::Table, None) => with_text(path, |text| Table::new(path, text).array(workers)),
+        (format, None) => format.read(path, workers),
     }
 }
 
@@ -42,11 +43,11 @@ impl Format {
     }
 
     /// The array with the file's rows as its leading axis, even if there is just one.
-    fn read(self, path: &Path) -> Result<Data> {
+    fn read(self, path: &Path, workers: Workers) -> Result<Data> {
         match self {
             Self::Npy => NpyFile::open(path)?.into_data(),
-            Self::Table => Table::new(path, &read_text(path)?).rows(),
-            Self::Market => parse_market(path, &read_text(path)?),
+            Self::Table => with_text(path, |text| Table::new(path, text).rows(workers)),
+            Self::Market => with_text(path, |text| parse_market(path, text, workers)),
             Self::Image => Ok(read_image(path)?.levels),
         }
     }
@@ -67,20 +68,20 @@ enum Storage {
 
 impl InstanceArray {
     /// A row-major NPY file stays on disk. Anything else is loaded whole.
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    pub(crate) fn open(path: &Path, workers: Workers) -> Result<Self> {
         let storage = match Format::of(path)? {
             Format::Npy => match NpyFile::open(path)? {
                 file if file.is_row_major() => Storage::Disk(file),
                 file => Storage::Memory(file.into_data()?),
             },
-            format => Storage::Memory(format.read(path)?),
+            format => Storage::Memory(format.read(path, workers)?),
         };
         Self::new(path, storage)
     }
 
     /// A number for each instance, from the named column of a table.
     pub(crate) fn of_column(path: &Path, column: &str) -> Result<Self> {
-        Self::new(path, Storage::Memory(read_data(path, Some(column))?))
+        Self::new(path, Storage::Memory(read_data(path, Some(column), Workers::ONE)?))
     }
 
     fn new(path: &Path, storage: Storage) -> Result<Self> {
@@ -137,7 +138,7 @@ mod tests {
             Sample::new("a.csv.gz", gzip(b"a,b\n1,2\n3,0\n5,6\n")),
             Sample::new("a.mtx", "%%MatrixMarket matrix coordinate real general\n3 2 4\n1 1 1\n2 1 3\n3 1 5\n3 2 6"),
         ] {
-            let mut rows = InstanceArray::open(&sample).unwrap();
+            let mut rows = InstanceArray::open(&sample, Workers::ONE).unwrap();
             let mut values = vec![9.0];
             assert_eq!((rows.count(), rows.instance_shape()), (3, &[2][..]));
             rows.read(1..3, &mut values).unwrap();
@@ -149,8 +150,8 @@ mod tests {
     fn one_row_is_a_vector_or_one_instance_and_one_column_is_a_vector_or_many() {
         for (text, count, instance_shape) in [("1 2 3", 1, &[3][..]), ("1\n2\n3", 3, &[])] {
             let sample = Sample::new("a.txt", text);
-            assert_eq!(read_data(&sample, None).unwrap(), Data::from(vec![1.0, 2.0, 3.0]));
-            let rows = InstanceArray::open(&sample).unwrap();
+            assert_eq!(read_data(&sample, None, Workers::ONE).unwrap(), Data::from(vec![1.0, 2.0, 3.0]));
+            let rows = InstanceArray::open(&sample, Workers::ONE).unwrap();
             assert_eq!((rows.count(), rows.instance_shape()), (count, instance_shape));
         }
     }
@@ -158,9 +159,9 @@ mod tests {
     #[test]
     fn requests_that_a_file_cannot_meet_are_refused() {
         let scalar = Sample::new("a.npy", npy("'|u1'", false, "()", &[1]));
-        assert_refused(InstanceArray::open(&scalar), "a row for each instance");
-        assert_refused(read_data(&scalar, Some("y")), "only a table has named columns");
-        assert_refused(read_data(&scalar.with_extension("xlsx"), None), "ending in .npy, .csv");
-        assert_refused(read_data(&scalar.with_extension("csv"), None), "cannot read");
+        assert_refused(InstanceArray::open(&scalar, Workers::ONE), "a row for each instance");
+        assert_refused(read_data(&scalar, Some("y"), Workers::ONE), "only a table has named columns");
+        assert_refused(read_data(&scalar.with_extension("xlsx"), None, Workers::ONE), "ending in .npy, .csv");
+        assert_refused(read_data(&scalar.with_extension("csv"), None, Workers::ONE), "cannot read");
     }
 }

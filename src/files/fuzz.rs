@@ -7,6 +7,7 @@ use fastrand::Rng;
 use super::point::tests::{Names, written};
 use super::testing::{Sample, gzip, npy};
 use super::{InstanceArray, read_data, read_point};
+use crate::workers::Workers;
 
 const PIECES: [&[u8]; 20] = [
     b",",
@@ -62,10 +63,10 @@ fn damaged_arrays_and_points_never_panic() {
         }
         let file = Sample::new(name, &bytes);
         let outcome = catch_unwind(|| {
-            let rows =
-                InstanceArray::open(&file).and_then(|mut rows| rows.read(0..rows.count().min(2), &mut Vec::new()));
+            let rows = InstanceArray::open(&file, Workers::ONE)
+                .and_then(|mut rows| rows.read(0..rows.count().min(2), &mut Vec::new()));
             let point = read_point(&file, &Names, &mut [0.0; 5]);
-            let arrays = [None, Some("y")].map(|column| read_data(&file, column));
+            let arrays = [None, Some("y")].map(|column| read_data(&file, column, Workers::ONE));
             for data in arrays.iter().flatten().filter(|data| data.positions.is_none()) {
                 assert_eq!(data.shape().iter().product::<usize>(), data.values().len());
             }

@@ -109,7 +109,7 @@ mod tests {
             encoder.set_palette(&[255, 255, 255, 51, 51, 51][..]);
         }
         encoder.write_header().unwrap().write_image_data(row).unwrap();
-        Ok(read_image(&Sample::new("a.png", bytes))?.levels.values)
+        Ok(read_image(&Sample::new("a.png", bytes))?.levels.values.to_vec())
     }
 
     #[test]

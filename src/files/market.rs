@@ -3,9 +3,10 @@
 use std::path::Path;
 
 use super::source::{MAX_VALUES, file_error, line_error, quoted, value_count};
-use super::text::parse_number;
+use super::text::{parse_number, pieces_of};
 use crate::data::Data;
 use crate::error::Result;
+use crate::workers::Workers;
 
 const BANNER_WORDS: usize = 5;
 
@@ -18,10 +19,35 @@ struct Banner {
     mirror: Option<f64>,
 }
 
-/// A line's number and its text.
-type Line<'a> = (usize, &'a str);
+/// The lines that follow the sizes.
+#[derive(Clone, Copy)]
+struct Body<'a> {
+    path: &'a Path,
+    text: &'a str,
+    start: usize,
+    workers: Workers,
+}
 
-pub(super) fn parse_market(path: &Path, text: &str) -> Result<Data> {
+impl Body<'_> {
+    /// What `parse` makes of each line but the empty ones and the comments, in pieces. Else the first fault.
+    fn parse_lines<T: Send>(self, parse: impl Fn(&str) -> Result<T, String> + Sync) -> Result<Vec<Vec<T>>> {
+        let pieces = self.workers.map(pieces_of(self.text, self.start), |piece| {
+            let lines = self.text[piece].split('\n').map(str::trim);
+            let lines = lines.filter(|line| !line.is_empty() && !line.starts_with('%'));
+            lines.map(|line| parse(line).map_err(|cause| (offset_in(self.text, line), cause))).collect()
+        });
+        pieces.into_iter().collect::<Result<_, _>>().map_err(|(offset, cause): (usize, String)| {
+            line_error(self.path, self.text[..offset].matches('\n').count() + 1, cause)
+        })
+    }
+}
+
+/// Where a part of the text starts.
+fn offset_in(text: &str, part: &str) -> usize {
+    part.as_ptr().addr() - text.as_ptr().addr()
+}
+
+pub(super) fn parse_market(path: &Path, text: &str, workers: Workers) -> Result<Data> {
     let mut lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty());
     let (number, first) = lines.next().unwrap_or((1, ""));
     let banner = parse_banner(first).map_err(|cause| line_error(path, number, cause))?;
@@ -43,9 +69,10 @@ pub(super) fn parse_market(path: &Path, text: &str) -> Result<Data> {
     if banner.mirror.is_some() && rows != columns {
         return Err(line_error(path, number, format!("a {rows} x {columns} matrix cannot be symmetric")));
     }
+    let body = Body { path, text, start: offset_in(text, line) + line.len(), workers };
     match entry_count {
-        Some(entry_count) => parse_coordinates(path, &banner, shape, entry_count, lines),
-        None => parse_array(path, banner.mirror, shape, lines),
+        Some(entry_count) => parse_coordinates(body, &banner, shape, entry_count),
+        None => parse_array(body, banner.mirror, shape),
     }
 }
 
@@ -70,39 +97,53 @@ fn parse_banner(line: &str) -> Result<Banner, String> {
     Ok(Banner { sparse, pattern, mirror })
 }
 
-fn parse_coordinates<'a>(
-    path: &Path,
-    banner: &Banner,
-    shape: [usize; 2],
-    entry_count: usize,
-    lines: impl Iterator<Item = Line<'a>>,
-) -> Result<Data> {
-    let mut entries = Vec::new();
-    for (number, line) in lines {
-        entries.push(parse_entry(banner, shape, line).map_err(|cause| line_error(path, number, cause))?);
+fn parse_coordinates(body: Body, banner: &Banner, shape: [usize; 2], entry_count: usize) -> Result<Data> {
+    let pieces = body.parse_lines(|line| parse_entry(banner, shape, line))?;
+    check_count(body.path, entry_count, pieces.iter().map(Vec::len).sum())?;
+    let mut positions = Vec::with_capacity(entry_count);
+    let mut values = Vec::with_capacity(entry_count);
+    for piece in pieces {
+        positions.extend(piece.iter().map(|(position, _)| position.map(|index| index as usize)));
+        values.extend(piece.iter().map(|(_, value)| value));
     }
-    check_count(path, entry_count, entries.len())?;
     if let Some(factor) = banner.mirror {
-        let mut mirrored: Vec<_> =
-            entries.iter().filter(|(i, j, _)| i != j).map(|&(i, j, x)| (j, i, factor * x)).collect();
-        mirrored.sort_by_key(|&(i, j, _)| (i, j));
-        let is_mirrored = |i, j| mirrored.binary_search_by_key(&(i, j), |&(i, j, _)| (i, j)).is_ok();
-        if let Some((i, j)) = entries.iter().find(|&&(i, j, _)| is_mirrored(i, j)).map(|(i, j, _)| (i + 1, j + 1)) {
-            let cause = format!("a symmetric file lists one triangle, but this has both ({i}, {j}) and ({j}, {i})");
-            return Err(file_error(path, cause));
+        let mut above: Vec<_> = positions.iter().filter(|[i, j]| i < j).map(|&[i, j]| [j, i]).collect();
+        above.sort_unstable();
+        if let Some([i, j]) = positions.iter().find(|position| above.binary_search(position).is_ok()) {
+            let [i, j] = [i + 1, j + 1];
+            let cause = format!("a symmetric file lists one triangle, but this has both ({j}, {i}) and ({i}, {j})");
+            return Err(file_error(body.path, cause));
         }
-        entries.append(&mut mirrored);
+        for entry in 0..entry_count {
+            let [i, j] = positions[entry];
+            if i != j {
+                positions.push([j, i]);
+                values.push(factor * values[entry]);
+            }
+        }
     }
-    Data::sparse(shape[0], shape[1], entries)
+    Ok(Data::from_entries(shape, positions, values))
 }
 
-fn parse_entry(banner: &Banner, [rows, columns]: [usize; 2], line: &str) -> Result<(usize, usize, f64), String> {
-    let mut words = line.split_whitespace();
-    let mut index = || words.next()?.parse::<usize>().ok();
-    let row = index();
-    let column = index();
-    let value = if banner.pattern { Some(1.0) } else { words.next().and_then(parse_number) };
-    let (Some(row), Some(column), Some(value), None) = (row, column, value, words.next()) else {
+/// The count that a line opens with, and what follows the blanks after it.
+fn split_index(line: &str) -> Option<(usize, &str)> {
+    let line = line.strip_prefix('+').unwrap_or(line);
+    let mut index = 0_usize;
+    let mut len = 0;
+    for digit in line.bytes().take_while(u8::is_ascii_digit) {
+        index = index.checked_mul(10)?.checked_add(usize::from(digit - b'0'))?;
+        len += 1;
+    }
+    let rest = line[len..].trim_start();
+    (len > 0 && (rest.is_empty() || len + rest.len() < line.len())).then_some((index, rest))
+}
+
+fn parse_entry(banner: &Banner, [rows, columns]: [usize; 2], line: &str) -> Result<([u32; 2], f64), String> {
+    let entry = split_index(line).and_then(|(row, rest)| {
+        let (column, rest) = split_index(rest)?;
+        Some((row, column, if banner.pattern { rest.is_empty().then_some(1.0) } else { parse_number(rest) }?))
+    });
+    let Some((row, column, value)) = entry else {
         let expected = if banner.pattern { "a row and a column" } else { "a row, a column and a number" };
         return Err(format!("expected {expected}, found {}", quoted(line)));
     };
@@ -112,32 +153,24 @@ fn parse_entry(banner: &Banner, [rows, columns]: [usize; 2], line: &str) -> Resu
     if banner.mirror == Some(-1.0) && row == column && value != 0.0 {
         return Err(format!("a skew-symmetric matrix cannot have {value} on its diagonal"));
     }
-    Ok((row - 1, column - 1, value))
+    Ok(([row as u32 - 1, column as u32 - 1], value))
 }
 
-fn parse_array<'a>(
-    path: &Path,
-    mirror: Option<f64>,
-    shape: [usize; 2],
-    lines: impl Iterator<Item = Line<'a>>,
-) -> Result<Data> {
+fn parse_array(body: Body, mirror: Option<f64>, shape: [usize; 2]) -> Result<Data> {
     let [rows, columns] = shape;
-    let count = value_count(path, &shape)?;
+    let count = value_count(body.path, &shape)?;
     // One number a line: several would suggest rows, while the format lists columns.
-    let parse = |(number, line): Line| {
-        parse_number(line)
-            .ok_or_else(|| line_error(path, number, format!("expected one number, found {}", quoted(line))))
-    };
-    let stored = lines.map(parse).collect::<Result<Vec<f64>>>()?;
+    let stored = body
+        .parse_lines(|line| parse_number(line).ok_or_else(|| format!("expected one number, found {}", quoted(line))))?;
     let (stored_count, below_diagonal) = match mirror {
         None => (count, None),
         Some(1.0) => ((count + rows) / 2, Some(0)),
         Some(_) => ((count - rows) / 2, Some(1)),
     };
-    check_count(path, stored_count, stored.len())?;
+    check_count(body.path, stored_count, stored.iter().map(Vec::len).sum())?;
     let positions = (0..columns).flat_map(|j| (below_diagonal.map_or(0, |gap| j + gap)..rows).map(move |i| (i, j)));
     let mut values = vec![0.0; count];
-    for (value, (i, j)) in stored.into_iter().zip(positions) {
+    for (value, (i, j)) in stored.into_iter().flatten().zip(positions) {
         values[i * columns + j] = value;
         if let Some(factor) = mirror {
             values[j * columns + i] = factor * value;
@@ -158,9 +191,10 @@ fn check_count(path: &Path, promised: usize, present: usize) -> Result<()> {
 mod tests {
     use super::*;
     use crate::files::testing::assert_refused;
+    use crate::files::text::PIECE_BYTES;
 
     fn parse(text: &str) -> Result<Data> {
-        parse_market(Path::new("a.mtx"), &format!("%%MatrixMarket matrix {text}"))
+        parse_market(Path::new("a.mtx"), &format!("%%MatrixMarket matrix {text}"), Workers::new(Some(2)))
     }
 
     #[test]
@@ -185,6 +219,19 @@ mod tests {
         ] {
             assert_eq!(parse(text).unwrap(), Data::dense(shape, values.to_vec()).unwrap(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_long_file_is_read_in_pieces_in_any_order() {
+        let count = PIECE_BYTES / 4;
+        let mut entries: Vec<_> = (0..count).map(|at| (at % 997, at / 997, at as f64 / 8.0)).collect();
+        let body: String = entries.iter().map(|(i, j, x)| format!("{} {} {x}\n", i + 1, j + 1)).collect();
+        let read = |last: &str| parse(&format!("coordinate real general\n997 999 {}\n{body}{last}", count + 1));
+        let data = read("% the first again\n +1\t1  2D0 ").unwrap();
+        entries[0].2 += 2.0;
+        entries.sort_by_key(|&(i, j, _)| (i, j));
+        assert!(data.positions.unwrap().iter().zip(data.values.iter()).map(|(&[i, j], &x)| (i, j, x)).eq(entries));
+        assert_refused(read("1 1000 1"), &format!("a.mtx:{}: entry (1, 1000) is outside", count + 3));
     }
 
     #[test]

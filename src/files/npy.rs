@@ -4,13 +4,15 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
 use super::atomic::AtomicFile;
-use super::source::{file_error, open, unreadable, value_count};
+use super::source::{file_error, map, open, unreadable, value_count};
 use crate::data::Data;
 use crate::error::Result;
+use crate::values::SharedValues;
 
 const MAGIC: &[u8] = b"\x93NUMPY";
 
@@ -93,9 +95,21 @@ impl NpyFile {
         Ok(())
     }
 
+    /// The values where they lie, if the file is large and has them as memory would.
+    fn mapped(&self) -> Option<SharedValues> {
+        let start = self.body_offset as usize;
+        let map = (self.row_major && self.element.is_native_f64).then(|| map(&self.file))??;
+        bytemuck::try_cast_slice::<u8, f64>(map.get(start..)?).ok()?;
+        Some(SharedValues::Mapped { map: Arc::new(map), start })
+    }
+
     pub(super) fn into_data(mut self) -> Result<Data> {
+        let count = value_count(&self.path, &self.shape)?;
+        if let Some(values) = self.mapped().filter(|values| values.len() == count) {
+            return Ok(Data { shape: self.shape, values, positions: None });
+        }
         let mut values = Vec::new();
-        self.read(0..value_count(&self.path, &self.shape)?, &mut values)?;
+        self.read(0..count, &mut values)?;
         Data::dense(&self.shape, if self.row_major { values } else { to_row_major(&values, &self.shape) })
     }
 }
@@ -149,6 +163,7 @@ fn to_row_major(column_major: &[f64], shape: &[usize]) -> Vec<f64> {
 struct Element {
     byte_len: usize,
     big_endian: bool,
+    is_native_f64: bool,
     /// Appends the values of little-endian elements.
     widen: fn(&[u8], &mut Vec<f64>),
 }
@@ -179,7 +194,10 @@ impl Element {
             (TypeChar::Float, 8) => |bytes, into| widen(bytes, into, f64::from_le_bytes),
             _ => return None,
         };
-        Some(Self { byte_len, big_endian: plain.endianness() == Endianness::Big, widen })
+        let big_endian = plain.endianness() == Endianness::Big;
+        let is_native_f64 =
+            (plain.type_char(), byte_len) == (TypeChar::Float, 8) && big_endian == cfg!(target_endian = "big");
+        Some(Self { byte_len, big_endian, is_native_f64, widen })
     }
 }
 
@@ -280,6 +298,33 @@ mod tests {
     fn column_major_arrays_are_reordered() {
         let data = read(&npy("'|u1'", true, "(2, 3, 1, 2)", &[0, 6, 2, 8, 4, 10, 1, 7, 3, 9, 5, 11])).unwrap();
         assert_eq!(data, Data::dense(&[2, 3, 1, 2], (0..12).map(f64::from).collect()).unwrap());
+    }
+
+    #[test]
+    fn a_large_array_is_mapped_if_it_lies_as_memory_would() {
+        let values: Vec<_> = (0..600_000).map(f64::from).collect();
+        let expected = Data::dense(&[1000, 600], values.clone()).unwrap();
+        let transposed: Vec<_> = (0..600_000).map(|at| f64::from(at % 1000 * 600 + at / 1000)).collect();
+        let body =
+            |values: &[f64], bytes: fn(f64) -> [u8; 8]| values.iter().flat_map(|&x| bytes(x)).collect::<Vec<_>>();
+        let mut aligned = Vec::new();
+        write_header(&mut aligned, "(1000, 600)").and_then(|()| write_values(&mut aligned, &values)).unwrap();
+        let mut shifted = aligned.clone();
+        shifted[MAGIC.len() + WRITTEN_VERSION.len()] -= 1;
+        shifted.remove(WRITTEN_HEADER_BYTES - 2);
+        for (bytes, is_mapped) in [
+            (aligned, true),
+            (shifted, false),
+            (npy("'>f8'", false, "(1000, 600)", &body(&values, f64::to_be_bytes)), false),
+            (npy("'<f8'", true, "(1000, 600)", &body(&transposed, f64::to_le_bytes)), false),
+        ] {
+            let sample = Sample::new("a.npy", bytes);
+            let mut data = NpyFile::open(&sample).unwrap().into_data().unwrap();
+            assert!(data == expected);
+            assert_eq!(matches!(data.values, SharedValues::Mapped { .. }), is_mapped);
+            data.values.make_mut()[0] = 7.0;
+            assert!(NpyFile::open(&sample).unwrap().into_data().unwrap() == expected);
+        }
     }
 
     #[test]

@@ -5,10 +5,15 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+use memmap2::{Mmap, MmapOptions};
+
 use crate::error::{Error, ErrorKind, Result};
 
 /// The most values in an array that is held in memory: 2 GiB of them.
 pub(super) const MAX_VALUES: usize = 1 << 28;
+
+/// A smaller file is read, which takes no longer and leaves other programs free to change it.
+const LEAST_MAPPED_BYTES: u64 = 4 << 20;
 
 /// Names and values longer than this are cut short in messages.
 const MAX_SHOWN_CHARS: usize = 60;
@@ -30,6 +35,13 @@ pub(super) fn open(path: &Path) -> Result<(File, u64)> {
     File::open(path)
         .and_then(|file| file.metadata().map(|metadata| (file, metadata.len())))
         .map_err(|error| unreadable(path, &error))
+}
+
+/// A large file as memory. `None` for a small one, or one that the system does not map, such as a pipe.
+pub(super) fn map(file: &File) -> Option<Mmap> {
+    let byte_len = file.metadata().ok()?.len();
+    // SAFETY: the manual tells users not to write to a large input while it is in use. No program can prevent that.
+    (byte_len >= LEAST_MAPPED_BYTES).then(|| unsafe { MmapOptions::new().populate().map(file) }.ok())?
 }
 
 /// The number of values in an array, if it is small enough to hold in memory.

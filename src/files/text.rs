@@ -1,16 +1,22 @@
 //! Reads text files, undoing gzip, encodings and line ends, and parses the numbers in them.
 
 use std::io::{self, Read};
+use std::ops::Range;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use flate2::bufread::MultiGzDecoder;
 
-use super::source::{file_error, open, unreadable};
+use super::source::{file_error, map, open, unreadable};
 use crate::error::{Error, Result};
 
 /// The largest text file, before and after decompression: 1 GiB.
 const MAX_TEXT_BYTES: u64 = 1 << 30;
+
+/// Threads parse a text in pieces of about this size.
+pub(super) const PIECE_BYTES: usize = 1 << 19;
+/// A scan takes so many bytes at a time with no branch, which lets it run in vector lanes.
+const SCAN_BLOCK: usize = 4096;
 
 const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 
@@ -26,6 +32,33 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
         return Err(file_error(path, "this is not a text file in UTF-8, UTF-16 or a code page: it holds zero bytes"));
     }
     Ok(with_plain_line_ends(text))
+}
+
+/// Lends `parse` what [`read_text`] gives. A large file that needs no decoding is not copied.
+pub(super) fn with_text<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let is_plain = |byte: u8| (b' '..=b'~').contains(&byte) | (byte == b'\n') | (byte == b'\t');
+    let is_plain_block = |block: &[u8]| block.iter().fold(true, |all, &byte| all & is_plain(byte));
+    // Opening a pipe twice would lose its contents.
+    let is_within_limit = path.metadata().is_ok_and(|file| file.is_file() && file.len() <= MAX_TEXT_BYTES);
+    let mapped = if is_within_limit { map(&open(path)?.0) } else { None };
+    match mapped.filter(|bytes| bytes.chunks(SCAN_BLOCK).all(is_plain_block)) {
+        // SAFETY: every byte is ASCII.
+        Some(bytes) => parse(unsafe { str::from_utf8_unchecked(&bytes) }),
+        None => parse(&read_text(path)?),
+    }
+}
+
+/// Cuts the text from `start` on into pieces of whole lines.
+pub(super) fn pieces_of(text: &str, mut start: usize) -> Vec<Range<usize>> {
+    let mut pieces = Vec::new();
+    while start < text.len() {
+        let least = text.len().min(start + PIECE_BYTES);
+        let end =
+            text.as_bytes()[least..].iter().position(|&byte| byte == b'\n').map_or(text.len(), |at| least + at + 1);
+        pieces.push(start..end);
+        start = end;
+    }
+    pieces
 }
 
 fn read_bytes(path: &Path) -> Result<Vec<u8>> {

@@ -1,7 +1,5 @@
 //! A plan that is loaded on a device, with its buffers and pipelines.
 
-use std::sync::{Arc, Weak};
-
 use wgpu::Buffer;
 
 use super::device::Pipeline;
@@ -12,6 +10,7 @@ use super::reduce::{self, PARTS};
 use super::stream::{Span, Stream};
 use crate::error::Result;
 use crate::program::{ArrayId, FullReduction, Graph, Source};
+use crate::values::SharedValues;
 
 /// How many entries are uploaded at a time, which bounds the copies that the host holds.
 const UPLOAD_LEN: usize = 1 << 21;
@@ -20,7 +19,7 @@ const UPLOAD_LEN: usize = 1 << 21;
 struct Input {
     array: ArrayId,
     slices: Vec<Slice>,
-    uploaded: Weak<Vec<f64>>,
+    uploaded: SharedValues,
 }
 
 pub struct GpuRoutine {
@@ -58,7 +57,7 @@ impl GpuRoutine {
                     let Some(values) = graph.values(array) else { continue };
                     new.write(stream, &slices, values)?;
                     if graph.array_source(array) == Source::Input {
-                        new.inputs.push(Input { array, slices, uploaded: Arc::downgrade(values) });
+                        new.inputs.push(Input { array, slices, uploaded: values.clone() });
                     }
                 }
             }
@@ -80,11 +79,11 @@ impl GpuRoutine {
     /// Uploads the inputs that have changed in `graph`, from which the routine must have been derived.
     pub fn set_inputs(&mut self, stream: &mut Stream, graph: &Graph) -> Result<()> {
         for (array, values) in graph.inputs() {
-            let is_stale = |input: &Input| input.array == array && input.uploaded.as_ptr() != Arc::as_ptr(values);
+            let is_stale = |input: &Input| input.array == array && !input.uploaded.is_shared_with(values);
             if let Some(position) = self.inputs.iter().position(is_stale) {
                 self.float.check(values)?;
                 self.write(stream, &self.inputs[position].slices, values)?;
-                self.inputs[position].uploaded = Arc::downgrade(values);
+                self.inputs[position].uploaded = values.clone();
             }
         }
         Ok(())

@@ -4,24 +4,25 @@ use std::sync::Arc;
 
 use super::set::{Set, SetFactor};
 use crate::data::Data;
+use crate::values::SharedValues;
 
 /// [`Data`] whose values can be shared with a program.
 #[derive(Clone, Debug)]
 pub struct Binding {
     pub shape: Vec<usize>,
-    pub values: Arc<Vec<f64>>,
+    pub values: SharedValues,
     pub positions: Option<Arc<Vec<[usize; 2]>>>,
 }
 
 impl From<Data> for Binding {
     fn from(data: Data) -> Self {
-        Self { shape: data.shape, values: Arc::new(data.values), positions: data.positions.map(Arc::new) }
+        Self { shape: data.shape, values: data.values, positions: data.positions.map(Arc::new) }
     }
 }
 
 impl Binding {
     /// Takes the values of the entries of a parameter of some `shape`. A sparse matrix keeps the set that it implies.
-    pub fn replace_values(&mut self, shape: &[usize], values: Arc<Vec<f64>>) {
+    pub fn replace_values(&mut self, shape: &[usize], values: SharedValues) {
         if self.values.len() != values.len() {
             self.shape = shape.to_vec();
             self.positions = None;
@@ -58,7 +59,7 @@ pub fn counted_from_one(shape: &[usize]) -> Set {
 
 impl ParameterLayout {
     /// The values of the entries in order, or why the array does not fit.
-    pub fn fit(&self, name: &str, data: &Binding) -> Result<Arc<Vec<f64>>, String> {
+    pub fn fit(&self, name: &str, data: &Binding) -> Result<SharedValues, String> {
         let long_axes = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
         let is_same = long_axes(&data.shape) == long_axes(&self.domain.shape());
         let is_pairs = matches!(&self.domain.factors[..], [factor] if factor.width() == 2);
@@ -71,24 +72,29 @@ impl ParameterLayout {
                     .iter()
                     .zip(&*data.values)
                     .for_each(|([row, column], &value)| values[row * columns + column] = value);
-                Ok(Arc::new(values))
+                Ok(values.into())
             }
             _ => Err(mismatch(name, &describe(&self.domain.shape()), &data.shape)),
         }
     }
 
-    fn fit_pairs(&self, name: &str, data: &Binding, columns: usize) -> Result<Arc<Vec<f64>>, String> {
+    fn fit_pairs(&self, name: &str, data: &Binding, columns: usize) -> Result<SharedValues, String> {
         let matrix = self.matrix.clone().unwrap_or_else(|| Arc::new(counted_from_one(&data.shape)));
         if matrix.shape() != data.shape {
             return Err(mismatch(name, &describe(&matrix.shape()), &data.shape));
+        }
+        if let (Some(positions), SetFactor::Listed(list)) = (&data.positions, &self.domain.factors[0])
+            && positions.len() == self.domain.len()
+            && positions.iter().enumerate().all(|(row, &position)| list.row(row) == matrix.pair(position))
+        {
+            return Ok(data.values.clone());
         }
         let mut values = vec![0.0; self.domain.len()];
         let mut guess = 0;
         for (number, &value) in data.values.iter().enumerate() {
             let [row, column] =
                 data.positions.as_ref().map_or([number / columns, number % columns], |list| list[number]);
-            let pair = [matrix.factors[0].component(row, 0), matrix.factors[1].component(column, 0)];
-            match self.domain.factors[0].position(&pair, guess) {
+            match self.domain.factors[0].position(&matrix.pair([row, column]), guess) {
                 Some(position) => {
                     values[position] = value;
                     guess = position + 1;
@@ -102,6 +108,6 @@ impl ParameterLayout {
                 }
             }
         }
-        Ok(Arc::new(values))
+        Ok(values.into())
     }
 }

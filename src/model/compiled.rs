@@ -13,6 +13,7 @@ use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::files::{quoted, suggestion};
 use crate::program::{ArrayId, Program};
+use crate::values::SharedValues;
 
 /// A parameter that the program reads from an array, in row-major order.
 #[derive(Clone, Debug)]
@@ -70,7 +71,7 @@ impl Compiled {
     }
 
     pub(crate) fn start(&self) -> Arc<Vec<f64>> {
-        self.program.graph.values(self.program.start).cloned().unwrap_or_default()
+        self.program.graph.values(self.program.start).map(SharedValues::on_heap).unwrap_or_default()
     }
 
     /// Refuses a model that new inputs could make break one of its own conditions unseen.

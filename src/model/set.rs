@@ -41,6 +41,7 @@ impl TupleList {
         self.components.len() / self.width
     }
 
+    #[inline]
     pub fn row(&self, row: usize) -> &[f64] {
         &self.components[row * self.width..][..self.width]
     }
@@ -64,7 +65,12 @@ impl TupleList {
             return rows.clone();
         }
         let mut rows: Vec<_> = (0..self.len() as u32).collect();
-        rows.sort_by(|&a, &b| compare(self.key(a, columns), self.key(b, columns)));
+        if let &[column] = columns {
+            let keys: Vec<_> = self.components.iter().skip(column).step_by(self.width).map(|key| key + 0.0).collect();
+            rows.sort_by(|&a, &b| keys[a as usize].total_cmp(&keys[b as usize]));
+        } else {
+            rows.sort_by(|&a, &b| compare(self.key(a, columns), self.key(b, columns)));
+        }
         let rows = Arc::new(rows);
         known.insert(columns.to_vec(), rows.clone());
         rows
@@ -74,7 +80,12 @@ impl TupleList {
     pub fn slice<'a>(&self, sorted: &'a [u32], columns: &[usize], key: &[f64]) -> &'a [u32] {
         let order = |row: &u32| compare(self.key(*row, columns), key);
         let rest = &sorted[sorted.partition_point(|row| order(row).is_lt())..];
-        &rest[..rest.iter().take_while(|row| order(row).is_eq()).count()]
+        // The end is near, so doubling finds it sooner than halving all the rest.
+        let mut beyond = 1;
+        while rest.get(beyond).is_some_and(|row| order(row).is_eq()) {
+            beyond *= 2;
+        }
+        &rest[..rest[..beyond.min(rest.len())].partition_point(|row| order(row).is_eq())]
     }
 }
 
@@ -99,6 +110,7 @@ impl SetFactor {
         }
     }
 
+    #[inline]
     pub fn component(&self, position: usize, column: usize) -> f64 {
         match self {
             Self::Range { first, step, .. } => first + step * position as f64,
@@ -107,7 +119,19 @@ impl SetFactor {
     }
 
     /// Where a tuple is. A right `guess` saves the search.
+    #[inline]
     pub fn position(&self, tuple: &[f64], guess: usize) -> Option<usize> {
+        // The usual case takes no division.
+        if let &Self::Range { first, step: 1.0, len } = self
+            && let position = (tuple[0] - first) as u32
+            && first + f64::from(position) == tuple[0]
+        {
+            return ((position as usize) < len).then_some(position as usize);
+        }
+        self.search(tuple, guess)
+    }
+
+    fn search(&self, tuple: &[f64], guess: usize) -> Option<usize> {
         match self {
             Self::Range { first, step, len } => {
                 let position = ((tuple[0] - first) / step + 0.5) as usize;
@@ -166,6 +190,12 @@ impl Set {
         self.factors.iter().map(SetFactor::width).sum()
     }
 
+    /// The member of a product of two factors of width 1.
+    #[inline]
+    pub fn pair(&self, [row, column]: [usize; 2]) -> [f64; 2] {
+        [self.factors[0].component(row, 0), self.factors[1].component(column, 0)]
+    }
+
     pub fn shape(&self) -> Vec<usize> {
         self.factors.iter().map(SetFactor::len).collect()
     }
@@ -203,6 +233,20 @@ impl Set {
         let mut member = Vec::new();
         self.write_member(position, &mut member);
         member
+    }
+
+    /// The first member that `other` lacks.
+    pub fn first_outside(&self, other: &Self) -> Option<Vec<f64>> {
+        if let [SetFactor::Listed(list)] = &self.factors[..]
+            && other.factors.len() == list.width
+            && other.width() == list.width
+        {
+            let is_outside = |row: &&[f64]| {
+                row.iter().zip(&other.factors).any(|(&own, factor)| factor.position(&[own], 0).is_none())
+            };
+            return list.components.chunks_exact(list.width).find(is_outside).map(<[f64]>::to_vec);
+        }
+        (0..self.len()).map(|position| self.member(position)).find(|member| other.position(member).is_none())
     }
 
     /// Appends the members that `keep` accepts to `components`.

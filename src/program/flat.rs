@@ -134,7 +134,7 @@ impl Flatness {
         match graph.node(id) {
             Node::Constant(bits) => f64::from_bits(bits).is_infinite(),
             Node::Load(access) => match graph.source(id) {
-                Source::Constant => graph.values(access.array).is_none_or(|all| all.iter().any(|v| v.is_infinite())),
+                Source::Constant => graph.values(access.array).is_none_or(|all| all.find(f64::is_infinite).is_some()),
                 Source::Input => true,
                 Source::Variable => false,
             },

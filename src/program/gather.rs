@@ -328,6 +328,9 @@ pub fn is_product_of_arrays(graph: &Graph, extents: &[usize], value: NodeId) -> 
 /// The entry that an access reads at each point of a domain.
 fn entries_read(graph: &Graph, access: Access, extents: &[usize]) -> Vec<u32> {
     let table = access.table.map(|table| graph.entries(table));
+    if let (&[len], true) = (extents, access.at == Affine::axis(0)) {
+        return table.map_or_else(|| (0..len as u32).collect(), |table| table[..len].to_vec());
+    }
     let mut entries = Vec::with_capacity(extents.iter().product());
     for_each_point(extents, |point| {
         let position = access.at.at(point) as usize;

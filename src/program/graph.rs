@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Access, Affine, ArrayId, Fold, Node, NodeId, Output, Source, Stage, TableId};
+use crate::values::SharedValues;
 
 /// Whole numbers below this are exact in an f64, with room for a few sums of them.
 const MAX_WHOLE: f64 = 1e15;
@@ -21,7 +22,7 @@ struct Entry {
 struct Array {
     len: usize,
     source: Source,
-    values: Option<Arc<Vec<f64>>>,
+    values: Option<SharedValues>,
 }
 
 /// Cloning shares the contents of arrays and tables.
@@ -43,28 +44,30 @@ impl Graph {
         ArrayId(self.arrays.len() as u32 - 1)
     }
 
-    pub fn known_array(&mut self, values: impl Into<Arc<Vec<f64>>>, source: Source) -> ArrayId {
+    pub fn known_array(&mut self, values: impl Into<SharedValues>, source: Source) -> ArrayId {
         let values = values.into();
         let array = self.array(values.len(), source);
         self.set_values(array, values);
         array
     }
 
-    pub fn set_values(&mut self, array: ArrayId, values: Arc<Vec<f64>>) {
+    pub fn set_values(&mut self, array: ArrayId, values: impl Into<SharedValues>) {
+        let values = values.into();
         debug_assert_eq!(values.len(), self.len(array));
         self.arrays[array.0 as usize].values = Some(values);
     }
 
     /// [`Self::set_values`], unless the array has these bits already. Its readers then see that nothing has changed.
-    pub fn update_values(&mut self, array: ArrayId, values: Arc<Vec<f64>>) {
-        let is_same = |old: &Arc<Vec<f64>>| old.iter().map(|v| v.to_bits()).eq(values.iter().map(|v| v.to_bits()));
+    pub fn update_values(&mut self, array: ArrayId, values: impl Into<SharedValues>) {
+        let values = values.into();
+        let is_same = |old: &SharedValues| old.iter().map(|v| v.to_bits()).eq(values.iter().map(|v| v.to_bits()));
         if !self.values(array).is_some_and(is_same) {
             self.set_values(array, values);
         }
     }
 
     /// The arrays whose values may be replaced between solves, with those values.
-    pub fn inputs(&self) -> impl Iterator<Item = (ArrayId, &Arc<Vec<f64>>)> {
+    pub fn inputs(&self) -> impl Iterator<Item = (ArrayId, &SharedValues)> {
         let inputs = self.arrays.iter().zip(0..).filter(|(array, _)| array.source == Source::Input);
         inputs.filter_map(|(array, id)| Some((ArrayId(id), array.values.as_ref()?)))
     }
@@ -81,12 +84,12 @@ impl Graph {
     }
 
     /// Removes an array's values from the graph.
-    pub fn take_values(&mut self, array: ArrayId) -> Option<Arc<Vec<f64>>> {
+    pub fn take_values(&mut self, array: ArrayId) -> Option<SharedValues> {
         self.arrays[array.0 as usize].values.take()
     }
 
     /// The values of a constant or an input. A routine only reads these.
-    pub fn values(&self, array: ArrayId) -> Option<&Arc<Vec<f64>>> {
+    pub fn values(&self, array: ArrayId) -> Option<&SharedValues> {
         self.arrays[array.0 as usize].values.as_ref()
     }
 

@@ -66,8 +66,8 @@ impl ReverseSweep<'_> {
                 Fold::Segments(starts) => {
                     let rows = self.graph.entries(starts).windows(2).zip(0..);
                     let entry = |row: i64| (output.at.offset + row * i64::from(output.at.strides[0])) as u32;
-                    let entries =
-                        rows.flat_map(|(segment, row)| (segment[0]..segment[1]).map(move |_| entry(row))).collect();
+                    let mut entries = Vec::with_capacity(stage.point_count());
+                    rows.for_each(|(segment, row)| entries.resize(segment[1] as usize, entry(row)));
                     self.graph.load_through(adjoint, entries, Affine::axis(0))
                 }
             };

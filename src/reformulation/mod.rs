@@ -74,7 +74,7 @@ impl Reformulation {
         smooth.graph.copy_inputs(&original.graph);
         if let Some(rows) = smooth.constraints {
             for (array, side) in [rows.lower, rows.upper].into_iter().zip(self.analysis.sides(original)) {
-                smooth.graph.update_values(array, side.into());
+                smooth.graph.update_values(array, side);
             }
         }
     }

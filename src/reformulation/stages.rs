@@ -1,7 +1,5 @@
 //! A program as one list of stages, and the values of its nodes entry by entry.
 
-use std::sync::Arc;
-
 use rustc_hash::FxHashSet;
 
 use super::dependence::Signs;
@@ -9,6 +7,7 @@ use crate::bounds::Bounds;
 use crate::cpu;
 use crate::model::Grid;
 use crate::program::{ArrayId, FullReduction, Graph, MAX_AXES, NodeId, Program, Source, Stage};
+use crate::values::SharedValues;
 
 pub type Point = [usize; MAX_AXES];
 
@@ -61,9 +60,9 @@ impl Stages {
 }
 
 /// The values of an array that the graph's stages compute, where the variables are `x`.
-pub fn values_at(graph: &Graph, variables: ArrayId, x: &[f64], array: ArrayId) -> Arc<Vec<f64>> {
+pub fn values_at(graph: &Graph, variables: ArrayId, x: &[f64], array: ArrayId) -> SharedValues {
     let mut graph = graph.clone();
-    graph.set_values(variables, x.to_vec().into());
+    graph.set_values(variables, x.to_vec());
     let stages = graph.stages_for(FxHashSet::from_iter([array]), Source::Variable);
     cpu::evaluate(&mut graph, &stages);
     graph.take_values(array).unwrap_or_default()

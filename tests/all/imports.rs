@@ -12,6 +12,8 @@ const LAYERS: &[&str] = &[
     "error",
     "choice",
     "options",
+    "workers",
+    "values",
     "data",
     "memory",
     "files",

@@ -11,8 +11,8 @@ use rustfft::num_complex::Complex64;
 
 use super::direct::DirectSums;
 use super::fourier::Fourier;
-use crate::cpu::workers::{Shared, Workers};
 use crate::program::{Affine, ArrayId, Convolution, ConvolutionAxis, MAX_AXES, for_each_point};
+use crate::workers::{Shared, Workers};
 
 /// An output below this share of the largest that its tile could give has fewer than about six right digits.
 const DOUBTFUL: f64 = 1.0 / (1_u64 << 32) as f64;

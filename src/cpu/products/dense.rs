@@ -7,8 +7,8 @@ use faer::{Accum, MatMut, MatRef, Par};
 use pulp::{Arch, Simd, WithSimd};
 
 use super::matvec::{Matrix, Strided, add_transposed, multiply};
-use crate::cpu::workers::Shared;
 use crate::program::{DenseAxis, DenseProduct};
+use crate::workers::Shared;
 
 pub struct DenseKernel {
     product: DenseProduct,

@@ -1,6 +1,6 @@
 //! Sums to which every row contributes. Each chunk of rows keeps its own, and those are added in order.
 
-use crate::cpu::workers::Workers;
+use crate::workers::Workers;
 
 /// The work in a chunk, in multiplications that run at the speed of a kernel.
 pub const CHUNK_WORK: usize = 100_000;

@@ -11,9 +11,9 @@ use super::partials::{add_up, chunk_count};
 use crate::cpu::buffer::Buffer;
 use crate::cpu::sweep::{deliver_reductions, run_rows};
 use crate::cpu::tape::Tape;
-use crate::cpu::workers::{Shared, Workers};
 use crate::program::{ArrayId, DenseProduct, Graph, Product, Step};
 use crate::simd::{MAX_WIDTH, Rounding};
+use crate::workers::{Shared, Workers};
 
 /// The entries of a block, in all its arrays: half of a small L2 cache.
 const BLOCK_LEN: usize = 1 << 15;

@@ -12,8 +12,8 @@ use super::matvec::{Matrix, Strided, add_symmetric, add_transposed};
 use super::partials::{add_up, chunk_count};
 use super::pipeline::Pipeline;
 use crate::cpu::buffer::Buffer;
-use crate::cpu::workers::{Shared, Workers};
 use crate::program::{ArrayId, DenseProduct, Graph, Product, Step};
+use crate::workers::{Shared, Workers};
 
 /// The side of the squares in which a matrix is compared with its transpose.
 const TILE: usize = 32;

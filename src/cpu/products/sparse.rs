@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::partials::chunk_count;
-use crate::cpu::workers::{Shared, Workers};
 use crate::program::{ArrayId, Graph, SparseProduct};
+use crate::workers::{Shared, Workers};
 
 /// What an entry costs, in multiplications of a dense product.
 const ENTRY_WORK: usize = 4;

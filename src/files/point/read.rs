@@ -13,11 +13,12 @@ use crate::files::image::{Image, read_image};
 use crate::files::source::{extension, file_error, quoted, suggestion};
 use crate::files::table::Table;
 use crate::files::text::read_text;
+use crate::workers::Workers;
 
 /// Overwrites the entries of `start` that the file gives. After an error, `start` may be partly overwritten.
 pub(crate) fn read_point(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()> {
     match extension(path).as_str() {
-        "npy" => copy_array(path, &read_data(path, None)?, labels, start),
+        "npy" => copy_array(path, &read_data(path, None, Workers::ONE)?, labels, start),
         "csv" | "tsv" | "txt" => read_table(path, labels, start),
         "json" => read_json(path, labels, start),
         "png" => read_png(path, labels, start),
@@ -72,7 +73,7 @@ fn read_table(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()>
         return Err(file_error(path, "this is the result of a batch, but a start point is a single instance"));
     }
     if !table.has_headings("value", "name") {
-        return copy_array(path, &table.array()?, labels, start);
+        return copy_array(path, &table.array(Workers::ONE)?, labels, start);
     }
     let mut finder = Finder { labels, next: 0, indices: None };
     let mut given = vec![false; labels.len()];

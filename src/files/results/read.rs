@@ -11,6 +11,7 @@ use crate::files::point::{check_format, check_layout};
 use crate::files::source::{extension, file_error};
 use crate::files::table::Table;
 use crate::files::{Block, InstanceArray, Labels, read_point, read_text};
+use crate::workers::Workers;
 
 /// NaN stands for a value that the file does not give.
 pub(crate) enum Starts {
@@ -37,7 +38,7 @@ impl Starts {
                 found => Err(file_error(path, format!("the file has {found} instances, but the batch has {count}"))),
             };
         }
-        if let Ok(rows) = InstanceArray::open(path) {
+        if let Ok(rows) = InstanceArray::open(path, Workers::ONE) {
             let found = rows.count();
             let shape = rows.instance_shape();
             let len = shape.iter().product::<usize>();

@@ -8,13 +8,17 @@ mod records;
 mod tests;
 
 use std::fmt::Display;
+use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use self::numbers::{Numbers, is_digits, parse_cell, resembles_value};
 use self::records::{Record, Records, declared_separator, likeliest_separator};
 use super::source::{file_error, line_error, quoted, suggestion};
+use super::text::pieces_of;
 use crate::data::Data;
 use crate::error::{Error, Result};
+use crate::workers::Workers;
 
 /// How many rows from the top are searched for a heading.
 const MAX_HEADER_ROWS: usize = 1000;
@@ -38,34 +42,20 @@ impl<'a> Table<'a> {
     }
 
     /// All the numbers, as a vector if they form one row or one column.
-    pub(super) fn array(self) -> Result<Data> {
-        let data = self.rows()?;
-        Ok(if data.shape[0] == 1 { Data::from(data.values) } else { data })
+    pub(super) fn array(self, workers: Workers) -> Result<Data> {
+        let data = self.rows(workers)?;
+        Ok(if data.shape[0] == 1 { Data { shape: vec![data.values.len()], ..data } } else { data })
     }
 
     /// All the numbers, with shape `[rows, columns]`, or `[rows]` for one column.
-    pub(super) fn rows(self) -> Result<Data> {
+    pub(super) fn rows(self, workers: Workers) -> Result<Data> {
         let table = self.with_commas_resolved(None)?;
         let first = table.first_row_of_numbers()?;
         let filled_range = first.filled_range();
-        let mut values = Vec::new();
-        let mut numbers = Numbers::new(table.separator);
-        let mut records = Records::new(table.text, first.offset, table.separator);
-        while let Some(record) = records.next() {
-            if record.is_comment {
-                continue;
-            }
-            for (column, cell) in record.cells().enumerate().take(filled_range.end).skip(filled_range.start) {
-                values.push(table.number(&mut numbers, record, column, cell)?);
-            }
-            if record.filled_range() != filled_range {
-                let found = record.filled_cells().count();
-                let expected = filled_range.len();
-                let line = table.line(first.offset);
-                let cause = format!("the row has {found} value(s), but line {line} has {expected}");
-                return Err(table.error(record.offset, cause));
-            }
-        }
+        let (values, numbers) = match table.rows_in_pieces(&first, workers) {
+            Some(parsed) => parsed,
+            None => table.rows_in(first.offset..table.text.len(), &first)?,
+        };
         numbers.finish().map_err(|(offset, cause)| table.error(offset, cause))?;
         let shape = [values.len() / filled_range.len(), filled_range.len()];
         if shape[0] > 1
@@ -78,6 +68,51 @@ impl<'a> Table<'a> {
             );
         }
         Data::dense(if filled_range.len() == 1 { &shape[..1] } else { &shape }, values)
+    }
+
+    /// `None` if the rows have to be read in order: to find the first fault, or as a quoted cell may span lines.
+    fn rows_in_pieces(self, first: &Record, workers: Workers) -> Option<(Vec<f64>, Numbers)> {
+        if self.text[first.offset..].contains('"') {
+            return None;
+        }
+        // An error counts the lines above it, which for every piece would take quadratic time.
+        let has_fault = AtomicBool::new(false);
+        let pieces = workers.map(pieces_of(self.text, first.offset), |piece| {
+            let parsed = (!has_fault.load(Ordering::Relaxed)).then(|| self.rows_in(piece, first))?;
+            parsed.inspect_err(|_| has_fault.store(true, Ordering::Relaxed)).ok()
+        });
+        let mut values = Vec::with_capacity(pieces.iter().flatten().map(|(values, _)| values.len()).sum());
+        let mut numbers = Numbers::new(self.separator);
+        for piece in pieces {
+            let (own_values, own_numbers) = piece?;
+            values.extend(own_values);
+            numbers = numbers.followed_by(own_numbers)?;
+        }
+        Some((values, numbers))
+    }
+
+    /// The values of the rows in a piece of the text, which must fill the same columns as the `first` of the table.
+    fn rows_in(self, piece: Range<usize>, first: &Record) -> Result<(Vec<f64>, Numbers)> {
+        let filled_range = first.filled_range();
+        let mut values = Vec::new();
+        let mut numbers = Numbers::new(self.separator);
+        let mut records = Records::new(&self.text[..piece.end], piece.start, self.separator);
+        while let Some(record) = records.next() {
+            if record.is_comment {
+                continue;
+            }
+            for (column, cell) in record.cells().enumerate().take(filled_range.end).skip(filled_range.start) {
+                values.push(self.number(&mut numbers, record, column, cell)?);
+            }
+            if record.filled_range() != filled_range {
+                let found = record.filled_cells().count();
+                let expected = filled_range.len();
+                let line = self.line(first.offset);
+                let cause = format!("the row has {found} value(s), but line {line} has {expected}");
+                return Err(self.error(record.offset, cause));
+            }
+        }
+        Ok((values, numbers))
     }
 
     /// The numbers under a heading. The other columns may hold anything.

@@ -8,11 +8,10 @@ const MISSING: [&str; 12] = ["na", "n/a", "n.a.", "null", "none", "missing", "-"
 
 /// A number with a decimal point or a decimal comma.
 pub(super) fn parse_cell(cell: &str) -> Option<f64> {
-    match cell.split_once(',') {
-        None => parse_number(cell),
-        Some((whole, fraction)) if starts_with_digit(fraction) => parse_number(&format!("{whole}.{fraction}")),
-        Some(_) => None,
-    }
+    parse_number(cell).or_else(|| {
+        let (whole, fraction) = cell.split_once(',').filter(|(_, fraction)| starts_with_digit(fraction))?;
+        parse_number(&format!("{whole}.{fraction}"))
+    })
 }
 
 /// Whether a cell was meant as a value, even a mistyped or missing one, rather than as a heading.
@@ -70,6 +69,16 @@ impl Numbers {
                 self.is_decimal || mark != self.grouping_mark || !could_be_thousands(&cell[..at], &cell[at + 1..]);
         }
         Ok(value)
+    }
+
+    /// What parsing on through a later part of the table would have given. `None` if the two mix points and commas.
+    pub(super) fn followed_by(self, later: Self) -> Option<Self> {
+        let agree = self.first.as_ref().zip(later.first.as_ref()).is_none_or(|(own, other)| own.mark == other.mark);
+        agree.then(|| Self {
+            first: self.first.or(later.first),
+            is_decimal: self.is_decimal || later.is_decimal,
+            ..self
+        })
     }
 
     /// Fails, with a row's offset, if every mark seen could as well have grouped thousands.

@@ -1,5 +1,7 @@
 use super::*;
 use crate::files::testing::assert_refused;
+use crate::files::text::PIECE_BYTES;
+use crate::workers::Workers;
 
 fn table(text: &str) -> Table<'_> {
     Table::new(Path::new("a.csv"), text)
@@ -23,7 +25,7 @@ fn a_table_is_the_same_however_it_was_saved() {
         ",,,\n,a,b,c\n,1.5,2,-3\n,4,5.25,6\n",
     ] {
         let expected = Data::dense(&[2, 3], vec![1.5, 2.0, -3.0, 4.0, 5.25, 6.0]).unwrap();
-        assert_eq!(table(text).array().unwrap(), expected, "{text}");
+        assert_eq!(table(text).array(Workers::ONE).unwrap(), expected, "{text}");
     }
 }
 
@@ -42,7 +44,7 @@ fn a_column_is_picked_from_among_text() {
 
 #[test]
 fn nan_and_infinity_are_values_even_in_the_first_row() {
-    let values = table("NaN\n-inf\n1").array().unwrap().values;
+    let values = table("NaN\n-inf\n1").array(Workers::ONE).unwrap().values;
     assert!(values[0].is_nan());
     assert_eq!(values[1..], [f64::NEG_INFINITY, 1.0]);
 }
@@ -57,7 +59,7 @@ fn a_lone_comma_is_a_decimal_mark_only_on_good_evidence() {
         ("y\n1,05\n2,5", &[2]),
         ("y\n1,5\n2", &[2]),
     ] {
-        assert_eq!(table(text).array().unwrap().shape(), shape, "{text}");
+        assert_eq!(table(text).array(Workers::ONE).unwrap().shape(), shape, "{text}");
     }
 }
 
@@ -85,7 +87,7 @@ fn doubt_and_damage_are_named_with_their_line_and_value() {
         (",a,b\n0,1.5,2\n1,3,4", "a.csv:1: the first column has no heading"),
         ("\"title\n1\n2", "a.csv:1: a quotation mark is never closed"),
     ] {
-        assert_refused(table(text).array(), cause);
+        assert_refused(table(text).array(Workers::ONE), cause);
     }
 }
 
@@ -103,4 +105,16 @@ fn a_column_that_is_missing_or_in_doubt_is_refused() {
     ] {
         assert_refused(table(text).column("signal"), cause);
     }
+}
+
+#[test]
+fn a_long_table_is_read_in_pieces_as_it_would_be_in_order() {
+    let rows = PIECE_BYTES / 4;
+    let body: String = (0..rows).map(|row| format!("{row};1.500\n")).collect();
+    let read = |last: &str| table(&format!("a;b\n{body}{last}")).array(Workers::new(Some(2)));
+    let values = (0..rows).flat_map(|row| [row as f64, 1.5]).chain([7.0, 0.25]);
+    assert!(read("7;0.25").unwrap() == Data::dense(&[rows + 1, 2], values.collect()).unwrap());
+    assert_refused(read(""), ":2: `1.500` could be a fraction");
+    assert_refused(read("7;x"), &format!(":{}: column 2", rows + 2));
+    assert_refused(read(&format!("{}7;0,25", "1;1\n".repeat(rows))), "mix points and commas");
 }

@@ -11,6 +11,7 @@ use crate::model::fault::{Outcome, Span, data_fault};
 use crate::model::set::Set;
 use crate::model::syntax::{Expr, ExprId, Kind, SetOperator};
 use crate::program::{ArrayId, Source};
+use crate::values::SharedValues;
 
 /// A size is found by trying this value and the next. It has many divisors, so `1..n/3` and the like come out whole.
 const TRIAL_SIZE: f64 = 720.0;
@@ -39,7 +40,7 @@ impl Lowering<'_> {
         let binding = self.states[entity].binding.expect("the caller found a binding");
         let values = self.layout(entity)?.fit(name, binding).map_err(|cause| data_fault(declaration.span, cause))?;
         if !self.states[entity].may_be_nan
-            && let Some(position) = values.iter().position(|value| value.is_nan())
+            && let Some(position) = values.find(f64::is_nan)
         {
             let label = self.syntax.symbols.label(declaration.name, &domain.member(position));
             return Err(data_fault(declaration.span, format!("the data for `{label}` is NaN")));
@@ -47,7 +48,7 @@ impl Lowering<'_> {
         Ok(Given { domain, values, from_inputs: BTreeMap::new() })
     }
 
-    pub fn input_array(&mut self, entity: usize, values: &Arc<Vec<f64>>) -> ArrayId {
+    pub fn input_array(&mut self, entity: usize, values: &SharedValues) -> ArrayId {
         let earlier = self.states[entity].input.filter(|&array| self.graph.len(array) == values.len());
         let array = earlier.unwrap_or_else(|| self.graph.known_array(values.clone(), Source::Input));
         *self.states[entity].input.insert(array)
@@ -148,10 +149,8 @@ impl Lowering<'_> {
             set = superset;
         }
         if let Some(pattern) = pattern.filter(|_| set.shape() == shape) {
-            let pairs = pattern
-                .iter()
-                .flat_map(|&[row, column]| [set.factors[0].component(row, 0), set.factors[1].component(column, 0)]);
-            set = Arc::new(Set::of_distinct(2, pairs.collect()));
+            let pairs: Vec<_> = pattern.iter().map(|&position| set.pair(position)).collect();
+            set = Arc::new(Set::of_distinct(2, pairs.into_flattened()));
         }
         self.states[entity].given_sets.insert(Vec::new(), set);
         self.invalidate(entity);
@@ -175,8 +174,7 @@ impl Lowering<'_> {
         {
             let size = (TRIAL_SIZE + (len as f64 - first) / (second - first)).round();
             let domain = self.domain(entity, Span::default())?;
-            self.states[entity].given =
-                Some(Given { domain, values: Arc::new(vec![size]), from_inputs: BTreeMap::new() });
+            self.states[entity].given = Some(Given { domain, values: vec![size].into(), from_inputs: BTreeMap::new() });
         }
         Ok(())
     }

@@ -1,7 +1,5 @@
 //! Runs the commands `let`, `fix`, `drop`, `check`, `for` and `if`, in order.
 
-use std::sync::Arc;
-
 use super::frame::{Frame, IndexMap, Variables, substitute_point};
 use super::given::{Given, MISSING};
 use super::limits::require_room;
@@ -104,7 +102,7 @@ impl Lowering<'_> {
             self.states[entity].given = Some(Given::empty(self.domain(entity, span)?));
         }
         let given = self.states[entity].given.as_mut().expect("it was just made");
-        let values = Arc::make_mut(&mut given.values);
+        let values = given.values.make_mut();
         for (number, point) in grid.points().enumerate() {
             let position = index_map.position(&point);
             values[position] = known.as_ref().map_or(0.0, |known| known[number]);
@@ -131,7 +129,7 @@ impl Lowering<'_> {
         let domain = self.domain(entity, span)?;
         let marks = &mut self.states[entity].fixed_or_dropped;
         let moved = marks.take().map_or_else(|| Given::empty(domain.clone()), |marks| marks.moved_to(domain.clone()));
-        let values = Arc::make_mut(&mut marks.insert(moved).values);
+        let values = marks.insert(moved).values.make_mut();
         let mark = if applies { 1.0 } else { MISSING };
         match index_map {
             Some(index_map) => frame.whole().points().for_each(|point| values[index_map.position(&point)] = mark),

@@ -4,7 +4,8 @@ use rustc_hash::FxHashMap;
 
 use super::frame::Frame;
 use crate::cpu;
-use crate::program::{ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stage, Unary};
+use crate::program::{Access, ArrayId, Binary, Graph, Node, NodeId, Program, Source, Stage, Unary, inequalities_of};
+use crate::values::SharedValues;
 
 /// Work that costs this many additions takes longer than reading its result from memory.
 const COST_OF_MEMORY: usize = 12;
@@ -15,10 +16,20 @@ const COST_OF_CACHE: usize = 2;
 /// An array this short stays in the cache.
 const CACHED_LEN: usize = 1 << 15;
 
+/// From this stride on, each entry that is read has a cache line of its own.
+const FAR_STRIDE: i32 = 8;
+
 /// A longer array is not worth its memory.
 const MAX_STORED_LEN: usize = 1 << 26;
 
 pub fn finish(program: &mut Program, inputs: impl Iterator<Item = ArrayId>) {
+    let sides = program.constraints.into_iter().flat_map(|sides| [sides.lower, sides.upper]);
+    for array in [program.lower, program.upper, program.start].into_iter().chain(sides) {
+        // A solver keeps bounds and starts on the heap, and tells by their address whether they have changed.
+        if let Some(values) = program.graph.values(array).map(SharedValues::on_heap) {
+            program.graph.set_values(array, values);
+        }
+    }
     let inputs: Vec<_> = inputs.collect();
     program.release_unused(&inputs);
     let graph = &mut program.graph;
@@ -57,10 +68,21 @@ fn hoist(graph: &mut Graph, extents: &[usize], roots: &[NodeId]) -> Vec<NodeId> 
     let operands = graph.tape(roots).into_iter().filter(varies).flat_map(|id| graph.node(id).operands());
     let candidates: Vec<_> =
         operands.chain(roots.iter().copied()).filter(|id| !varies(id) && graph.axes(*id) != 0).collect();
+    // A table that is read across its rows, beside an array that is read along them, is better stored transposed.
+    let whole = frame.whole();
+    let has_rows =
+        graph.loads(roots).any(|load| load.at == whole.at && graph.array_source(load.array) == Source::Variable);
+    let is_transposed = |graph: &Graph, id: NodeId| {
+        matches!(graph.node(id), Node::Load(Access { table: None, at, .. })
+            if at.axes() == whole.at.axes() && extents.len() > 1 && at.strides[extents.len() - 1].abs() >= FAR_STRIDE)
+    };
+    let may_transpose = has_rows && (CACHED_LEN..=MAX_STORED_LEN).contains(&whole.len());
     let mut loads = FxHashMap::default();
     for id in candidates {
         let grid = frame.grid(graph.axes(id));
-        if !loads.contains_key(&id) && is_worth_storing(graph, id, grid.len()) {
+        if !loads.contains_key(&id)
+            && (is_worth_storing(graph, id, grid.len()) || (may_transpose && is_transposed(graph, id)))
+        {
             let array = grid.store(graph, &[], id);
             loads.insert(id, graph.load(array, grid.at));
         }
@@ -73,6 +95,10 @@ fn hoist(graph: &mut Graph, extents: &[usize], roots: &[NodeId]) -> Vec<NodeId> 
 
 fn is_worth_storing(graph: &Graph, id: NodeId, len: usize) -> bool {
     let cost = graph.cost(&[id]);
+    // The search for structures has to see the shape of a triangle, or the edges of a convolution.
+    if len > CACHED_LEN && graph.axes(id).count_ones() > 1 && inequalities_of(graph, id).is_some() {
+        return false;
+    }
     if graph.source(id) == Source::Input {
         return cost >= COST_OF_MEMORY && len <= MAX_STORED_LEN;
     }

@@ -1,11 +1,10 @@
 //! The points at which an expression is lowered all at once, and the passage between expressions and arrays.
 
-use std::sync::Arc;
-
 use crate::cpu;
 use crate::model::set::MAX_WHOLE;
 use crate::model::syntax::Symbol;
 use crate::program::{Access, Affine, ArrayId, Graph, MAX_AXES, Node, NodeId, Output, Source, Stage, for_each_point};
+use crate::values::SharedValues;
 
 pub type Point = [usize; MAX_AXES];
 
@@ -164,6 +163,10 @@ impl Grid {
         for axis in (0..self.extents.len()).filter(|&axis| self.extents[axis] > 1) {
             map.strides[axis] = (value(self.at.strides[axis] as usize) - first) as i32;
         }
+        if let &[len] = &self.extents[..] {
+            let stride = i64::from(map.strides[0]);
+            return (0..len).all(|number| (map.offset + stride * number as i64) as f64 == value(number)).then_some(map);
+        }
         self.points().enumerate().all(|(number, point)| map.at(&point) as f64 == value(number)).then_some(map)
     }
 
@@ -182,9 +185,9 @@ impl Grid {
     }
 
     /// The value at each point of an expression that reads only known arrays, and depends on no other axes.
-    pub fn tabulate(&self, graph: &mut Graph, node: NodeId) -> Arc<Vec<f64>> {
+    pub fn tabulate(&self, graph: &mut Graph, node: NodeId) -> SharedValues {
         match graph.node(node) {
-            Node::Constant(bits) => return Arc::new(vec![f64::from_bits(bits); self.len()]),
+            Node::Constant(bits) => return vec![f64::from_bits(bits); self.len()].into(),
             Node::Load(Access { array, table: None, at }) if at == self.at && graph.len(array) == self.len() => {
                 if let Some(values) = graph.values(array) {
                     return values.clone();
@@ -235,7 +238,7 @@ pub fn submit(graph: &mut Graph, stages: Vec<Stage>) {
 /// The values of a constant expression over a frame.
 pub struct Column {
     pub grid: Grid,
-    pub values: Arc<Vec<f64>>,
+    pub values: SharedValues,
 }
 
 impl Column {
@@ -250,7 +253,7 @@ impl Column {
 }
 
 /// A position in an array for each point: `at`, or `table[at]`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct IndexMap {
     pub table: Option<Vec<u32>>,
     pub at: Affine,

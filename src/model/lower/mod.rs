@@ -16,6 +16,7 @@ mod limits;
 mod linear;
 mod nest;
 mod objective;
+mod padding;
 mod reduce;
 mod reference;
 mod sets;

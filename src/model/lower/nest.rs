@@ -3,9 +3,9 @@
 //! Ranges and whole lists become more axes, so subscripts stay affine. A ragged, sliced or filtered set flattens the
 //! frame to one axis that lists the points, unless a sum covers enough of a dense domain to mask the rest.
 
-use super::frame::{Column, Frame, Grid, Point};
+use super::frame::{Column, Frame, Grid, IndexMap, Point};
 use super::limits::{MAX_POINTS, MAX_PRODUCT_POINTS, require_points, require_room};
-use super::state::Lowering;
+use super::state::{ListRows, Lowering};
 use crate::model::fault::{Outcome, Span, fault};
 use crate::model::set::{Set, SetFactor, range_tolerance};
 use crate::model::syntax::{Expr, ExprId, IndexingId, Item, Slot, Symbol};
@@ -39,7 +39,12 @@ impl Nest {
     /// Where the points of each outer point start, and where the last end.
     pub fn starts(&self) -> Vec<u32> {
         let mut starts = vec![0; self.outer_len + 1];
-        (0..self.frame.len()).for_each(|point| starts[self.owner(point) as usize + 1] += 1);
+        let listed_count = self.owners.as_ref().map_or(self.outer_len, Vec::len);
+        let each = (self.frame.len() / listed_count) as u32;
+        match &self.owners {
+            Some(owners) => owners.iter().for_each(|&owner| starts[owner as usize + 1] += each),
+            None => starts[1..].fill(each),
+        }
         (0..self.outer_len).for_each(|owner| starts[owner + 1] += starts[owner]);
         starts
     }
@@ -58,11 +63,11 @@ impl Nest {
         }
         let old = self.frame.whole();
         let new = Grid::new(vec![points.len()]);
-        let owners = points.iter().map(|&point| self.owner(point as usize)).collect();
+        let owners = map_runs(points, |point| self.owner(point));
         for dummy in 0..self.frame.dummies.len() {
             let column = Column::of(graph, &self.frame, self.frame.dummies[dummy].1);
             if column.values.len() > 1 {
-                let values = points.iter().map(|&point| column.at(&old.point(point as usize))).collect();
+                let values = map_runs(points, |point| column.at(&old.point(point)));
                 self.frame.dummies[dummy].1 = new.lift(graph, values);
             }
         }
@@ -88,6 +93,13 @@ impl Nest {
     }
 }
 
+/// Maps the points, and each run of equal ones only once.
+fn map_runs<T: Clone>(points: &[u32], value: impl Fn(usize) -> T) -> Vec<T> {
+    let mut values = Vec::with_capacity(points.len());
+    points.chunk_by(|a, b| a == b).for_each(|run| values.resize(values.len() + run.len(), value(run[0] as usize)));
+    values
+}
+
 /// The components of a factor's member, as expressions of its `position`.
 pub fn components(graph: &mut Graph, factor: &SetFactor, position: Affine) -> Vec<NodeId> {
     let component = |column| match *factor {
@@ -96,8 +108,8 @@ pub fn components(graph: &mut Graph, factor: &SetFactor, position: Affine) -> Ve
             let first = graph.constant(first);
             stepped(graph, first, step, position)
         }
-        SetFactor::Listed(_) => {
-            let values: Vec<_> = (0..factor.len()).map(|row| factor.component(row, column)).collect();
+        SetFactor::Listed(ref list) => {
+            let values: Vec<_> = (0..factor.len()).map(|row| list.row(row)[column]).collect();
             let array = graph.known_array(values, Source::Constant);
             graph.load(array, position)
         }
@@ -207,6 +219,11 @@ impl Lowering<'_> {
             let position = self.add_axis(nest, factor.len())?;
             let values = components(&mut self.graph, factor, position);
             nest.frame.dummies.extend(free_slots(slots).map(|(column, dummy)| (dummy, values[column])));
+            if let SetFactor::Listed(list) = factor {
+                let rows = IndexMap { table: None, at: position };
+                self.list_rows
+                    .insert(values, ListRows { list: list.clone(), extents: nest.frame.extents.clone(), rows });
+            }
             return Ok(true);
         }
         let SetFactor::Listed(list) = factor else {
@@ -217,13 +234,30 @@ impl Lowering<'_> {
         };
         let sorted = list.sorted_by(&fixed_columns);
         let mut key = Vec::new();
-        self.expand(nest, slots, |point, members| {
+        let mut rows = Vec::new();
+        let is_left = self.repeat_points(nest, slots.len(), |point| {
             key.clear();
             key.extend(keys.iter().map(|column| column.at(point)));
-            let rows = list.slice(&sorted, &fixed_columns, &key);
-            members.extend(rows.iter().flat_map(|&row| list.row(row as usize)));
-            Ok(())
-        })
+            rows.extend_from_slice(list.slice(&sorted, &fixed_columns, &key));
+            Ok(rows.len())
+        })?;
+        if !is_left {
+            return Ok(false);
+        }
+        let grid = nest.frame.whole();
+        let mut tuple = Vec::new();
+        for (column, slot) in slots.iter().enumerate() {
+            tuple.push(match *slot {
+                Slot::Fixed(value) => self.constant_number(value, &nest.frame)?,
+                Slot::Free(_) => {
+                    grid.lift(&mut self.graph, rows.iter().map(|&row| list.row(row as usize)[column]).collect())
+                }
+            });
+        }
+        nest.frame.dummies.extend(free_slots(slots).map(|(column, dummy)| (dummy, tuple[column])));
+        let rows = IndexMap::of(&grid, rows);
+        self.list_rows.insert(tuple, ListRows { list: list.clone(), extents: grid.extents, rows });
+        Ok(true)
     }
 
     fn fixed_slots(&mut self, slots: &[Slot], frame: &Frame) -> Outcome<(Vec<usize>, Vec<Column>)> {
@@ -305,20 +339,9 @@ impl Lowering<'_> {
         slots: &[Slot],
         mut list: impl FnMut(&Point, &mut Vec<f64>) -> Outcome<()>,
     ) -> Outcome<bool> {
-        require_room(nest.frame.len(), nest.span)?;
-        let mask = nest.frame.mask.map(|mask| Column::of(&mut self.graph, &nest.frame, mask));
-        let mut points = Vec::new();
         let mut members = Vec::new();
-        for (point, number) in nest.frame.whole().points().zip(0..) {
-            if mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0) {
-                list(&point, &mut members)?;
-                if members.len() / slots.len() > points.capacity() {
-                    require_room(members.len(), nest.span)?;
-                }
-                points.resize(members.len() / slots.len(), number);
-            }
-        }
-        if !nest.flatten(&mut self.graph, &points) {
+        let list = |point: &Point| list(point, &mut members).map(|()| members.len() / slots.len());
+        if !self.repeat_points(nest, slots.len(), list)? {
             return Ok(false);
         }
         for (column, dummy) in free_slots(slots) {
@@ -326,6 +349,28 @@ impl Lowering<'_> {
             nest.frame.dummies.push((dummy, nest.frame.whole().lift(&mut self.graph, values)));
         }
         Ok(true)
+    }
+
+    /// Lists the points of the frame, each as often as it raises a `total` of tuples of some `width`.
+    fn repeat_points(
+        &mut self,
+        nest: &mut Nest,
+        width: usize,
+        mut total: impl FnMut(&Point) -> Outcome<usize>,
+    ) -> Outcome<bool> {
+        require_room(nest.frame.len(), nest.span)?;
+        let mask = nest.frame.mask.map(|mask| Column::of(&mut self.graph, &nest.frame, mask));
+        let mut points = Vec::new();
+        for (point, number) in nest.frame.whole().points().zip(0..) {
+            if mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0) {
+                let total = total(&point)?;
+                if total > points.capacity() {
+                    require_room(total * width, nest.span)?;
+                }
+                points.resize(total, number);
+            }
+        }
+        Ok(nest.flatten(&mut self.graph, &points))
     }
 
     fn filter(&mut self, nest: &mut Nest, test: NodeId) -> Outcome<bool> {

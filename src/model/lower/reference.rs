@@ -6,6 +6,7 @@ use super::frame::{Column, Frame, IndexMap, Point, UNROLL_ALL, Variables};
 use super::given::is_missing;
 use super::group::array_of;
 use super::limits::require_room;
+use super::padding::Padding;
 use super::sets::dummies_of;
 use super::state::{Lowering, Phase, Stored};
 use crate::model::fault::{Fault, Outcome, Span, data_fault, fault};
@@ -35,6 +36,9 @@ impl Lowering<'_> {
             ));
         }
         let subscripts = self.subscripts(entity, subscripts, frame, span)?;
+        if let Some(entry) = self.padded_entry(entity, &subscripts, frame, span)? {
+            return Ok(entry);
+        }
         let index_map = self.locate(entity, &subscripts, frame, span)?;
         match (kind, self.unknowns) {
             (Kind::Variable { .. }, Some(unknowns)) if frame.variables == Variables::Unknowns => {
@@ -96,6 +100,32 @@ impl Lowering<'_> {
         Ok(index_map)
     }
 
+    /// The entry in a padded copy of an array, if that takes the place of a much longer table.
+    fn padded_entry(
+        &mut self,
+        entity: usize,
+        subscripts: &[NodeId],
+        frame: &Frame,
+        span: Span,
+    ) -> Outcome<Option<NodeId>> {
+        let domain = self.domain(entity, span)?;
+        let Some(padding) = Padding::of(&self.graph, &domain, subscripts, frame) else { return Ok(None) };
+        let declaration = &self.syntax.declarations[entity];
+        let (array, offset) =
+            match (&declaration.kind, self.unknowns.filter(|_| frame.variables == Variables::Unknowns)) {
+                _ if declaration.is_recursive => return Ok(None),
+                (Kind::Variable { .. }, Some(unknowns)) => (unknowns, self.states[entity].offset),
+                (Kind::Defined, Some(_)) => (self.stage_defined(entity, span)?, 0),
+                (Kind::Parameter { .. }, _) => match self.stored(entity, span)? {
+                    Stored::Array(array) => (array, 0),
+                    Stored::Uniform(value) => return Ok(Some(value)),
+                    Stored::Incomplete(_) => return Ok(None),
+                },
+                _ => return Ok(None),
+            };
+        Ok(Some(padding.load(&mut self.graph, array, offset)))
+    }
+
     fn affine_position(&self, factor: &SetFactor, subscript: NodeId, frame: &Frame) -> Option<Affine> {
         let &SetFactor::Range { first, step: 1.0, len } = factor else { return None };
         let at = self.graph.as_affine(subscript).filter(|_| first.fract() == 0.0 && first.abs() < MAX_WHOLE)?;
@@ -109,6 +139,12 @@ impl Lowering<'_> {
         const ABSENT: u32 = u32::MAX;
         let grid = frame.grid_of(&self.graph, tuple);
         require_room(grid.len(), span)?;
+        if let (SetFactor::Listed(list), Some(known)) = (factor, self.list_rows.get(tuple))
+            && Arc::ptr_eq(list, &known.list)
+            && frame.extents.starts_with(&known.extents)
+        {
+            return Ok(Lookup::Found(known.rows.clone()));
+        }
         let columns: Vec<_> = tuple.iter().map(|&node| grid.tabulate(&mut self.graph, node)).collect();
         let mut values = vec![0.0; tuple.len()];
         let mut guess = 0;
@@ -118,7 +154,12 @@ impl Lowering<'_> {
             guess = found.map_or(0, |position| position + 1);
             found.map_or(ABSENT, |position| position as u32)
         };
-        let mut positions: Vec<_> = (0..grid.len()).map(position).collect();
+        let mut positions: Vec<_> = match factor {
+            SetFactor::Range { .. } => {
+                columns[0].iter().map(|&value| factor.position(&[value], 0).map_or(ABSENT, |at| at as u32)).collect()
+            }
+            SetFactor::Listed(_) => (0..grid.len()).map(position).collect(),
+        };
         if positions.contains(&ABSENT) {
             if let Some(point) =
                 frame.find(&mut self.graph, grid.at.axes(), |point| positions[grid.number(point)] == ABSENT)

@@ -230,10 +230,8 @@ impl Lowering<'_> {
             let name = name();
             let superset = self.set(within, &frame)?;
             require_room(set.len(), declaration.span)?;
-            let mut outside = Vec::new();
-            set.write_members(&mut outside, |member| superset.position(member).is_none());
-            if let Some(member) = outside.get(..dimension) {
-                let member = self.syntax.symbols.show_all(member);
+            if let Some(member) = set.first_outside(&superset) {
+                let member = self.syntax.symbols.show_all(&member);
                 return Err(data_fault(
                     self.syntax.span(within),
                     format!("({member}) is in `{name}`, but not in this set"),

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::frame::Frame;
+use super::frame::IndexMap;
 use super::given::Given;
 use super::limits::{MAX_DEPTH, MAX_NODES, MAX_STEPS};
 use crate::model::binding::Binding;
 use crate::model::fault::{Fault, Outcome, Span, fault, with_stack};
-use crate::model::set::Set;
+use crate::model::set::{Set, TupleList};
 use crate::model::syntax::{ExprId, Syntax};
 use crate::program::{ArrayId, Graph, NodeId, Term};
 
@@ -70,6 +71,13 @@ pub struct StagedSum {
     pub is_dense: bool,
 }
 
+/// The row of a list at each point of a domain.
+pub struct ListRows {
+    pub list: Arc<TupleList>,
+    pub extents: Vec<usize>,
+    pub rows: IndexMap,
+}
+
 pub struct Lowering<'a> {
     pub syntax: &'a Syntax,
     pub graph: Graph,
@@ -82,6 +90,8 @@ pub struct Lowering<'a> {
     pub sums: FxHashMap<NodeId, StagedSum>,
     /// The results of dense sums of variables, by their extents, the number of outer axes, and their term.
     pub dense_sums: FxHashMap<(Vec<usize>, usize, NodeId), NodeId>,
+    /// The tuples that index sets have taken from a list, with their rows in it, which then need no search.
+    pub list_rows: FxHashMap<Vec<NodeId>, ListRows>,
     /// The declaration and the subscripts that an `objective` command named.
     pub chosen_objective: Option<(usize, Vec<f64>)>,
     /// What is being evaluated, outermost first, and the same as a set.
@@ -105,6 +115,7 @@ impl<'a> Lowering<'a> {
             memo: FxHashMap::default(),
             sums: FxHashMap::default(),
             dense_sums: FxHashMap::default(),
+            list_rows: FxHashMap::default(),
             chosen_objective: None,
             defining: Vec::new(),
             is_defining: FxHashSet::default(),

@@ -53,7 +53,7 @@ impl Lowering<'_> {
         }
         let width = self.syntax.subscript_count(entity);
         let mut given = Given::empty(domain);
-        let values = Arc::make_mut(&mut given.values);
+        let values = given.values.make_mut();
         for entries in &declaration.data {
             for (number, &value) in entries.values.iter().enumerate() {
                 let key = &entries.keys[number * width..][..width];
@@ -133,7 +133,9 @@ impl Lowering<'_> {
         if let Some(given) = given.as_ref().filter(|_| self.states[entity].is_input) {
             return Ok(Stored::Array(self.input_array(entity, &given.values)));
         }
-        let is_incomplete = given.as_ref().is_none_or(|given| given.values.iter().any(|&value| is_missing(value)));
+        // A bound array has every entry, and may be too large to go through for nothing.
+        let is_incomplete = self.states[entity].binding.is_none()
+            && given.as_ref().is_none_or(|given| given.values.find(is_missing).is_some());
         let computed = if is_incomplete { self.computed(entity, given.as_ref(), span)? } else { None };
         let mut given = match (given, computed) {
             (Some(given), _) => given,
@@ -141,8 +143,7 @@ impl Lowering<'_> {
             (None, None) => return Ok(Stored::Incomplete(self.all_missing(entity, span)?)),
         };
         if let Some(computed) = computed {
-            let missing =
-                Arc::make_mut(&mut given.values).iter_mut().enumerate().filter(|(_, value)| is_missing(**value));
+            let missing = given.values.make_mut().iter_mut().enumerate().filter(|(_, value)| is_missing(**value));
             for (position, value) in missing {
                 let node = match computed {
                     Stored::Uniform(node) => node,

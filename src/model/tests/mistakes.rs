@@ -52,6 +52,11 @@ fn constructs_outside_the_language_are_named() {
 fn mistakes_in_the_meaning() {
     assert_messages(&[
         ("var x {1..3}; minimize f: sum {i in 1..3} x[i+1];", "`x[4]` is out of range: `x` is indexed over {1..3}"),
+        (
+            "set E := {i in 1..2, j in 1..6: i + j > 2}; var x {E};
+             minimize f: sum {(1,j) in E} x[1,j] + sum {j in 2..8} x[1,j];",
+            "`x[1,7]` is out of range",
+        ),
         ("var x {1..9}; minimize f: sum {i in 1..9} x[i+1];", "`x[10]` is out of range"),
         ("var x {1..3}; minimize f: x[1.5];", "`x[1.5]` is out of range"),
         ("set S := {'a'}; var x {S}; minimize f: x['b'];", "`x['b']` is out of range: `x` is indexed over `{S}`"),

@@ -181,6 +181,34 @@ fn wide_convolutions_are_found_in_one_to_three_dimensions() {
 }
 
 #[test]
+fn a_convolution_may_have_zeros_beyond_its_edges() {
+    let line =
+        "var c; var x {1..700}; var y {t in 1..700} = exp(x[t]); param z {t in 1..700} := sin(t); var w {0..60};";
+    for (inner, count) in [
+        ("sum {d in 0..60: d < t} x[t-d] * cos(d)", 2),
+        ("sum {d in -30..30} (if t + d >= 1 and t + d <= 700 then cos(d) * y[t+d])", 2),
+        ("sum {d in 0..60: t - d >= 5} w[d] * z[t-d]", 2),
+    ] {
+        check(&format!("{line} minimize f: sum {{t in 1..700}} ({inner} - c)^2;"), &[("convolution", count)]);
+    }
+    let image =
+        "var c; var x {0..19, 0..22}; minimize f: sum {i in 0..19, j in 0..22} (c + sum {p in -5..5, q in -4..5:
+        i + p >= 0 and i + p <= 19 and j - q >= 0 and j - q <= 22} (p + 2 * q) * x[i+p,j-q])^2;";
+    check(image, &[("convolution", 2)]);
+    assert_objective(&compile(image), |x| {
+        let entry = |i: i32, j: i32| {
+            if (0..20).contains(&i) && (0..23).contains(&j) { x[(1 + 23 * i + j) as usize] } else { 0.0 }
+        };
+        let taps = || (-5..=5).flat_map(|p| (-4..=5).map(move |q| (p, q)));
+        let blurred = |i, j| taps().map(|(p, q)| f64::from(p + 2 * q) * entry(i + p, j - q)).sum::<f64>();
+        (0..460).map(|at| (x[0] + blurred(at / 23, at % 23)).powi(2)).sum()
+    });
+    let beyond = format!("{line} minimize f: sum {{t in 1..700}} (sum {{d in 0..60: d <= t}} x[t-d] * cos(d))^2;");
+    let error = Model::parse(&beyond).unwrap().lower(&[]).unwrap_err();
+    assert!(error.to_string().contains("`x[0]` is out of range"), "{error}");
+}
+
+#[test]
 fn a_convolution_keeps_small_means_positive_and_infinities_local() {
     let compiled = compile(
         "var x {0..1099}; minimize f: sum {i in 0..999} log(1e-200 + sum {p in 0..100} exp(-(p - 50)^2 / 20) * x[i+p]);",

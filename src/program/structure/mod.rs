@@ -20,7 +20,7 @@ mod summary;
 
 pub use convolution::{Convolution, ConvolutionAxis};
 pub use dense::{DenseAxis, DenseProduct};
-pub use inequality::narrow;
+pub use inequality::{narrow, of_conjunction as inequalities_of};
 pub use pairs::{MIN_PAIRED_EXTENT, Pairs};
 pub use search::find_structures;
 pub use sparse::SparseProduct;

@@ -144,7 +144,9 @@ impl<'a> Expansion<'a> {
     fn is_finite(&self, id: NodeId) -> bool {
         let Node::Load(Access { array, .. }) = self.graph.node(id) else { return false };
         match self.graph.array_source(array) {
-            Source::Constant => self.graph.values(array).is_some_and(|all| all.iter().all(|value| value.is_finite())),
+            Source::Constant => {
+                self.graph.values(array).is_some_and(|all| all.find(|value| !value.is_finite()).is_none())
+            }
             Source::Input => false,
             Source::Variable => !self.facts.computed.contains(&array),
         }
