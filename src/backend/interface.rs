@@ -55,6 +55,9 @@ pub enum Direction<'a> {
         threshold: f64,
         gradient: f64,
         pairs: &'a [Weights],
+        /// With these, the thresholds, the weights and the history are those of the variables `x / units`. A GPU takes
+        /// none.
+        units: Option<Vector>,
     },
 }
 

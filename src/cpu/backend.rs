@@ -126,22 +126,30 @@ impl<'f> CpuBackend<'f> {
         let tiles = Shared::<Tile>::writable(to.as_chunks_mut().0);
         let direction = match step.direction {
             Direction::Stored(vector) => TiledDirection::Stored(self.vectors[vector.0].as_chunks().0),
-            Direction::Combination { threshold, gradient, pairs } => {
+            Direction::Combination { threshold, gradient, pairs, .. } => {
                 TiledDirection::Combination { threshold, gradient, pairs: self.history.combiner(pairs) }
             }
         };
         let from = tiled(&self.vectors, &self.lower, &self.upper, step.from);
         let arch = self.arch;
         let length = step.length;
+        let units = tiled_units(&self.vectors, units_of(step));
         self.workers.for_each(&mut self.chunks, |_, chunk| {
             // SAFETY: chunks do not overlap.
             let to = unsafe { tiles.part(chunk.tiles.start, chunk.tiles.len()) };
-            arch.dispatch(Advance { from, direction: &direction, length, tiles: chunk.tiles.clone(), to });
+            arch.dispatch(Advance { from, direction: &direction, units, length, tiles: chunk.tiles.clone(), to });
         });
         self.vectors[step.to.x.0] = to;
     }
 
-    fn measure(&mut self, value: f64, [from, to]: [Point; 2], threshold: f64, record: Option<Record>) -> Trial {
+    fn measure(
+        &mut self,
+        value: f64,
+        [from, to]: [Point; 2],
+        threshold: f64,
+        units: Option<Vector>,
+        record: Option<Record>,
+    ) -> Trial {
         let recording = record.as_ref().map(|&Record { slot, s_scale, y_scale, ref products }| Recording {
             recorder: self.history.recorder(slot, products),
             s_scale,
@@ -150,8 +158,9 @@ impl<'f> CpuBackend<'f> {
         let [from, to] = [from, to].map(|point| tiled(&self.vectors, &self.lower, &self.upper, point));
         let arch = self.arch;
         let recording = recording.as_ref();
+        let units = tiled_units(&self.vectors, units);
         self.workers.for_each(&mut self.chunks, |_, Chunk { tiles, trial, products }| {
-            *trial = arch.dispatch(Measure { from, to, threshold, recording, tiles: tiles.clone(), products });
+            *trial = arch.dispatch(Measure { from, to, threshold, units, recording, tiles: tiles.clone(), products });
         });
         for (number, products) in record.into_iter().flat_map(|record| record.products).enumerate() {
             let [s_dot_y, y_dot_y, s_dot_gradient, y_dot_gradient] =
@@ -217,6 +226,14 @@ fn tiled<'a>(vectors: &'a [Buffer<f64>], lower: &'a TiledBound, upper: &'a Tiled
     TiledPoint { x: vectors[point.x.0].as_chunks().0, gradient: vectors[point.gradient.0].as_chunks().0, lower, upper }
 }
 
+fn units_of(step: &Step) -> Option<Vector> {
+    if let Direction::Combination { units, .. } = step.direction { units } else { None }
+}
+
+fn tiled_units(vectors: &[Buffer<f64>], units: Option<Vector>) -> Option<&[Tile]> {
+    units.map(|units| vectors[units.0].as_chunks().0)
+}
+
 impl Backend for CpuBackend<'_> {
     fn len(&self) -> usize {
         self.lower.values.len()
@@ -268,7 +285,7 @@ impl Backend for CpuBackend<'_> {
 
     fn evaluate(&mut self, point: Point, threshold: f64) -> Result<Trial> {
         let value = self.differentiate(point);
-        Ok(self.measure(value, [point, point], threshold, None))
+        Ok(self.measure(value, [point, point], threshold, None, None))
     }
 
     fn reserve_history(&mut self, slots: usize) -> Result<()> {
@@ -286,7 +303,7 @@ impl Backend for CpuBackend<'_> {
     fn try_step(&mut self, step: Step) -> Result<Trial> {
         self.advance(&step);
         let value = self.differentiate(step.to);
-        Ok(self.measure(value, [step.from, step.to], step.threshold, step.record))
+        Ok(self.measure(value, [step.from, step.to], step.threshold, units_of(&step), step.record))
     }
 
     fn multipliers(&mut self, point: Point) -> Result<()> {

@@ -68,6 +68,12 @@ impl<S: Simd> Coordinates<S> {
         Self { x: Lanes::load(simd, &x[at..]), gradient: Lanes::load(simd, &gradient[at..]), lower, upper }
     }
 
+    /// Multiplies the gradient by the square of the unit, which makes it a step in the scaled variables.
+    #[inline(always)]
+    fn preconditioned(self, unit: Option<Lanes<S>>) -> Self {
+        Self { gradient: times(times(self.gradient, unit), unit), ..self }
+    }
+
     /// The bound that the gradient presses towards.
     #[inline(always)]
     fn target(self) -> Lanes<S> {
@@ -87,6 +93,17 @@ impl<S: Simd> Coordinates<S> {
     }
 }
 
+/// The padding of a vector is 0, and so are its steps, which must not become NaN.
+#[inline(always)]
+fn load_unit<S: Simd>(simd: S, units: Option<&[Tile]>, tile: usize, at: usize) -> Option<Lanes<S>> {
+    Some(Lanes::load(simd, &units?[tile][at..]).quick_max(Lanes::splat(simd, f64::MIN_POSITIVE)))
+}
+
+#[inline(always)]
+fn times<S: Simd>(value: Lanes<S>, unit: Option<Lanes<S>>) -> Lanes<S> {
+    if let Some(unit) = unit { value * unit } else { value }
+}
+
 pub enum TiledDirection<'a> {
     Stored(&'a [Tile]),
     Combination { threshold: f64, gradient: f64, pairs: Combiner<'a> },
@@ -96,6 +113,7 @@ pub enum TiledDirection<'a> {
 pub struct Advance<'a> {
     pub from: TiledPoint<'a>,
     pub direction: &'a TiledDirection<'a>,
+    pub units: Option<&'a [Tile]>,
     pub length: f64,
     pub tiles: Range<usize>,
     pub to: &'a mut [Tile],
@@ -123,6 +141,7 @@ impl WithSimd for Advance<'_> {
                 TiledDirection::Combination { threshold, gradient, ref pairs } => {
                     for member in 0..TILE / width {
                         let here = Coordinates::load(simd, from, member * width);
+                        let here = here.preconditioned(load_unit(simd, self.units, tile, member * width));
                         if (!here.is_active(threshold)).any() {
                             pairs.sum(simd, tile, &mut sums);
                             break;
@@ -130,9 +149,10 @@ impl WithSimd for Advance<'_> {
                     }
                     for member in 0..TILE / width {
                         let at = member * width;
-                        let here = Coordinates::load(simd, from, member * width);
-                        let free =
-                            here.gradient.mul_add(gradient, Lanes::load(simd, &sums[at..])).mul_add(length, here.x);
+                        let unit = load_unit(simd, self.units, tile, at);
+                        let here = Coordinates::load(simd, from, at).preconditioned(unit);
+                        let pairs = times(Lanes::load(simd, &sums[at..]), unit);
+                        let free = here.gradient.mul_add(gradient, pairs).mul_add(length, here.x);
                         let active =
                             if length < 1.0 { (here.target() - here.x).mul_add(length, here.x) } else { here.target() };
                         here.project(here.is_active(threshold).select(active, free)).store(&mut to[at..]);
@@ -154,6 +174,7 @@ pub struct Measure<'a> {
     pub from: TiledPoint<'a>,
     pub to: TiledPoint<'a>,
     pub threshold: f64,
+    pub units: Option<&'a [Tile]>,
     pub recording: Option<&'a Recording<'a>>,
     pub tiles: Range<usize>,
     pub products: &'a mut [ProductSums],
@@ -188,15 +209,18 @@ impl WithSimd for Measure<'_> {
                 optimality = optimality.quick_max(gap.abs());
                 gradient_norm = gradient_norm.quick_max(gap.equals(0.0).select(0.0, new.gradient.abs()));
                 largest = largest.quick_max(new.x.abs());
-                let active = new.is_active(self.threshold);
+                let unit = load_unit(simd, self.units, tile, at);
+                let active = new.preconditioned(unit).is_active(self.threshold);
                 let free = active.select(0.0, new.gradient);
                 gradient_sum = gradient_sum + free.abs();
 
                 let rested = stayed & (new.x.equals(new.lower) | new.x.equals(new.upper));
                 has_work = has_work | !(active & rested);
+                let step = if let Some(unit) = unit { step / unit } else { step };
                 (step * s_scale).narrow(&mut entries.pair[0][at..]);
-                (rested.select(0.0, new.gradient - old_gradient) * y_scale).narrow(&mut entries.pair[1][at..]);
-                (free * y_scale).store(&mut entries.free_gradient[at..]);
+                (times(rested.select(0.0, new.gradient - old_gradient), unit) * y_scale)
+                    .narrow(&mut entries.pair[1][at..]);
+                (times(free, unit) * y_scale).store(&mut entries.free_gradient[at..]);
             }
             if let Some(Recording { recorder, .. }) = self.recording {
                 // SAFETY: this tile belongs to this task.

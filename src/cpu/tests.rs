@@ -283,7 +283,7 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
         backend.evaluate(from, 0.0).unwrap();
         let mut products = [Products { slot: 1, ..Products::default() }];
         let record = Some(Record { slot: 1, s_scale: 2.0, y_scale: 0.5, products: &mut products });
-        let direction = Direction::Combination { threshold: 0.0, gradient: -0.25, pairs: &[] };
+        let direction = Direction::Combination { threshold: 0.0, gradient: -0.25, pairs: &[], units: None };
         let trial = backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.0, record }).unwrap();
 
         let moved: Vec<_> =
@@ -300,8 +300,12 @@ fn a_step_is_projected_measured_and_recorded_as_defined() {
 
         let rounding = if len < COMPACT_FROM { 1e-7 } else { 1.0 / 65534.0 };
         // The stored s, taken again from the start, leads to the same point.
-        let direction =
-            Direction::Combination { threshold: 0.0, gradient: 0.0, pairs: &[Weights { slot: 1, s: 0.5, y: 0.0 }] };
+        let direction = Direction::Combination {
+            threshold: 0.0,
+            gradient: 0.0,
+            pairs: &[Weights { slot: 1, s: 0.5, y: 0.0 }],
+            units: None,
+        };
         backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.0, record: None }).unwrap();
         assert!(cpu.values(to.x).iter().zip(&moved).all(|(a, b)| (a - b).abs() < rounding));
     }

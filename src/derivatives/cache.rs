@@ -5,8 +5,14 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use super::gauss_newton::{gauss_newton, is_small_fit};
 use super::sparse_hessian::SparseHessian;
 use super::work;
+use crate::cpu::Jacobian;
 use crate::error::{Error, Result};
 use crate::program::{Graph, Program, Routine};
+
+/// The multiplications for each variable that assembling the Hessian of a mesh may take. Tetrahedra need about 600.
+const MESH_ASSEMBLY: usize = 1000;
+/// The most in all. Each needs up to 30 bytes.
+const MAX_MESH_ASSEMBLY: usize = 100_000_000;
 
 #[derive(Default)]
 pub struct Derivatives {
@@ -19,6 +25,8 @@ pub struct Derivatives {
     /// Without and with a change of basis.
     gauss_newton: [OnceLock<Result<Routine>>; 2],
     sparse_hessian: OnceLock<Result<Option<Mutex<SparseHessian>>>>,
+    least_hessian_work: OnceLock<f64>,
+    assembled_hessian: OnceLock<Result<Option<Mutex<Jacobian>>>>,
 }
 
 impl Derivatives {
@@ -39,6 +47,7 @@ impl Derivatives {
         routines.for_each(|routine| routine.graph.copy_inputs(graph));
         self.program.iter_mut().for_each(|program| program.graph.copy_inputs(graph));
         self.known_sparse_hessian().into_iter().for_each(|mut hessian| hessian.set_inputs(graph));
+        known(&self.assembled_hessian).into_iter().for_each(|mut hessian| hessian.set_inputs(graph));
     }
 
     /// Frees the memory that the next solve can fill again with no compiling.
@@ -57,7 +66,8 @@ impl Derivatives {
 
     /// See [`Program::hessian_product`].
     pub fn hessian_product(&self) -> Option<&Routine> {
-        self.program().map(|program| self.hessian_product.get_or_init(|| program.hessian_product()))
+        let (program, gradient) = self.program().zip(self.gradient())?;
+        Some(self.hessian_product.get_or_init(|| program.hessian_product_from(gradient.clone())))
     }
 
     /// See [`is_small_fit`].
@@ -86,8 +96,30 @@ impl Derivatives {
         analysed.as_ref().map(|_| self.known_sparse_hessian()).map_err(Error::clone)
     }
 
-    fn known_sparse_hessian(&self) -> Option<MutexGuard<'_, SparseHessian>> {
-        let hessian = self.sparse_hessian.get()?.as_ref().ok()?.as_ref()?;
-        Some(hessian.lock().unwrap_or_else(PoisonError::into_inner))
+    /// See [`SparseHessian::least_work`].
+    pub fn least_hessian_work(&self) -> f64 {
+        *self.least_hessian_work.get_or_init(|| {
+            let product_work = work::product(self.variable_count, self.program());
+            self.gradient()
+                .map_or(0.0, |gradient| SparseHessian::least_work(self.variable_count, gradient, product_work))
+        })
     }
+
+    /// The Hessian as a sparse matrix, with no ordering for a factor. `None` if it would take too much memory.
+    pub fn assembled_hessian(&self) -> Result<Option<MutexGuard<'_, Jacobian>>> {
+        let assembled = self.assembled_hessian.get_or_init(|| {
+            let Some(Routine { graph, stages, vectors, .. }) = self.gradient() else { return Ok(None) };
+            let budget = MAX_MESH_ASSEMBLY.min(MESH_ASSEMBLY * self.variable_count);
+            Ok(Jacobian::new(graph, stages, vectors[0], vectors[1], budget)?.map(Mutex::new))
+        });
+        assembled.as_ref().map(|_| known(&self.assembled_hessian)).map_err(Error::clone)
+    }
+
+    fn known_sparse_hessian(&self) -> Option<MutexGuard<'_, SparseHessian>> {
+        known(&self.sparse_hessian)
+    }
+}
+
+fn known<T>(slot: &OnceLock<Result<Option<Mutex<T>>>>) -> Option<MutexGuard<'_, T>> {
+    Some(slot.get()?.as_ref().ok()?.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
 }

@@ -33,7 +33,8 @@ impl SparseHessian {
     pub fn new(len: usize, gradient: Option<&Routine>, product_work: f64) -> Result<Option<Self>> {
         let dense_work = (len <= MAX_DENSE).then_some(len as f64 * product_work);
         let budget = dense_work.map_or(MAX_ASSEMBLY, |dense| MAX_ASSEMBLY.min((dense / work::SCATTERED) as usize));
-        let sparse = match gradient.filter(|_| len > ALWAYS_DENSE && len <= MAX_SPARSE) {
+        let may_fit = |gradient: &&Routine| work::assembly(gradient) <= budget as f64;
+        let sparse = match gradient.filter(|_| len > ALWAYS_DENSE && len <= MAX_SPARSE).filter(may_fit) {
             Some(gradient) => {
                 Jacobian::new(&gradient.graph, &gradient.stages, gradient.vectors[0], gradient.vectors[1], budget)?
             }
@@ -54,6 +55,13 @@ impl SparseHessian {
             let solve_work = factor_work(&cholesky) + (hessian.len() + 4 * len) as f64 * work::ENTRY;
             Self { sparse, hessian, cholesky, update_work, solve_work }
         }))
+    }
+
+    /// A lower bound on the work of an update, which takes no analysis.
+    pub fn least_work(len: usize, gradient: &Routine, product_work: f64) -> f64 {
+        let by_columns = len as f64 * product_work;
+        let assembly = work::assembly(gradient);
+        if assembly > MAX_ASSEMBLY as f64 { by_columns } else { by_columns.min(assembly * work::SCATTERED) }
     }
 
     /// Takes the inputs that the program's graph now has.

@@ -1,7 +1,7 @@
 //! Estimates of work from a problem's structure. Choices rest on these and never on a clock, so that a solve takes
 //! the same path on every run. The unit is about a nanosecond of one core.
 
-use crate::program::{NodeId, Program};
+use crate::program::{ConvolutionAxis, DenseProduct, NodeId, Product, Program, Routine, Step, find_structures};
 
 /// An operation on one entry, in vector lanes.
 const STREAMED: f64 = 0.1;
@@ -28,12 +28,17 @@ const CLOSURE_OPERATIONS: f64 = 20.0;
 const LBFGS_OPERATIONS: f64 = 40.0;
 const CG_OPERATIONS: f64 = 30.0;
 const CYCLE_OPERATIONS: f64 = 60.0;
+const ALGEBRAIC_CYCLE_OPERATIONS: f64 = 400.0;
+const ALGEBRAIC_SETUP_OPERATIONS: f64 = 8000.0;
+const BAND_ENTRY_OPERATIONS: f64 = 80.0;
 const FACTOR_OPERATIONS: f64 = 3000.0;
 
 /// The analysis of a Hessian has a fixed part, a part for finding its pattern, and a part for ordering each variable.
 const ANALYSIS_CALLS: f64 = 1000.0;
 const PATTERN_EVALUATIONS: f64 = 50.0;
 const ORDERING: f64 = 500.0;
+/// The gradient of a quadratic form has two sums, each with a partial derivative for each entry, which is used twice.
+const FORM_ASSEMBLY: f64 = 4.0;
 
 /// The objective with its gradient. A closure is taken to be a simple one.
 fn evaluation(len: usize, program: Option<&Program>) -> f64 {
@@ -65,6 +70,49 @@ pub fn analysis(len: usize, program: Option<&Program>) -> f64 {
 /// A multigrid cycle.
 pub fn cycle(len: usize) -> f64 {
     CYCLE_OPERATIONS * STREAMED * len as f64
+}
+
+/// A cycle of algebraic multigrid.
+pub fn algebraic_cycle(len: usize) -> f64 {
+    ALGEBRAIC_CYCLE_OPERATIONS * STREAMED * len as f64
+}
+
+/// Assembling the Hessian of a mesh, and building its levels.
+pub fn algebraic_setup(len: usize) -> f64 {
+    ALGEBRAIC_SETUP_OPERATIONS * STREAMED * len as f64
+}
+
+/// Storing a banded Hessian, factorising it and solving with it.
+pub fn band(len: usize, half_bandwidth: usize) -> f64 {
+    BAND_ENTRY_OPERATIONS * STREAMED * (len * (half_bandwidth + 1)) as f64
+}
+
+/// About the least multiplications that assembling a Hessian takes for the products in the gradient, which is known
+/// long before its pattern is. In `A' D A`, each entry of `A` meets a whole row.
+pub fn assembly(gradient: &Routine) -> f64 {
+    let (graph, steps) = find_structures(&gradient.graph, &gradient.stages);
+    let mut forms = 0.0;
+    let mut products = Vec::new();
+    for step in &steps {
+        match step {
+            Step::Quadratic(product, _) => forms += FORM_ASSEMBLY * product.multiplications() as f64,
+            Step::Product(Product::Dense(product), _) => {
+                let [rows, inner] = [DenseProduct::ROWS, DenseProduct::INNER].map(|axis| product.axes[axis].extent);
+                products.push(product.multiplications() as f64 * rows.min(inner) as f64);
+            }
+            Step::Product(Product::Sparse(product), _) => {
+                let longer_side = graph.len(product.vector).max(product.starts.len());
+                products.push((product.columns.len() as f64).powi(2) / longer_side as f64);
+            }
+            Step::Product(Product::Convolution(convolution), _) => {
+                let along = |axis: &ConvolutionAxis| axis.output_len as f64 * (axis.kernel_len as f64).powi(2);
+                products.push(convolution.axes.iter().map(along).product());
+            }
+            _ => {}
+        }
+    }
+    // A product that comes with no transpose is a symmetric form.
+    forms + if products.len() > 1 { products.into_iter().fold(f64::INFINITY, f64::min) } else { 0.0 }
 }
 
 /// The factorisations of a whole solve, with the sparsest of Hessians.

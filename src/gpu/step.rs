@@ -196,7 +196,8 @@ impl StepKernels {
     /// so the two belong in one submission.
     pub fn measure(&self, stream: &mut Stream, vectors: Vectors, step: &Step) -> Result<Span> {
         let mut parameters = Parameters { length: step.length, threshold: step.threshold, ..Parameters::default() };
-        if let Direction::Combination { threshold, gradient, pairs } = step.direction {
+        if let Direction::Combination { threshold, gradient, pairs, units } = step.direction {
+            assert!(units.is_none(), "only the CPU scales the variables");
             parameters.direction_threshold = threshold;
             parameters.gradient_weight = gradient;
             parameters.pair_count = pairs.len();

@@ -1,8 +1,7 @@
 //! Truncated, preconditioned conjugate gradients for the Newton equations, on any device.
 
 use super::hessian_product::HessianProduct;
-use super::multigrid::Multigrid;
-use super::system::NewtonSystem;
+use super::system::{NewtonSystem, Preconditioner};
 use crate::backend::{Backend, Pass, State, Vector, vectors};
 use crate::error::Result;
 use crate::program::{Kernel, Value};
@@ -96,7 +95,7 @@ impl ConjugateGradients {
         backend: &mut dyn Backend,
         state: &mut State,
         hessian: &HessianProduct,
-        mut multigrid: Option<&mut Multigrid>,
+        mut multigrid: Option<&mut dyn Preconditioner>,
         NewtonSystem { scale, shift, direction, typical }: NewtonSystem,
         truncation: Truncation,
     ) -> Result<Option<usize>> {

@@ -1,9 +1,9 @@
 //! The scale of each variable, estimated from products with the Hessian on any device.
 
 use super::hessian_product::HessianProduct;
-use crate::backend::{Backend, Pass, State, Vector};
+use crate::backend::{Backend, Coordinate, Pass, State, Vector};
 use crate::error::Result;
-use crate::program::Unary;
+use crate::program::{Kernel, Unary, Value};
 
 /// The fractional parts of these multiples of a random number serve as new ones.
 const MULTIPLIERS: [f64; 4] = [1.0, 11.0, 127.0, 1499.0];
@@ -17,15 +17,20 @@ pub struct Equilibration {
     gather: Pass,
 }
 
+fn is_left_out<'k>(kernel: &'k Kernel, coordinate: Coordinate<'k>, of_free: bool) -> Value<'k> {
+    if of_free { coordinate.is_active(kernel.constant(0.0)) } else { coordinate.is_fixed() }
+}
+
 impl Equilibration {
-    pub fn new(backend: &mut dyn Backend) -> Result<Self> {
+    /// With `of_free`, the scales are those of the Hessian of the free variables. Else only fixed ones are left out.
+    pub fn new(backend: &mut dyn Backend, of_free: bool) -> Result<Self> {
         let probe = Pass::new(backend, |kernel, coordinate| {
             let [scale, random, probe] = kernel.vectors();
             let [multiplier] = kernel.scalars();
             let spread = random * multiplier;
             let entry = 4.0 * (spread - spread.apply(Unary::Floor)) - 2.0;
             let entry = entry / scale.above(0.0).select(scale, 1.0).apply(Unary::Sqrt);
-            kernel.set(probe, coordinate.is_active(kernel.constant(0.0)).select(0.0, entry));
+            kernel.set(probe, is_left_out(kernel, coordinate, of_free).select(0.0, entry));
         })?;
         let gather = Pass::new(backend, |kernel, coordinate| {
             let [scale, product, sum] = kernel.vectors();
@@ -33,7 +38,7 @@ impl Equilibration {
             let total = count.above(1.0).select(sum, 0.0) + product.abs();
             let old = scale.above(0.0).select(scale, 1.0);
             let new = old.apply(Unary::Sqrt) * total / count;
-            let is_known = !coordinate.is_active(kernel.constant(0.0)) & new.above(0.0) & new.below(f64::INFINITY);
+            let is_known = !is_left_out(kernel, coordinate, of_free) & new.above(0.0) & new.below(f64::INFINITY);
             kernel.set(sum, total);
             kernel.set(scale, (is_known & count.equals(PROBE_COUNT as f64)).select(new, old));
             kernel.sum(is_known.select(new.apply(Unary::Log), 0.0));

@@ -6,6 +6,8 @@ use crate::program::{Routine, Value};
 
 /// A difference treats a variable as at least this share of the largest, or rounding would swamp it.
 const LEAST_SIZE: f64 = 1e-3;
+/// Below this share of its entries, the sum of a row does little for the condition number.
+const NEGLIGIBLE_ROW_SUM: f64 = 1e-3;
 
 pub enum HessianProduct {
     Exact(Loaded),
@@ -30,6 +32,21 @@ impl HessianProduct {
             Self::Differences(differences) => differences.times(backend, state, vector)?,
         }
         Ok(state.trial.gradient)
+    }
+
+    /// Whether most rows of the Hessian sum to about 0. The condition number then grows with the size of the problem.
+    /// A product with random numbers gives the size of each row. `spare` is overwritten.
+    pub fn is_laplacian_like(&self, backend: &mut dyn Backend, state: &mut State, spare: Vector) -> Result<bool> {
+        let mut generator = fastrand::Rng::with_seed(0);
+        let mut sums = vec![1.0; backend.len()];
+        let mut sizes: Vec<_> = sums.iter().map(|_| 4.0 * generator.f64() - 2.0).collect();
+        for values in [&mut sums, &mut sizes] {
+            backend.write(spare, values)?;
+            let product = self.times(backend, state, spare)?;
+            backend.read(product, values)?;
+        }
+        let balanced = sums.iter().zip(&sizes).filter(|(sum, size)| sum.abs() < NEGLIGIBLE_ROW_SUM * size.abs());
+        Ok(2 * balanced.count() > sums.len())
     }
 }
 

@@ -1,5 +1,8 @@
 //! Linear algebra: dense and sparse factorisations on the host, and conjugate gradients on any device.
 
+mod aggregation;
+mod algebraic_multigrid;
+mod banded;
 mod cg;
 mod cholesky;
 mod covariance;
@@ -12,6 +15,8 @@ mod sparse;
 mod system;
 mod vector;
 
+pub use algebraic_multigrid::AlgebraicMultigrid;
+pub use banded::BandedHessian;
 pub use cg::{ConjugateGradients, Truncation};
 pub use cholesky::{SparseCholesky, Supernode};
 pub use covariance::{Covariance, Misfit, scaled};
@@ -20,5 +25,5 @@ pub use hessian_product::HessianProduct;
 pub use kkt::{Kkt, KktSolution};
 pub use multigrid::{Multigrid, Shape, grid_of};
 pub use sparse::{Matrix, Rows};
-pub use system::NewtonSystem;
+pub use system::{NewtonSystem, Preconditioner};
 pub use vector::{dot, largest, moved};

@@ -1,22 +1,23 @@
 //! A preconditioner for objectives that couple neighbours on a grid, such as membranes, obstacles and diffusion.
 //!
-//! ConjugateGradients gradients need as many products as such a grid is wide, and a factor fills in. Multigrid needs a few
+//! Conjugate gradients need as many products as such a grid is wide, and a factor fills in. Multigrid needs a few
 //! cycles at any size, and memory in proportion to it. The Hessian is modelled as a graph Laplacian, with a *weight*
 //! between each cell and the next along each axis, plus a diagonal. A coarser level joins the cells in twos.
 
 use pulp::Arch;
 
 use super::hessian_product::HessianProduct;
-use super::system::NewtonSystem;
+use super::system::{NewtonSystem, Preconditioner};
 use crate::backend::{Backend, State, Vector};
 use crate::error::Result;
 use crate::program::{Affine, Program, Source};
+use crate::workers::Workers;
 
 /// The lengths of two Jacobi sweeps that together damp rough errors most: from the roots of a Chebyshev polynomial.
-const SWEEPS: [f32; 2] = [0.56, 1.39];
+pub(super) const SWEEPS: [f32; 2] = [0.56, 1.39];
 
-/// Below this share of its off-diagonal entries, the sum of a row does little for the condition number.
-const NEGLIGIBLE_ROW_SUM: f32 = 1e-3;
+/// The cells that repay a thread.
+const CHUNK_CELLS: usize = 1 << 14;
 /// In units of the largest entry. It gives a cell with no curvature an inverse.
 const LEAST_DIAGONAL: f32 = 1e-12;
 
@@ -70,10 +71,11 @@ struct Level {
     rhs: Vec<f32>,
     solution: Vec<f32>,
     scratch: Vec<f32>,
+    workers: Workers,
 }
 
 impl Level {
-    fn new(shape: Shape) -> Self {
+    fn new(shape: Shape, workers: Workers) -> Self {
         let strides: Vec<_> =
             (0..3).filter(|&axis| shape[axis] > 1).map(|axis| shape[..axis].iter().product()).collect();
         let margin = strides.last().copied().unwrap_or(0);
@@ -81,7 +83,7 @@ impl Level {
         let zeros = || vec![0.0; cells.end + margin];
         let [diagonal, boundary, inverse, rhs, solution, scratch] = std::array::from_fn(|_| zeros());
         let weights = strides.iter().map(|_| zeros()).collect();
-        Self { shape, strides, cells, weights, diagonal, boundary, inverse, rhs, solution, scratch }
+        Self { shape, strides, cells, weights, diagonal, boundary, inverse, rhs, solution, scratch, workers }
     }
 
     /// The axes that `strides` and `weights` belong to.
@@ -147,11 +149,24 @@ impl Level {
     }
 
     /// Sets `scratch` to `finish(solution, inverse, rhs + the weighted sum of the neighbours)`, a row at a time.
+    fn multiply(&mut self, finish: impl Fn(f32, f32, f32) -> f32 + Sync) {
+        let mut scratch = std::mem::take(&mut self.scratch);
+        let chunk_len = CHUNK_CELLS.next_multiple_of(self.shape[0]);
+        let mut chunks: Vec<_> = scratch[self.cells.clone()].chunks_mut(chunk_len).collect();
+        self.workers.for_each(&mut chunks, |number, chunk| {
+            Arch::new().dispatch(
+                #[inline(always)]
+                || self.multiply_rows(self.cells.start + number * chunk_len, chunk, &finish),
+            );
+        });
+        self.scratch = scratch;
+    }
+
+    /// The same for the rows from the cell `start` on.
     #[inline(always)]
-    fn multiply(&mut self, finish: impl Fn(f32, f32, f32) -> f32) {
+    fn multiply_rows(&self, start: usize, rows: &mut [f32], finish: impl Fn(f32, f32, f32) -> f32) {
         let width = self.shape[0];
-        for first in self.cells.clone().step_by(width) {
-            let sums = &mut self.scratch[first..][..width];
+        for (sums, first) in rows.chunks_exact_mut(width).zip((start..).step_by(width)) {
             sums.copy_from_slice(&self.rhs[first..][..width]);
             for (weights, stride) in self.weights.iter().zip(&self.strides) {
                 let ahead = weights[first..].iter().zip(&self.solution[first + stride..]);
@@ -223,9 +238,9 @@ pub struct Multigrid {
 }
 
 impl Multigrid {
-    pub fn new(shape: Shape) -> Self {
+    pub fn new(shape: Shape, workers: Workers) -> Self {
         let halved = |shape: &Shape| (*shape != [1; 3]).then(|| shape.map(|extent| extent.div_ceil(2)));
-        let levels = std::iter::successors(Some(shape), halved).map(Level::new).collect();
+        let levels = std::iter::successors(Some(shape), halved).map(|shape| Level::new(shape, workers)).collect();
         let len = shape.iter().product();
         Self { levels, row_sums: vec![0.0; len], unit: 1.0, values: vec![0.0; len] }
     }
@@ -277,20 +292,10 @@ impl Multigrid {
         system.typical = values.iter().sum::<f64>() / values.len() as f64;
         backend.write(system.scale, values)
     }
+}
 
-    /// Whether most rows of the Hessian sum to about 0. Only then does the condition number grow with the grid.
-    pub fn is_laplacian_like(&self) -> bool {
-        let fine = &self.levels[0];
-        let balanced = self
-            .row_sums
-            .iter()
-            .zip(fine.cells.clone())
-            .filter(|&(&sum, cell)| sum < NEGLIGIBLE_ROW_SUM * fine.off_diagonal_sum(cell));
-        2 * balanced.count() > fine.cells.len()
-    }
-
-    /// Fits every level to the equations' diagonal shift, and to the variables that they leave out.
-    pub fn restrict(&mut self, backend: &mut dyn Backend, system: NewtonSystem) -> Result<()> {
+impl Preconditioner for Multigrid {
+    fn restrict(&mut self, backend: &mut dyn Backend, system: NewtonSystem) -> Result<()> {
         backend.read(system.shift, &mut self.values)?;
         let fine = &mut self.levels[0];
         for ((shift, sum), cell) in self.values.iter().zip(&self.row_sums).zip(fine.cells.clone()) {
@@ -308,8 +313,8 @@ impl Multigrid {
         Ok(())
     }
 
-    /// Sets `solution` by one V-cycle from `residual`, whose entries are about `size`. Returns their dot product.
-    pub fn apply(&mut self, backend: &mut dyn Backend, residual: Vector, solution: Vector, size: f64) -> Result<f64> {
+    /// One V-cycle.
+    fn apply(&mut self, backend: &mut dyn Backend, residual: Vector, solution: Vector, size: f64) -> Result<f64> {
         let Self { levels, values, unit, .. } = self;
         backend.read(residual, values)?;
         let cells = levels[0].cells.clone();

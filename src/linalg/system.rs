@@ -1,6 +1,7 @@
 //! The Newton equations on a device, as their solvers share them.
 
-use crate::backend::Vector;
+use crate::backend::{Backend, Vector};
+use crate::error::Result;
 
 /// `(H + shift) direction = -g`, over the free variables.
 #[derive(Clone, Copy)]
@@ -12,4 +13,13 @@ pub struct NewtonSystem {
     pub direction: Vector,
     /// A mean of the scales.
     pub typical: f64,
+}
+
+/// An approximate inverse of the equations' matrix, which is symmetric and positive definite.
+pub trait Preconditioner: Send {
+    /// Adapts to the equations' diagonal shift, and to the variables that they leave out.
+    fn restrict(&mut self, backend: &mut dyn Backend, system: NewtonSystem) -> Result<()>;
+
+    /// Sets `solution` from `residual`, whose entries are about `size`. Returns their dot product.
+    fn apply(&mut self, backend: &mut dyn Backend, residual: Vector, solution: Vector, size: f64) -> Result<f64>;
 }

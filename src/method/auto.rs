@@ -5,11 +5,14 @@
 //! but neither falls far behind the other in work. A method that stalls hands over at once.
 //!
 //! Two structures open otherwise. A sum of squares in a few variables opens with `lm`, whose steps are the least likely
-//! to end on a plateau, and a Laplacian-like Hessian on a large grid opens with `newton`.
+//! to end on a plateau. A large Hessian that is diagonal, or sparse and Laplacian-like, opens with `newton`.
+//!
+//! If `lbfgs` keeps its turn and has far to go, it gets a unit for each variable.
 
 use super::lbfgs::Lbfgs;
 use super::lm::Lm;
-use super::newton::{Newton, large_grid, least_work};
+use super::newton::{Newton, Sparsity, least_work};
+use super::scaling::{SCALING_PRODUCTS, Scaling};
 use super::stepper::{Setting, Stepper, made};
 use crate::backend::{Backend, State};
 use crate::derivatives::work;
@@ -25,8 +28,14 @@ const FIRST_REVIEW: u64 = 40;
 const LATE_REVIEW: u64 = 1000;
 /// About how many steps `newton` takes to finish.
 const NEWTON_STEPS: f64 = 10.0;
+/// The steps before `newton` is first reviewed, if it opens.
+const OPENING_STEPS: u32 = 30;
 /// A method that has had so many times the work of the other gives way, whatever it gains.
 const MOST_LEAD: f64 = 16.0;
+/// `lbfgs` is scaled once it is forecast to need so many times the work of that.
+const SCALING_PAYBACK: f64 = 2.0;
+/// With no more variables than this, `newton` soon takes over a problem that is badly scaled.
+const SMALL: usize = 200;
 /// From so many variables on, the two methods do not hold all their memory at the same time.
 const LARGE: usize = 250_000;
 
@@ -58,12 +67,16 @@ pub struct Auto<'a> {
     trial_work: f64,
     /// The work at which `newton` is next reviewed.
     newton_review: f64,
+    /// The steps that it has left before any review, if it opened.
+    opening_steps: u32,
     /// The least value and gradient norm of this turn.
     value: f64,
     gradient_norm: f64,
     mark: Mark,
     /// The pace of the waiting method, before its last review.
     rival: Pace,
+    /// `None` until it has been looked for.
+    scaling: Option<Option<Scaling>>,
 }
 
 impl<'a> Auto<'a> {
@@ -80,10 +93,12 @@ impl<'a> Auto<'a> {
             next_review: FIRST_REVIEW / 2,
             trial_work: 0.0,
             newton_review: 0.0,
+            opening_steps: 0,
             value,
             gradient_norm,
             mark: Mark { value, gradient_norm, work: 0.0 },
             rival: Pace { gain: f64::INFINITY, rate: f64::INFINITY },
+            scaling: None,
         })
     }
 
@@ -105,7 +120,7 @@ impl<'a> Auto<'a> {
         if self.lbfgs.is_some() {
             self.next_review = FIRST_REVIEW.max(self.evaluations + self.evaluations / 2);
         } else {
-            let step = self.newton(backend)?.step_work(backend.len())?.unwrap_or(f64::INFINITY);
+            let step = self.newton(backend)?.step_work(backend.len(), f64::INFINITY)?.unwrap_or(f64::INFINITY);
             let lbfgs_work = self.work()[0].max(FIRST_REVIEW as f64 * self.trial_work);
             // Time to finish in, unless its steps are far too dear for that.
             let allowance = if NEWTON_STEPS * step <= 4.0 * lbfgs_work { 3.0 * NEWTON_STEPS * step } else { 0.0 };
@@ -118,7 +133,7 @@ impl<'a> Auto<'a> {
     }
 
     /// Whether the turn should pass to the other method.
-    fn review(&mut self, backend: &mut dyn Backend, state: &State) -> Result<bool> {
+    fn review(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         let pace @ Pace { gain, rate } = self.take_stock(backend)?;
         let [lbfgs_work, newton_work] = self.work();
         let passes = if self.lbfgs.is_none() {
@@ -126,12 +141,14 @@ impl<'a> Auto<'a> {
         } else {
             // The forecast is rough, so it counts for no more than twice what has been spent.
             let at_stake = ((self.gradient_norm / state.goal).ln().max(1.0) / rate).min(2.0 * lbfgs_work);
-            (gain <= self.rival.gain || lbfgs_work > MOST_LEAD * newton_work)
+            let passes = (gain <= self.rival.gain || lbfgs_work > MOST_LEAD * newton_work)
                 && at_stake >= least_work(backend.len(), self.setting)
-                && match self.newton(backend)?.step_work(backend.len())? {
-                    Some(step) if at_stake >= NEWTON_STEPS * step => true,
-                    _ => self.evaluations >= LATE_REVIEW && at_stake == 2.0 * lbfgs_work,
-                }
+                && (self.newton(backend)?.step_work(backend.len(), at_stake / NEWTON_STEPS)?.is_some()
+                    || (self.evaluations >= LATE_REVIEW && at_stake == 2.0 * lbfgs_work));
+            if !passes {
+                self.scale(backend, state, at_stake)?;
+            }
+            passes
         };
         if passes {
             self.rival = pace;
@@ -139,22 +156,35 @@ impl<'a> Auto<'a> {
         Ok(passes)
     }
 
-    /// `lbfgs` is slow on a Laplacian-like Hessian, and pins more variables to the bounds than `newton` can quickly free.
-    fn open_grid(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
-        let newton = self.newton(backend)?;
-        if !newton.is_laplacian_like(backend, state)? {
-            newton.rest();
-            return Ok(());
+    /// Gives `lbfgs` units for the variables, if they differ and the work that is `at_stake` repays finding them.
+    fn scale(&mut self, backend: &mut dyn Backend, state: &mut State, at_stake: f64) -> Result<()> {
+        let len = backend.len();
+        if let (Some(lbfgs), None) = (&mut self.lbfgs, self.scaling)
+            && self.setting.on_cpu
+            && len > SMALL
+            && at_stake >= SCALING_PAYBACK * SCALING_PRODUCTS as f64 * work::product(len, self.setting.program())
+        {
+            let scaling = Scaling::find(backend, state, self.setting, lbfgs.curvature())?;
+            scaling.into_iter().for_each(|scaling| lbfgs.rescale(scaling));
+            self.scaling = Some(scaling);
         }
-        let step = newton.step_work(backend.len())?.unwrap_or(0.0);
-        self.pass_turn(backend, state)?;
-        self.newton_review = 3.0 * NEWTON_STEPS * step;
+        Ok(())
+    }
+
+    /// `lbfgs` is slow on a Laplacian-like Hessian, and pins more variables to the bounds than `newton` can quickly free.
+    /// On a diagonal one, a Newton step costs little more than its own.
+    fn open_by_structure(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
+        if self.newton(backend)?.is_preferred(backend, state)? {
+            self.pass_turn(backend, state)?;
+            self.opening_steps = OPENING_STEPS;
+        }
         Ok(())
     }
 
     fn pass_turn(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
         self.settle(backend, state)?;
         self.fit = None;
+        self.opening_steps = 0;
         let mut pairs = self.setting.history;
         if backend.len() >= LARGE {
             backend.release_history();
@@ -163,6 +193,7 @@ impl<'a> Auto<'a> {
             pairs = pairs.min(5);
         }
         self.lbfgs = if self.lbfgs.is_some() { None } else { Some(Lbfgs::new(backend, pairs)?) };
+        self.lbfgs.iter_mut().zip(self.scaling.flatten()).for_each(|(lbfgs, scaling)| lbfgs.rescale(scaling));
         self.value = state.value;
         self.gradient_norm = state.measures.gradient_norm;
         self.take_stock(backend).map(drop)
@@ -187,11 +218,18 @@ impl Stepper for Auto<'_> {
                 return lm.step(backend, state);
             }
             self.pass_turn(backend, state)?;
-        } else if self.evaluations == 0 && self.newton.is_none() && large_grid(backend.len(), self.setting).is_some() {
-            self.open_grid(backend, state)?;
+        } else if self.evaluations == 0
+            && self.newton.is_none()
+            && Sparsity::of(backend.len(), self.setting) != Sparsity::General
+        {
+            self.open_by_structure(backend, state)?;
         }
         let is_due = match self.lbfgs {
             Some(_) => self.evaluations >= self.next_review,
+            None if self.opening_steps > 0 => {
+                self.opening_steps -= 1;
+                false
+            }
             None => self.work()[1] >= self.newton_review,
         };
         if is_due && self.review(backend, state)? {

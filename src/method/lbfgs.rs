@@ -6,9 +6,10 @@
 
 use super::inverse_hessian::InverseHessian;
 use super::line_search::LineSearch;
+use super::scaling::Scaling;
 use super::stepper::Stepper;
 use crate::backend::State;
-use crate::backend::{Backend, Direction};
+use crate::backend::{Backend, Direction, Vector};
 use crate::error::Result;
 use crate::options::Method;
 
@@ -19,11 +20,25 @@ pub struct Lbfgs {
     history: InverseHessian,
     /// The threshold with which the products of the current gradient were taken. `None` before the first step.
     threshold: Option<f64>,
+    units: Option<Vector>,
 }
 
 impl Lbfgs {
     pub fn new(backend: &mut dyn Backend, pairs: usize) -> Result<Self> {
-        Ok(Self { history: InverseHessian::new(backend, pairs)?, threshold: None })
+        Ok(Self { history: InverseHessian::new(backend, pairs)?, threshold: None, units: None })
+    }
+
+    /// Starts again, in other units of the variables. Only the CPU has them.
+    pub fn rescale(&mut self, Scaling { units, curvature }: Scaling) {
+        self.units = Some(units);
+        self.history.clear();
+        self.history.gamma = 1.0 / curvature;
+        self.threshold = Some(0.0);
+    }
+
+    /// The curvature along the latest step.
+    pub fn curvature(&self) -> f64 {
+        1.0 / self.history.gamma
     }
 
     #[cfg(feature = "python")]
@@ -43,7 +58,12 @@ impl Lbfgs {
     fn try_step(&mut self, backend: &mut dyn Backend, state: &mut State, is_retry: bool) -> Result<bool> {
         let gamma = self.history.gamma;
         let (pairs, record) = self.history.plan(state.measures.gradient_norm);
-        let direction = Direction::Combination { threshold: self.threshold.unwrap_or(0.0), gradient: -gamma, pairs };
+        let direction = Direction::Combination {
+            threshold: self.threshold.unwrap_or(0.0),
+            gradient: -gamma,
+            pairs,
+            units: self.units,
+        };
         let mut search =
             LineSearch { record: Some(record), ..LineSearch::new(backend, state, direction, ACTIVE_THRESHOLD * gamma) };
         if is_retry {

@@ -12,6 +12,7 @@ mod newton;
 mod pairs;
 mod pas_lbfgs;
 mod qnas;
+mod scaling;
 mod stepper;
 
 #[cfg(feature = "python")]

@@ -5,6 +5,7 @@ use crate::derivatives::Derivatives;
 use crate::error::Result;
 use crate::options::{Identification, Method, Options, Secant};
 use crate::program::Program;
+use crate::workers::Workers;
 
 /// A quasi-Newton method can take some tens of steps with no visible progress, and then recover.
 const LEAST_PATIENCE: u64 = 50;
@@ -19,12 +20,13 @@ pub struct Setting<'a> {
     pub identification: Identification,
     /// Whether the back end is the CPU, where reading a vector is cheap.
     pub on_cpu: bool,
+    pub workers: Workers,
 }
 
 impl<'a> Setting<'a> {
     pub fn new(derivatives: &'a Derivatives, options: &Options, on_cpu: bool) -> Self {
         let &Options { history, secant, identification, .. } = options;
-        Self { derivatives, history, secant, identification, on_cpu }
+        Self { derivatives, history, secant, identification, on_cpu, workers: Workers::new(options.threads) }
     }
 
     /// `None` for a closure or the user's own shader.

@@ -7,6 +7,7 @@
 
 mod affine;
 mod build;
+mod coupling;
 mod degree;
 mod derivative;
 mod flat;

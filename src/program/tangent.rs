@@ -7,8 +7,13 @@ use super::{Access, ArrayId, FullReduction, Graph, Node, NodeId, Output, Program
 
 impl Program {
     /// The routine of the vectors `[x, v, product]` that sets `product` to the Hessian at `x` times `v`.
+    #[cfg(test)]
     pub fn hessian_product(&self) -> Routine {
-        let Routine { mut graph, stages, vectors, .. } = self.gradient();
+        self.hessian_product_from(self.gradient())
+    }
+
+    /// The same, given [`Self::gradient`].
+    pub fn hessian_product_from(&self, Routine { mut graph, stages, vectors, .. }: Routine) -> Routine {
         let direction = graph.array(self.variable_count(), Source::Variable);
         let mut tangents = FxHashMap::from_iter([(self.variables, direction)]);
         let stages: Vec<_> = stages.iter().map(|stage| graph.with_tangents(stage, &mut tangents)).collect();

@@ -163,8 +163,8 @@ fn newton_leaves_negative_curvature_on_both_devices() {
 
 #[test]
 fn auto_finishes_what_lbfgs_cannot_whatever_the_threads() {
-    let text = "var x {1..20000} >= -1, <= 0.9; param scale {i in 1..20000} := 10^(4 * sin(i / 1000));
-        minimize f: sum {i in 2..20000} scale[i] * (x[i] - x[i-1])^2 + (x[1] - 1)^2 + (x[20000] + 2)^2;";
+    let text = "var x {1..3000} >= -1, <= 0.9; param scale {i in 1..3000} := 10^(4 * sin(i / 150));
+        minimize f: sum {i in 2..3000} scale[i] * (x[i] - x[i-1])^2 + (x[1] - 1)^2 + (x[3000] + 2)^2;";
     let model = Model::parse(text).unwrap();
     let mut options = on(Device::Cpu);
     options.tol = Some(1e-9);
@@ -179,6 +179,50 @@ fn auto_finishes_what_lbfgs_cannot_whatever_the_threads() {
 }
 
 #[test]
+fn a_diagonal_banded_or_sparse_laplacian_hessian_takes_few_newton_steps_whatever_the_threads() {
+    let separable = "var x {1..9000} >= 1e-6, <= 2, := 1; var y {1..9000};
+        minimize f: sum {i in 1..9000} (10^(2 * sin(i)) * (x[i] * log(x[i]) + cos(i) * x[i]) + i * (y[i] - 1)^2);";
+    let beam = "var u {1..4000} >= -0.1;
+        minimize f: sum {i in 2..3999} ((u[i+1] - 2 * u[i] + u[i-1])^2 + (u[i+1] - u[i])^2 + 1e-7 * u[i]) + u[1]^2;";
+    // A triangulated square, with its nodes numbered in no order.
+    let mesh = "param node {i in 0..99, j in 0..99} := (7919 * (100 * i + j)) mod 10000; var u {0..9999} >= -0.1;
+        minimize f: sum {i in 0..98, j in 0..98} ((2 + sin(i * j)) * (u[node[i,j]] - u[node[i+1,j]])^2
+            + (u[node[i,j]] - u[node[i,j+1]])^2 + (u[node[i+1,j]] - u[node[i,j+1]])^2 + 1e-3 * u[node[i,j]])
+            + sum {j in 0..99} u[node[0,j]]^2 + u[node[99,99]]^2;";
+    // Its positive couplings rule multigrid out.
+    let plate = "var u {1..70, 1..70} >= -0.1; minimize f: sum {i in 2..69, j in 2..69}
+        ((u[i+1,j] + u[i-1,j] + u[i,j+1] + u[i,j-1] - 4 * u[i,j])^2 + 1e-5 * u[i,j])
+        + sum {i in 1..70} (u[i,1]^2 + u[i,70]^2 + u[1,i]^2 + u[70,i]^2);";
+    for text in [separable, beam, mesh, plate] {
+        let model = Model::parse(text).unwrap();
+        let mut options = on(Device::Cpu);
+        options.tol = Some(1e-9);
+        options.threads = Some(1);
+        let solution = solve(&model, &options);
+        assert_eq!((solution.status, &solution.methods[..]), (Status::Converged, &[Method::Newton][..]), "{text}");
+        assert!(solution.iterations <= 40, "{} for {text}", solution.iterations);
+        options.threads = Some(3);
+        assert!(solve(&model, &options).x == solution.x, "{text}");
+    }
+}
+
+#[test]
+fn auto_makes_lbfgs_indifferent_to_the_units_of_the_variables() {
+    let in_units = |decades: f64| {
+        let text = format!(
+            "param unit {{j in 1..300}} := 10^({decades} * sin(j)); var x {{j in 1..300}} >= -0.05 / unit[j];
+             param A {{i in 1..900, j in 1..300}} := unit[j] * sin(i * j + j^2);
+             minimize f: sum {{i in 1..900}} (sum {{j in 1..300}} A[i,j] * x[j] - cos(i^2))^2;"
+        );
+        solve(&Model::parse(&text).unwrap(), &on(Device::Cpu))
+    };
+    let [even, uneven] = [0.0, 2.0].map(in_units);
+    assert_eq!((uneven.status, &uneven.methods[..]), (Status::Converged, &[Method::Lbfgs][..]));
+    assert!((uneven.objective / even.objective - 1.0).abs() < 1e-9);
+    assert!(uneven.iterations <= 60 + 2 * even.iterations, "{} and {}", uneven.iterations, even.iterations);
+}
+
+#[test]
 fn auto_chooses_by_structure() {
     let fit = "var a := 1; var b := 1; minimize f: sum {i in 1..9} (a * exp(-b * i) - 3 / 2^i)^2;";
     let smoothing = "var v {1..70, 1..70} >= 0; minimize f: sum {i in 2..70, j in 2..70}
@@ -186,10 +230,10 @@ fn auto_chooses_by_structure() {
     let [fit, smoothing] = [fit, smoothing].map(|text| Model::parse(text).unwrap());
     let mut options = on(Device::Cpu);
     options.tol = Some(1e-5);
-    for (model, method) in [(fit, Method::Lm), (smoothing, Method::Lbfgs), (example("chain", 10_000.0), Method::Lbfgs)]
-    {
-        assert_eq!(solve(&model, &options).methods, [method]);
-    }
+    assert_eq!(solve(&fit, &options).methods, [Method::Lm]);
+    assert_eq!(solve(&smoothing, &options).methods, [Method::Lbfgs]);
+    // Its band is not Laplacian-like, but so cheap to factorise that `newton` finishes.
+    assert_eq!(solve(&example("chain", 10_000.0), &options).methods, [Method::Lbfgs, Method::Newton]);
 }
 
 #[test]

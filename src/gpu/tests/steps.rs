@@ -43,7 +43,7 @@ fn transcript(backend: &mut dyn Backend, start: &[f64], slots: usize, step_count
         note(format!("gradient {number}"), contents(backend, from.gradient), 1.0);
 
         let pairs: Vec<_> = filled.iter().map(|&slot| Weights { slot, s: 0.0625, y: -0.03125 }).collect();
-        let combination = Direction::Combination { threshold: 0.03125, gradient: -0.0625, pairs: &pairs };
+        let combination = Direction::Combination { threshold: 0.03125, gradient: -0.0625, pairs: &pairs, units: None };
         let (direction, length) =
             [(combination, 1.0), (Direction::Stored(stored), 0.125), (combination, 0.5)][number % 3];
         // Downwards from the last slot, and one step is not recorded.
@@ -104,7 +104,7 @@ pub fn check_infinite_slopes(gpu: &Gpu, float: Float) {
         let start = backend.evaluate(from, 0.0).unwrap();
         let mut products = [Products::default()];
         let record = Some(Record { slot: 0, s_scale: 1.0, y_scale: 1.0, products: &mut products });
-        let direction = Direction::Combination { threshold: 0.5, gradient: -12.0, pairs: &[] };
+        let direction = Direction::Combination { threshold: 0.5, gradient: -12.0, pairs: &[], units: None };
         let trial = backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.5, record }).unwrap();
         backend.multipliers(to).unwrap();
         (start, trial, products, contents(backend, to.x), contents(backend, to.gradient))
@@ -162,7 +162,7 @@ fn full_step(backend: &mut dyn Backend, [from, to]: [Point; 2], slots: usize) {
     let pairs: Vec<_> = (1..slots).map(|slot| Weights { slot, s: 1.0, y: 1.0 }).collect();
     let mut products: Vec<_> = (0..slots).rev().map(|slot| Products { slot, ..Products::default() }).collect();
     let record = Some(Record { slot: 0, s_scale: 1.0, y_scale: 1.0, products: &mut products });
-    let direction = Direction::Combination { threshold: 0.0, gradient: -0.1, pairs: &pairs };
+    let direction = Direction::Combination { threshold: 0.0, gradient: -0.1, pairs: &pairs, units: None };
     backend.try_step(Step { from, to, direction, length: 1.0, threshold: 0.0, record }).unwrap();
 }
 

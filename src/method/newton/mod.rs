@@ -9,10 +9,12 @@
 
 mod nonmonotone;
 mod solver;
+mod sparsity;
 
 use self::nonmonotone::NonmonotoneSearch;
 use self::solver::Solver;
-pub use self::solver::{large_grid, least_work};
+pub use self::solver::least_work;
+pub use self::sparsity::Sparsity;
 use super::line_search::LineSearch;
 use super::stepper::{Setting, Stepper};
 use crate::backend::{Backend, Direction, Pass, State, Trial, vectors};
@@ -106,14 +108,14 @@ impl<'a> Newton<'a> {
         self.solver.work
     }
 
-    /// The work of a step by multigrid or by a factorisation, if the Hessian allows either.
-    pub fn step_work(&mut self, len: usize) -> Result<Option<f64>> {
-        self.solver.step_work(len)
+    /// The work of a step by multigrid or by a factorisation, if the Hessian allows either for at `most` so much.
+    pub fn step_work(&mut self, len: usize, most: f64) -> Result<Option<f64>> {
+        self.solver.step_work(len, most)
     }
 
-    /// Whether the problem is a grid on which the couplings of neighbours outweigh all else in the Hessian.
-    pub fn is_laplacian_like(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        self.solver.is_laplacian_like(backend, state, &mut self.system)
+    /// Whether the Hessian is diagonal, or sparse with couplings that outweigh all else in it.
+    pub fn is_preferred(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        self.solver.is_preferred(backend, state, self.system)
     }
 
     /// Frees some memory until the next step.

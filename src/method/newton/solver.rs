@@ -1,14 +1,17 @@
 //! The choice of how to solve the Newton equations, made by counted work.
 //!
-//! ConjugateGradients gradients come first, since they need no set-up. On a large grid they get multigrid, for as long as that
-//! works. Otherwise the Hessian's pattern is analysed once they have cost as much as that does; and once one of their
-//! solves costs more than a factorisation, it takes over.
+//! A banded Hessian is factorised at once. A grid gets multigrid, and any other sparse Laplacian-like Hessian algebraic
+//! multigrid, for as long as that works. Otherwise plain conjugate gradients come first, since they need no set-up. The
+//! Hessian's pattern is analysed once they have cost as much as that does; and once one of their solves costs more than
+//! a factorisation, it takes over.
 
+use super::sparsity::Sparsity;
 use crate::backend::{Backend, State};
 use crate::derivatives::work;
 use crate::error::Result;
 use crate::linalg::{
-    ConjugateGradients, Equilibration, HessianProduct, Multigrid, NewtonSystem, PROBE_COUNT, Shape, Truncation, grid_of,
+    AlgebraicMultigrid, BandedHessian, ConjugateGradients, Equilibration, HessianProduct, Multigrid, NewtonSystem,
+    PROBE_COUNT, Preconditioner, Truncation,
 };
 use crate::method::stepper::{Setting, made};
 
@@ -16,10 +19,10 @@ use crate::method::stepper::{Setting, made};
 const FEW_PRODUCTS: f64 = 50.0;
 /// With no more variables than this, the analysis costs too little to wait for.
 const SMALL: usize = 200;
-/// A grid of so many variables is solved sooner by multigrid than by a factorisation.
-const LARGE_GRID: usize = 4000;
 /// A solve with more products than this has the preconditioner fitted afresh.
 const QUICK_SOLVE: usize = 8;
+/// The same for algebraic multigrid, whose set-up costs about twenty cycles.
+const QUICK_ALGEBRAIC_SOLVE: usize = 20;
 /// The limit on the products in a solve doubles from the first to the last whenever it is reached.
 const PRODUCT_LIMITS: [usize; 2] = [50, 6400];
 /// A solve reduces the residual to a share between these.
@@ -33,8 +36,12 @@ pub struct Solver<'a> {
     cg: Option<ConjugateGradients>,
     equilibration: Option<Equilibration>,
     multigrid: Option<Multigrid>,
-    /// The shape for multigrid, while that is the choice.
-    grid: Option<Shape>,
+    algebraic: Option<AlgebraicMultigrid>,
+    band: Option<BandedHessian>,
+    /// It becomes general once the way that suits it has failed.
+    sparsity: Sparsity,
+    /// Whether a sparse Hessian has been found to be Laplacian-like.
+    is_mesh: bool,
     is_analysed: bool,
     factorises: bool,
     /// The products in the latest solve by conjugate gradients, and the most for the next.
@@ -46,14 +53,10 @@ pub struct Solver<'a> {
     pub work: f64,
 }
 
-/// The shape of the grid, if multigrid is the way to solve on it.
-pub fn large_grid(len: usize, setting: Setting) -> Option<Shape> {
-    setting.program().filter(|_| setting.on_cpu && len >= LARGE_GRID).and_then(grid_of)
-}
-
 /// A guess at the least work of a whole solve, which costs nothing to make.
 pub fn least_work(len: usize, setting: Setting) -> f64 {
-    work::analysis(len, setting.program()) + if large_grid(len, setting).is_some() { 0.0 } else { work::factors(len) }
+    let is_regular = matches!(Sparsity::of(len, setting), Sparsity::Banded(_) | Sparsity::Grid(_));
+    work::analysis(len, setting.program()) + if is_regular { 0.0 } else { work::factors(len) }
 }
 
 impl<'a> Solver<'a> {
@@ -64,7 +67,10 @@ impl<'a> Solver<'a> {
             cg: None,
             equilibration: None,
             multigrid: None,
-            grid: large_grid(backend.len(), setting),
+            algebraic: None,
+            band: None,
+            sparsity: Sparsity::of(backend.len(), setting),
+            is_mesh: false,
             is_analysed: false,
             factorises: false,
             products: 0,
@@ -75,31 +81,93 @@ impl<'a> Solver<'a> {
         })
     }
 
-    /// The work of a step whose equations are solved well however badly they are conditioned, if there is a way.
-    pub fn step_work(&mut self, len: usize) -> Result<Option<f64>> {
-        if self.grid.is_some() {
-            return Ok(Some(QUICK_SOLVE as f64 * (self.product_work + work::cycle(len))));
-        }
-        if !self.setting.on_cpu {
-            return Ok(None);
-        }
-        self.is_analysed = true;
-        Ok(self.setting.derivatives.sparse_hessian()?.map(|factor| factor.update_work + factor.solve_work))
+    /// The work of a step whose equations are solved well however badly they are conditioned, if there is a way that
+    /// takes at `most` so much.
+    pub fn step_work(&mut self, len: usize, most: f64) -> Result<Option<f64>> {
+        let by_cycles = |cycle: f64| Some(QUICK_SOLVE as f64 * (self.product_work + cycle));
+        let work = match self.sparsity {
+            Sparsity::Banded(half_bandwidth) => {
+                let products = BandedHessian::product_count(half_bandwidth) + 2;
+                Some(products as f64 * self.product_work + work::band(len, half_bandwidth))
+            }
+            Sparsity::Grid(_) => by_cycles(work::cycle(len)),
+            Sparsity::Sparse if self.is_mesh => by_cycles(work::algebraic_cycle(len)),
+            _ if !self.setting.on_cpu || self.setting.derivatives.least_hessian_work() > most => None,
+            _ => {
+                self.is_analysed = true;
+                self.setting.derivatives.sparse_hessian()?.map(|factor| factor.update_work + factor.solve_work)
+            }
+        };
+        Ok(work.filter(|&work| work <= most))
     }
 
-    pub fn is_laplacian_like(
-        &mut self,
-        backend: &mut dyn Backend,
-        state: &mut State,
-        system: &mut NewtonSystem,
-    ) -> Result<bool> {
-        self.prepare(backend, state, system)?;
-        Ok(self.multigrid.as_ref().is_some_and(Multigrid::is_laplacian_like))
+    /// Whether the structure makes these steps better than those of `lbfgs` from the start.
+    pub fn is_preferred(&mut self, backend: &mut dyn Backend, state: &mut State, system: NewtonSystem) -> Result<bool> {
+        Ok(match self.sparsity {
+            Sparsity::Banded(0) => true,
+            Sparsity::General => false,
+            sparsity => {
+                let is_laplacian_like = self.hessian.is_laplacian_like(backend, state, system.direction)?;
+                self.is_mesh = is_laplacian_like && sparsity == Sparsity::Sparse;
+                is_laplacian_like
+            }
+        })
     }
 
     /// Frees the host's memory that can be filled again quickly.
     pub fn rest(&mut self) {
         self.multigrid = None;
+        self.band = None;
+    }
+
+    /// Fits algebraic multigrid to the Hessian at the state's point. False if it does not suit.
+    fn fit_algebraic(
+        &mut self,
+        backend: &mut dyn Backend,
+        state: &mut State,
+        system: &mut NewtonSystem,
+    ) -> Result<bool> {
+        self.algebraic = None;
+        if !(self.is_mesh || self.is_preferred(backend, state, *system)?) {
+            return Ok(false);
+        }
+        if let Some(mut hessian) = self.setting.derivatives.assembled_hessian()? {
+            let mut x = vec![0.0; backend.len()];
+            backend.read(state.current.x, &mut x)?;
+            hessian.update(&x);
+            self.algebraic = AlgebraicMultigrid::new(hessian.rows(), self.setting.workers);
+            self.work += work::algebraic_setup(x.len());
+        }
+        self.algebraic.as_mut().map_or(Ok(false), |multigrid| multigrid.set_scales(backend, system).map(|()| true))
+    }
+
+    /// Prepares the way that suits the sparsity. False if there is none, or it has failed.
+    fn prepare_by_sparsity(
+        &mut self,
+        backend: &mut dyn Backend,
+        state: &mut State,
+        system: &mut NewtonSystem,
+    ) -> Result<bool> {
+        let len = backend.len();
+        match self.sparsity {
+            Sparsity::Banded(half_bandwidth) => {
+                self.work += BandedHessian::product_count(half_bandwidth) as f64 * self.product_work;
+                let band = self.band.get_or_insert_with(|| BandedHessian::new(len, half_bandwidth));
+                band.update(backend, state, &self.hessian, system)?;
+            }
+            Sparsity::General => return Ok(false),
+            _ if self.limit > PRODUCT_LIMITS[0] => return Ok(false),
+            Sparsity::Grid(shape) if self.multigrid.is_none() || self.products > QUICK_SOLVE => {
+                self.work += 6.0 * self.product_work;
+                let multigrid = self.multigrid.get_or_insert_with(|| Multigrid::new(shape, self.setting.workers));
+                multigrid.update(backend, state, &self.hessian, system)?;
+            }
+            Sparsity::Sparse if self.algebraic.is_none() || self.products > QUICK_ALGEBRAIC_SOLVE => {
+                return self.fit_algebraic(backend, state, system);
+            }
+            Sparsity::Grid(_) | Sparsity::Sparse => {}
+        }
+        Ok(true)
     }
 
     /// Gets ready for solves at a new point, and sets the scales there.
@@ -107,14 +175,17 @@ impl<'a> Solver<'a> {
         let len = backend.len();
         self.first_gradient_norm = self.first_gradient_norm.max(state.measures.gradient_norm);
         self.work += 2.0 * self.product_work;
-        if self.grid.is_some() && self.limit > PRODUCT_LIMITS[0] {
-            self.grid = None;
-            self.multigrid = None;
+        if self.prepare_by_sparsity(backend, state, system)? {
+            return Ok(());
         }
-        let is_due = self.is_analysed || len <= SMALL || self.work >= work::analysis(len, self.setting.program());
-        if is_due && self.grid.is_none() {
-            let affordable = FEW_PRODUCTS.max(self.products as f64) * self.product_work;
-            self.factorises |= self.step_work(len)?.is_some_and(|work| work <= affordable || len <= SMALL);
+        self.sparsity = Sparsity::General;
+        self.multigrid = None;
+        self.algebraic = None;
+        // Plain conjugate gradients are no use on a Laplacian-like Hessian.
+        let is_due = self.is_analysed || self.is_mesh || self.work >= work::analysis(len, self.setting.program());
+        if is_due || len <= SMALL {
+            let products = if len <= SMALL { f64::INFINITY } else { FEW_PRODUCTS.max(self.products as f64) };
+            self.factorises |= self.step_work(len, products * self.product_work)?.is_some();
         }
         if self.factorises
             && let Some(mut factor) = self.setting.derivatives.sparse_hessian()?
@@ -125,21 +196,9 @@ impl<'a> Solver<'a> {
 
         let spare_vectors = made(&mut self.cg, || ConjugateGradients::new(backend))?.vectors;
         let is_stale = self.products > QUICK_SOLVE;
-        if let Some(shape) = self.grid {
-            if is_stale || self.multigrid.is_none() {
-                self.work += 6.0 * self.product_work;
-                self.multigrid.get_or_insert_with(|| Multigrid::new(shape)).update(
-                    backend,
-                    state,
-                    &self.hessian,
-                    system,
-                )?;
-            }
-            return Ok(());
-        }
         for _ in 0..if self.equilibration.is_some() { usize::from(is_stale) } else { 3 } {
             self.work += PROBE_COUNT as f64 * self.product_work;
-            let equilibration = made(&mut self.equilibration, || Equilibration::new(backend))?;
+            let equilibration = made(&mut self.equilibration, || Equilibration::new(backend, true))?;
             system.typical = equilibration.rescale(backend, state, &self.hessian, system.scale, spare_vectors)?;
         }
         Ok(())
@@ -153,23 +212,30 @@ impl<'a> Solver<'a> {
             self.work += factor.solve_work;
             return factor.solve(backend, state, system);
         }
-        let mut iteration_work = self.product_work;
-        if let Some(multigrid) = &mut self.multigrid {
-            multigrid.restrict(backend, system)?;
-            iteration_work += work::cycle(backend.len());
+        let len = backend.len();
+        if let (Some(band), Sparsity::Banded(half_bandwidth)) = (&mut self.band, self.sparsity) {
+            self.work += work::band(len, half_bandwidth);
+            return band.solve(backend, state, system);
         }
+        let (mut multigrid, cycle_work): (Option<&mut dyn Preconditioner>, _) =
+            match (&mut self.multigrid, &mut self.algebraic) {
+                (Some(grid), _) => (Some(grid), work::cycle(len)),
+                (_, Some(algebraic)) => (Some(algebraic), work::algebraic_cycle(len)),
+                _ => (None, 0.0),
+            };
+        multigrid.iter_mut().try_for_each(|multigrid| multigrid.restrict(backend, system))?;
         // Superlinear convergence, but no more digits than the goal asks for.
         let gradient_norm = state.measures.gradient_norm;
         let forcing = (gradient_norm / self.first_gradient_norm).sqrt().max(0.1 * state.goal / gradient_norm);
         let truncation = Truncation { forcing: forcing.clamp(LEAST_FORCING, GREATEST_FORCING), products: self.limit };
         let cg = made(&mut self.cg, || ConjugateGradients::new(backend))?;
-        let solved = cg.solve(backend, state, &self.hessian, self.multigrid.as_mut(), system, truncation)?;
+        let solved = cg.solve(backend, state, &self.hessian, multigrid, system, truncation)?;
         let Some(products) = solved else { return Ok(false) };
         if products == self.limit {
             self.limit = (2 * self.limit).min(PRODUCT_LIMITS[1]);
         }
         self.products = products;
-        self.work += products as f64 * iteration_work;
+        self.work += products as f64 * (self.product_work + cycle_work);
         Ok(true)
     }
 }

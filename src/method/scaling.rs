@@ -1,0 +1,73 @@
+//! A unit for each variable in which the Hessian's rows are about equally large. `lbfgs` starts from a multiple of
+//! the identity, so with no such units it spends its steps on learning them.
+
+use super::stepper::Setting;
+use crate::backend::{Backend, Pass, State, Vector, vectors};
+use crate::error::Result;
+use crate::linalg::{Equilibration, HessianProduct, PROBE_COUNT};
+use crate::program::Unary;
+
+/// The rounds of equilibration. If the Hessian is dense, each finds only half of the difference that is left.
+const ROUNDS: usize = 4;
+/// The products that scaling takes.
+pub const SCALING_PRODUCTS: usize = ROUNDS * PROBE_COUNT;
+/// The standard deviation of the logarithm of a product's entries from which units pay. Chance alone gives up to 1.1.
+const LEAST_SPREAD: f64 = 1.3;
+/// Rows within this factor of the typical one count as equal to it.
+const SAME_SCALE: f64 = 1.5;
+/// The greatest unit and the inverse of the least, which keeps the stored pairs in the range of f32.
+const GREATEST_UNIT: f64 = 1e8;
+
+#[derive(Clone, Copy)]
+pub struct Scaling {
+    pub units: Vector,
+    /// About the diagonal of the Hessian in those units.
+    pub curvature: f64,
+}
+
+impl Scaling {
+    /// `None` if the variables have much the same scale as they are. `curvature` stands for any that is not found.
+    pub fn find(
+        backend: &mut dyn Backend,
+        state: &mut State,
+        setting: Setting,
+        curvature: f64,
+    ) -> Result<Option<Self>> {
+        if spread(backend, state)? < LEAST_SPREAD {
+            return Ok(None);
+        }
+        let hessian = HessianProduct::new(backend, setting.derivatives.hessian_product())?;
+        let equilibration = Equilibration::new(backend, false)?;
+        let set_units = Pass::new(backend, |kernel, coordinate| {
+            let [scale, units] = kernel.vectors();
+            let [typical] = kernel.scalars();
+            let ratio = coordinate.is_fixed().select(1.0, typical / scale);
+            let unit = (ratio / ratio.clamp(1.0 / SAME_SCALE, SAME_SCALE)).apply(Unary::Sqrt);
+            kernel.set(units, unit.clamp(1.0 / GREATEST_UNIT, GREATEST_UNIT));
+        })?;
+        let [scale, probe, units] = vectors(backend)?;
+        backend.write(scale, &vec![curvature; backend.len()])?;
+        let mut curvature = curvature;
+        for _ in 0..ROUNDS {
+            curvature = equilibration.rescale(backend, state, &hessian, scale, [probe, units])?;
+        }
+        let [] = set_units.run(backend, state.current, &[scale, units], &[curvature])?;
+        Ok(Some(Self { units, curvature }))
+    }
+}
+
+/// How much the rows of the Hessian differ, by its product with random signs. A difference of gradients gives that with
+/// nothing to compile.
+fn spread(backend: &mut dyn Backend, state: &mut State) -> Result<f64> {
+    let mut generator = fastrand::Rng::with_seed(0);
+    let mut values: Vec<_> = (0..backend.len()).map(|_| if generator.bool() { 1.0 } else { -1.0 }).collect();
+    let signs = backend.vector()?;
+    backend.write(signs, &values)?;
+    let product = HessianProduct::new(backend, None)?.times(backend, state, signs)?;
+    backend.read(product, &mut values)?;
+    values.retain(|value| value.is_normal());
+    values.iter_mut().for_each(|value| *value = value.abs().ln());
+    let count = values.len().max(1) as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    Ok((values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / count).sqrt())
+}
