@@ -91,10 +91,10 @@ fn first_level(graph: &mut Graph, stage: &Stage, folded: usize) -> Option<Stage>
     Some(Stage { fold: Fold::Axes(extents.len() - pieces.len()), outputs, ..Stage::over(&extents) })
 }
 
-fn cut_segments(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut Vec<Stage>) {
-    let starts = graph.entries(starts).clone();
+/// Where each piece starts, and the first piece of each row. `None` if no row is too long to be one piece.
+pub fn cut_rows(starts: &[u32]) -> Option<[Vec<u32>; 2]> {
     if starts.windows(2).all(|segment| (segment[1] - segment[0]) as usize <= MAX_SUM_LEN) {
-        return stages.push(stage);
+        return None;
     }
     let mut piece_starts = Vec::new();
     let mut first_pieces = vec![0];
@@ -102,8 +102,13 @@ fn cut_segments(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut V
         piece_starts.extend((segment[0]..segment[1]).step_by(MAX_SUM_LEN));
         first_pieces.push(piece_starts.len() as u32);
     }
-    let piece_count = piece_starts.len();
     piece_starts.extend(starts.last());
+    Some([piece_starts, first_pieces])
+}
+
+fn cut_segments(graph: &mut Graph, stage: Stage, starts: TableId, stages: &mut Vec<Stage>) {
+    let Some([piece_starts, first_pieces]) = cut_rows(graph.entries(starts)) else { return stages.push(stage) };
+    let piece_count = piece_starts.len() - 1;
     let mut first = Stage { fold: Fold::Segments(graph.table(piece_starts)), ..Stage::over(&stage.extents) };
     let first_pieces = graph.table(first_pieces);
     let mut second = Stage { fold: Fold::Segments(first_pieces), ..Stage::over(&[piece_count]) };

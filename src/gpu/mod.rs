@@ -2,6 +2,7 @@
 //!
 //! A routine becomes a [`plan`] with no device: [`balance`] bounds the work of an invocation, [`layout`] gives arrays
 //! their memory, [`tile`] and [`windows`] fit a stage to the bindings, and [`print`] and [`writer`] make its WGSL.
+//! Products and wide convolutions have kernels of their own, in [`products`].
 //! [`routine`] puts the plan on a [`device`], [`step`] adds the fixed kernels of `shaders/`, and a [`stream`] sends
 //! both in one submission. `docs/gpu.md` has the reasons.
 
@@ -16,6 +17,7 @@ mod layout;
 mod meter;
 mod plan;
 mod print;
+mod products;
 mod reduce;
 mod routine;
 mod shader;

@@ -7,12 +7,13 @@ use rustc_hash::FxHashSet;
 use super::balance::{balance, too_long};
 use super::layout::{Layout, Page, Store};
 use super::print::Printer;
+use super::products::{ProductKernel, has_kernel};
 use super::reduce::{self, Job, PARTS, QUAD};
 use super::shader::{Shader, Target, WORKGROUP, constants};
 use super::tile::{Tile, tiles};
 use super::windows::Transfer;
 use crate::error::Result;
-use crate::program::{ArrayId, FullReduction, Graph, Reducer, Routine, Source, Stage};
+use crate::program::{ArrayId, FullReduction, Graph, Product, Reducer, Routine, Source, Stage, Step, find_products};
 
 /// The most reductions that one shader keeps in registers. A stage with more takes several passes.
 const REDUCTIONS_PER_PASS: usize = 32;
@@ -47,20 +48,38 @@ pub struct Plan {
 impl Plan {
     /// `finite` names the arguments that are known to hold only finite numbers.
     pub fn new(routine: &Routine, finite: &[ArrayId], target: Target) -> Result<Self> {
-        let mut graph = routine.graph.clone();
-        let mut stages = Vec::new();
-        for stage in &routine.stages {
-            balance(&mut graph, stage, routine.results, &mut stages)?;
-        }
-        let read = graph.arrays_read(&stages.iter().flat_map(Stage::roots).collect::<Vec<_>>());
+        // Unlike a kernel, a stage can be divided until it fits the bindings.
+        Self::with_kernels(routine, finite, target, has_kernel)
+            .or_else(|_| Self::with_kernels(routine, finite, target, |_| false))
+    }
+
+    fn with_kernels(
+        routine: &Routine,
+        finite: &[ArrayId],
+        target: Target,
+        wanted: fn(&Product) -> bool,
+    ) -> Result<Self> {
+        let (graph, steps) = find_products(&routine.graph, &routine.stages, wanted);
+        let read: FxHashSet<_> = steps.iter().flat_map(|step| step.arrays_read(&graph)).collect();
         let is_finite = |array: &ArrayId| match graph.values(*array) {
             Some(values) => graph.array_source(*array) == Source::Constant && values.iter().all(|v| v.is_finite()),
             None => finite.contains(array),
         };
         let finite = read.into_iter().filter(is_finite).collect();
-        let mut planner = Planner::new(graph, routine, target);
-        for (number, stage) in stages.iter().enumerate() {
-            planner.stage(&format!("stage {}", number + 1), stage, &finite)?;
+        let mut planner = Planner::new(graph.into_owned(), routine, target);
+        let mut stage_count = 0;
+        for step in steps {
+            let stage = match step {
+                Step::Map(stage) | Step::Data(stage) => Some(stage),
+                Step::Product(product, output) => planner.product(&product, output)?,
+                Step::Quadratic(..) | Step::Pairs(_) => unreachable!("a GPU asks for neither"),
+            };
+            let mut parts = Vec::new();
+            stage.iter().try_for_each(|stage| balance(&mut planner.plan.graph, stage, routine.results, &mut parts))?;
+            for part in parts {
+                stage_count += 1;
+                planner.stage(&format!("stage {stage_count}"), &part, &finite)?;
+            }
         }
         Ok(planner.finish())
     }
@@ -98,6 +117,16 @@ impl Planner {
             host_page,
         };
         Self { plan, results: routine.results, partials, partial_count: 0, waiting: BTreeMap::new() }
+    }
+
+    /// Returns the stage that finishes the product, if it needs one.
+    fn product(&mut self, product: &Product, output: ArrayId) -> Result<Option<Stage>> {
+        let Plan { graph, layout, commands, .. } = &mut self.plan;
+        let ProductKernel { shader, windows, groups, rest } = ProductKernel::new(graph, layout, product, output)?;
+        commands.extend(windows.before.into_iter().map(Command::Copy));
+        commands.push(Command::Dispatch { shader, pages: windows.pages, groups });
+        commands.extend(windows.after.into_iter().map(Command::Copy));
+        Ok(rest)
     }
 
     fn stage(&mut self, name: &str, stage: &Stage, finite: &FxHashSet<ArrayId>) -> Result<()> {

@@ -101,8 +101,8 @@ impl Graph {
         self.arrays[array.0 as usize].source
     }
 
-    pub fn table(&mut self, entries: Vec<u32>) -> TableId {
-        self.tables.push(Some(Arc::new(entries)));
+    pub fn table(&mut self, entries: impl Into<Arc<Vec<u32>>>) -> TableId {
+        self.tables.push(Some(entries.into()));
         TableId(self.tables.len() as u32 - 1)
     }
 

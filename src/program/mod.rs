@@ -42,8 +42,8 @@ pub use routine::Routine;
 pub use squares::{Square, Squares, as_squares};
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
 pub use structure::{
-    Convolution, ConvolutionAxis, DenseAxis, DenseProduct, Pairs, Product, SparseProduct, Step, find_structures,
-    inequalities_of, narrow,
+    Convolution, ConvolutionAxis, DenseAxis, DenseProduct, Pairs, Product, SparseProduct, Start, Step, find_products,
+    find_structures, inequalities_of, narrow,
 };
 pub use unroll::{Unrolled, unroll};
 

@@ -3,6 +3,7 @@
 mod failures;
 mod operations;
 mod portability;
+mod products;
 mod stages;
 mod steps;
 mod translate;

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
 use wgpu::{Backends, Features, InstanceFlags};
 
-use super::{chain, floats, operations, stages, steps, user_objective};
+use super::{chain, floats, operations, products, stages, steps, user_objective};
 use crate::gpu::plan::{Command, Plan};
 use crate::gpu::reduce::Job;
 use crate::gpu::shader::{Shader, Target};
@@ -16,6 +16,7 @@ fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
     let target = Target { subgroups, page_bytes: 1 << 15, ..Target::portable(float) };
     let routines = stages::cases(5000).map(|case| case.routine).into_iter();
     let routines = routines.chain([chain(10_000), operations::every_operation(10)]);
+    let routines = routines.chain(products::cases().into_iter().map(|(case, _)| case.routine));
     let by_user = Objective::Wgsl { source: user_objective::CHAIN, data: &[1.0] }.plan(10, target);
     let plans = routines.map(|routine| Plan::new(&routine, &[], target)).chain([by_user]);
     let generated = plans.flat_map(|plan| plan.unwrap().commands).filter_map(|command| match command {
@@ -71,6 +72,7 @@ fn cross_check(gpu: &Gpu, float: Float) {
     operations::check_accuracy(gpu, float);
     operations::check_undefined_values(gpu, float);
     stages::check_every_kind(gpu, float, 5000);
+    products::cases().into_iter().for_each(|(case, _)| case.check(gpu, float));
     steps::check_steps(gpu, float, 1025);
     steps::check_infinite_slopes(gpu, float);
     user_objective::check_chain(gpu, float, 129);

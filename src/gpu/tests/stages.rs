@@ -18,7 +18,7 @@ fn whole_numbers(random: &mut Rng, len: usize) -> Vec<f64> {
     (0..len).map(|_| random.i8(-3..=3).into()).collect()
 }
 
-fn map(offset: usize, strides: &[i32]) -> Affine {
+pub fn map(offset: usize, strides: &[i32]) -> Affine {
     let mut map = Affine::constant(offset);
     map.strides[..strides.len()].copy_from_slice(strides);
     map
@@ -32,7 +32,7 @@ pub struct Case {
 }
 
 impl Case {
-    fn new<const N: usize>(len: usize) -> (Self, [ArrayId; N]) {
+    pub fn new<const N: usize>(len: usize) -> (Self, [ArrayId; N]) {
         let mut graph = Graph::default();
         let vectors = [(); N].map(|()| graph.array(len, Source::Variable));
         let [scalars, results] = [SCALARS.len(), RESULTS].map(|len| graph.array(len, Source::Variable));
@@ -40,16 +40,16 @@ impl Case {
         (Self { routine, len, random: Rng::with_seed(len as u64) }, vectors)
     }
 
-    fn graph(&mut self) -> &mut Graph {
+    pub fn graph(&mut self) -> &mut Graph {
         &mut self.routine.graph
     }
 
-    fn data(&mut self, len: usize, at: Affine) -> NodeId {
+    pub fn data(&mut self, len: usize, at: Affine) -> NodeId {
         let array = self.routine.graph.known_array(whole_numbers(&mut self.random, len), Source::Constant);
         self.graph().load(array, at)
     }
 
-    fn gather(&mut self, array: ArrayId, count: usize) -> NodeId {
+    pub fn gather(&mut self, array: ArrayId, count: usize) -> NodeId {
         let len = self.graph().len(array) as u32;
         let entries = (0..count).map(|_| self.random.u32(0..len)).collect();
         self.graph().load_through(array, entries, Affine::axis(0))
@@ -63,7 +63,7 @@ impl Case {
         });
     }
 
-    fn check(mut self, gpu: &Gpu, float: Float) {
+    pub fn check(mut self, gpu: &Gpu, float: Float) {
         let routine = &self.routine;
         let backend = &mut workbench(gpu, float, self.len);
         let mut arrays =

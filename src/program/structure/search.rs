@@ -15,10 +15,23 @@ pub const MIN_POINTS: usize = 1 << 12;
 
 /// Steps that do what `stages` do but for rounding, and the graph with the arrays and expressions that they add.
 pub fn find_structures<'a>(graph: &'a Graph, stages: &[Stage]) -> (Cow<'a, Graph>, Vec<Step>) {
+    search(graph, stages, None)
+}
+
+/// The same with no sums over pairs, and with only the products that are `wanted`.
+pub fn find_products<'a>(
+    graph: &'a Graph,
+    stages: &[Stage],
+    wanted: fn(&Product) -> bool,
+) -> (Cow<'a, Graph>, Vec<Step>) {
+    search(graph, stages, Some(wanted))
+}
+
+fn search<'a>(graph: &'a Graph, stages: &[Stage], only: Option<fn(&Product) -> bool>) -> (Cow<'a, Graph>, Vec<Step>) {
     if !stages.iter().any(is_large_sum) {
         return (Cow::Borrowed(graph), stages.iter().cloned().map(Step::Map).collect());
     }
-    let mut search = Search { graph: graph.clone(), ..Search::default() };
+    let mut search = Search { graph: graph.clone(), only, ..Search::default() };
     let mut rest = stages;
     while let [stage, later @ ..] = rest {
         rest = later;
@@ -51,6 +64,7 @@ struct Known {
 #[derive(Default)]
 struct Search {
     graph: Graph,
+    only: Option<fn(&Product) -> bool>,
     steps: Vec<Step>,
     operands: Operands,
     known: Vec<Known>,
@@ -139,7 +153,7 @@ impl Search {
 
     /// For each root of a stage, the contractions that add up to its sum over the `summed` axes.
     fn contract(&mut self, stage: &Stage, summed: u8) -> Option<Vec<Vec<Contraction>>> {
-        let Self { graph, operands, facts, .. } = self;
+        let Self { graph, operands, facts, only, .. } = self;
         operands.wanted.clear();
         let of_root = |root| {
             let monomials = Expansion::of(graph, facts, summed, root)?;
@@ -147,7 +161,8 @@ impl Search {
                 Fold::Segments(starts) => Contraction::over_segments(graph, operands, monomial, starts),
                 Fold::Axes(_) => Contraction::over_axes(graph, operands, monomial, &stage.extents, summed),
             };
-            monomials.into_iter().map(contract).collect()
+            let is_wanted = |found: &Contraction| only.is_none_or(|wanted| wanted(&found.product));
+            monomials.into_iter().map(contract).map(|found| found.filter(is_wanted)).collect()
         };
         stage.roots().map(of_root).collect()
     }
@@ -199,6 +214,9 @@ impl Search {
     }
 
     fn take_pairs(&mut self, stage: &Stage, partner: Option<&Stage>) -> Option<()> {
+        if self.only.is_some() {
+            return None;
+        }
         self.operands.wanted.clear();
         let (pairs, placing) = Pairs::of(&mut self.graph, &mut self.operands, stage, partner)?;
         self.push_operands();
