@@ -12,7 +12,7 @@
 use super::lbfgs::Lbfgs;
 use super::lm::Lm;
 use super::newton::{Newton, Sparsity, least_work};
-use super::scaling::{SCALING_PRODUCTS, Scaling};
+use super::scaling::{SCALING_PRODUCTS, Scaler, Scaling};
 use super::stepper::{Setting, Stepper, made};
 use crate::backend::{Backend, State};
 use crate::derivatives::work;
@@ -34,6 +34,8 @@ const OPENING_STEPS: u32 = 30;
 const MOST_LEAD: f64 = 16.0;
 /// `lbfgs` is scaled once it is forecast to need so many times the work of that.
 const SCALING_PAYBACK: f64 = 2.0;
+/// The units are renewed each time that the evaluations have grown by this factor.
+const SCALING_GROWTH: u64 = 3;
 /// With no more variables than this, `newton` soon takes over a problem that is badly scaled.
 const SMALL: usize = 200;
 /// From so many variables on, the two methods do not hold all their memory at the same time.
@@ -75,8 +77,10 @@ pub struct Auto<'a> {
     mark: Mark,
     /// The pace of the waiting method, before its last review.
     rival: Pace,
-    /// `None` until it has been looked for.
-    scaling: Option<Option<Scaling>>,
+    scaler: Option<Scaler>,
+    scaling: Option<Scaling>,
+    /// The evaluations from which the units are next sought.
+    next_scaling: u64,
 }
 
 impl<'a> Auto<'a> {
@@ -98,7 +102,9 @@ impl<'a> Auto<'a> {
             gradient_norm,
             mark: Mark { value, gradient_norm, work: 0.0 },
             rival: Pace { gain: f64::INFINITY, rate: f64::INFINITY },
+            scaler: None,
             scaling: None,
+            next_scaling: 0,
         })
     }
 
@@ -159,14 +165,17 @@ impl<'a> Auto<'a> {
     /// Gives `lbfgs` units for the variables, if they differ and the work that is `at_stake` repays finding them.
     fn scale(&mut self, backend: &mut dyn Backend, state: &mut State, at_stake: f64) -> Result<()> {
         let len = backend.len();
-        if let (Some(lbfgs), None) = (&mut self.lbfgs, self.scaling)
+        if let Some(lbfgs) = &mut self.lbfgs
+            && self.evaluations >= self.next_scaling
             && self.setting.on_cpu
             && len > SMALL
             && at_stake >= SCALING_PAYBACK * SCALING_PRODUCTS as f64 * work::product(len, self.setting.program())
         {
-            let scaling = Scaling::find(backend, state, self.setting, lbfgs.curvature())?;
-            scaling.into_iter().for_each(|scaling| lbfgs.rescale(scaling));
-            self.scaling = Some(scaling);
+            let scaler = made(&mut self.scaler, || Scaler::new(backend))?;
+            self.scaling = scaler.find(backend, state, self.setting, lbfgs.curvature())?;
+            self.scaling.into_iter().for_each(|scaling| lbfgs.rescale(scaling));
+            // Units that suited an early point can do harm near the solution.
+            self.next_scaling = if self.scaling.is_some() { SCALING_GROWTH * self.evaluations } else { u64::MAX };
         }
         Ok(())
     }
@@ -193,7 +202,7 @@ impl<'a> Auto<'a> {
             pairs = pairs.min(5);
         }
         self.lbfgs = if self.lbfgs.is_some() { None } else { Some(Lbfgs::new(backend, pairs)?) };
-        self.lbfgs.iter_mut().zip(self.scaling.flatten()).for_each(|(lbfgs, scaling)| lbfgs.rescale(scaling));
+        self.lbfgs.iter_mut().zip(self.scaling).for_each(|(lbfgs, scaling)| lbfgs.rescale(scaling));
         self.value = state.value;
         self.gradient_norm = state.measures.gradient_norm;
         self.take_stock(backend).map(drop)

@@ -1,7 +1,7 @@
 //! A unit for each variable in which the Hessian's rows are about equally large. `lbfgs` starts from a multiple of
 //! the identity, so with no such units it spends its steps on learning them.
 
-use super::stepper::Setting;
+use super::stepper::{Setting, made};
 use crate::backend::{Backend, Pass, State, Vector, vectors};
 use crate::error::Result;
 use crate::linalg::{Equilibration, HessianProduct, PROBE_COUNT};
@@ -25,19 +25,65 @@ pub struct Scaling {
     pub curvature: f64,
 }
 
-impl Scaling {
+/// Finds units, at any number of points.
+pub struct Scaler {
+    differences: HessianProduct,
+    probe: Vector,
+    /// Made once the variables are seen to differ.
+    equilibrator: Option<Equilibrator>,
+}
+
+struct Equilibrator {
+    hessian: HessianProduct,
+    equilibration: Equilibration,
+    set_units: Pass,
+    vectors: [Vector; 2],
+}
+
+impl Scaler {
+    pub fn new(backend: &mut dyn Backend) -> Result<Self> {
+        Ok(Self { differences: HessianProduct::new(backend, None)?, probe: backend.vector()?, equilibrator: None })
+    }
+
     /// `None` if the variables have much the same scale as they are. `curvature` stands for any that is not found.
     pub fn find(
+        &mut self,
         backend: &mut dyn Backend,
         state: &mut State,
         setting: Setting,
-        curvature: f64,
-    ) -> Result<Option<Self>> {
-        if spread(backend, state)? < LEAST_SPREAD {
+        mut curvature: f64,
+    ) -> Result<Option<Scaling>> {
+        if self.equilibrator.is_none() && self.spread(backend, state)? < LEAST_SPREAD {
             return Ok(None);
         }
-        let hessian = HessianProduct::new(backend, setting.derivatives.hessian_product())?;
-        let equilibration = Equilibration::new(backend, false)?;
+        let Equilibrator { hessian, equilibration, set_units, vectors: [scale, units] } =
+            made(&mut self.equilibrator, || Equilibrator::new(backend, setting))?;
+        backend.write(*scale, &vec![curvature; backend.len()])?;
+        for _ in 0..ROUNDS {
+            curvature = equilibration.rescale(backend, state, hessian, *scale, [self.probe, *units])?;
+        }
+        let [] = set_units.run(backend, state.current, &[*scale, *units], &[curvature])?;
+        Ok(Some(Scaling { units: *units, curvature }))
+    }
+
+    /// How much the rows of the Hessian differ, by its product with random signs. A difference of gradients gives that
+    /// with nothing to compile.
+    fn spread(&self, backend: &mut dyn Backend, state: &mut State) -> Result<f64> {
+        let mut generator = fastrand::Rng::with_seed(0);
+        let mut values: Vec<_> = (0..backend.len()).map(|_| if generator.bool() { 1.0 } else { -1.0 }).collect();
+        backend.write(self.probe, &values)?;
+        let product = self.differences.times(backend, state, self.probe)?;
+        backend.read(product, &mut values)?;
+        values.retain(|value| value.is_normal());
+        values.iter_mut().for_each(|value| *value = value.abs().ln());
+        let count = values.len().max(1) as f64;
+        let mean = values.iter().sum::<f64>() / count;
+        Ok((values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / count).sqrt())
+    }
+}
+
+impl Equilibrator {
+    fn new(backend: &mut dyn Backend, setting: Setting) -> Result<Self> {
         let set_units = Pass::new(backend, |kernel, coordinate| {
             let [scale, units] = kernel.vectors();
             let [typical] = kernel.scalars();
@@ -45,29 +91,11 @@ impl Scaling {
             let unit = (ratio / ratio.clamp(1.0 / SAME_SCALE, SAME_SCALE)).apply(Unary::Sqrt);
             kernel.set(units, unit.clamp(1.0 / GREATEST_UNIT, GREATEST_UNIT));
         })?;
-        let [scale, probe, units] = vectors(backend)?;
-        backend.write(scale, &vec![curvature; backend.len()])?;
-        let mut curvature = curvature;
-        for _ in 0..ROUNDS {
-            curvature = equilibration.rescale(backend, state, &hessian, scale, [probe, units])?;
-        }
-        let [] = set_units.run(backend, state.current, &[scale, units], &[curvature])?;
-        Ok(Some(Self { units, curvature }))
+        Ok(Self {
+            hessian: HessianProduct::new(backend, setting.derivatives.hessian_product())?,
+            equilibration: Equilibration::new(backend, false)?,
+            set_units,
+            vectors: vectors(backend)?,
+        })
     }
-}
-
-/// How much the rows of the Hessian differ, by its product with random signs. A difference of gradients gives that with
-/// nothing to compile.
-fn spread(backend: &mut dyn Backend, state: &mut State) -> Result<f64> {
-    let mut generator = fastrand::Rng::with_seed(0);
-    let mut values: Vec<_> = (0..backend.len()).map(|_| if generator.bool() { 1.0 } else { -1.0 }).collect();
-    let signs = backend.vector()?;
-    backend.write(signs, &values)?;
-    let product = HessianProduct::new(backend, None)?.times(backend, state, signs)?;
-    backend.read(product, &mut values)?;
-    values.retain(|value| value.is_normal());
-    values.iter_mut().for_each(|value| *value = value.abs().ln());
-    let count = values.len().max(1) as f64;
-    let mean = values.iter().sum::<f64>() / count;
-    Ok((values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / count).sqrt())
 }

@@ -222,6 +222,18 @@ fn auto_makes_lbfgs_indifferent_to_the_units_of_the_variables() {
     assert!(uneven.iterations <= 60 + 2 * even.iterations, "{} and {}", uneven.iterations, even.iterations);
 }
 
+/// At the start the edges of this surface are steep, and have far less curvature than they end with.
+#[test]
+fn units_from_an_early_point_do_not_hold_lbfgs_back() {
+    let text = "var v {i in 1..32, j in 1..32} := if min(i, j) = 1 or max(i, j) = 32 then 1 + (8 * i + 4 * j) / 31;
+        minimize f: sum {i in 1..31, j in 1..31} sqrt(1 + 480 * ((v[i,j] - v[i+1,j+1])^2 + (v[i+1,j] - v[i,j+1])^2)) / 961
+            + (sum {i in 1..32, j in 1..32} v[i,j])^2 / 32^4;";
+    let model = Model::parse(text).unwrap();
+    let [auto, plain] = [Method::Auto, Method::Lbfgs].map(|method| solve(&model, &by(method, Device::Cpu)));
+    assert_eq!(auto.status, Status::Converged);
+    assert!(auto.iterations <= 2 * plain.iterations, "{} and {}", auto.iterations, plain.iterations);
+}
+
 #[test]
 fn auto_chooses_by_structure() {
     let fit = "var a := 1; var b := 1; minimize f: sum {i in 1..9} (a * exp(-b * i) - 3 / 2^i)^2;";
