@@ -123,6 +123,15 @@ fn stepped(graph: &mut Graph, first: NodeId, step: f64, position: Affine) -> Nod
     graph.add(first, distance)
 }
 
+/// The affine node, or the two that it is the `extreme` of, each with its least and greatest value over a domain.
+fn affine_parts(graph: &Graph, id: NodeId, extreme: Binary, extents: &[usize]) -> Option<Vec<(NodeId, (i64, i64))>> {
+    let parts = match graph.node(id) {
+        Node::Binary(operation, a, b) if operation == extreme => vec![a, b],
+        _ => vec![id],
+    };
+    parts.into_iter().map(|part| Some((part, graph.as_affine(part)?.range(extents)))).collect()
+}
+
 /// The number of members of a range that spans `distance`.
 pub fn range_len(distance: f64, step: f64, span: Span) -> Outcome<usize> {
     let steps = distance / step + range_tolerance(step);
@@ -283,24 +292,8 @@ impl Lowering<'_> {
             }
             return Ok(len > 0);
         }
-        if let (Some(from), Some(to), 1.0) = (self.graph.as_affine(first), self.graph.as_affine(last), step) {
-            let (least_first, greatest_first) = from.range(&nest.frame.extents);
-            let (least_last, greatest_last) = to.range(&nest.frame.extents);
-            let width = (greatest_last - least_first + 1).max(1) as usize;
-            let mean_len = (least_last + greatest_last - least_first - greatest_first) as f64 / 2.0 + 1.0;
-            if nest.is_worth_masking(nest.frame.len().saturating_mul(width), mean_len / width as f64) {
-                let value = self.graph.build(Node::Index(nest.frame.add_axis(width).shifted(least_first)));
-                nest.frame.dummies.push((dummy, value));
-                if least_first < greatest_first {
-                    let inside = self.graph.binary(Binary::LessOrEqual, first, value);
-                    nest.mask_with(&mut self.graph, inside);
-                }
-                if least_last < greatest_last {
-                    let inside = self.graph.binary(Binary::LessOrEqual, value, last);
-                    nest.mask_with(&mut self.graph, inside);
-                }
-                return Ok(true);
-            }
+        if step == 1.0 && self.add_masked_range(nest, dummy, [first, last], distance).is_some() {
+            return Ok(true);
         }
         let [first, distance] = [first, distance].map(|node| Column::of(&mut self.graph, &nest.frame, node));
         let lens = distance.values.iter().map(|&distance| range_len(distance, step, span).unwrap_or(0));
@@ -311,6 +304,40 @@ impl Lowering<'_> {
             members.extend((0..range_len(distance.at(point), step, span)?).map(|k| first + step * k as f64));
             Ok(())
         })
+    }
+
+    /// Adds an axis that covers the range at every point, if the ends are affine, or the `max` and `min` of such, and
+    /// enough of the axis is in the range.
+    fn add_masked_range(&mut self, nest: &mut Nest, dummy: Symbol, ends: [NodeId; 2], distance: NodeId) -> Option<()> {
+        let extents = &nest.frame.extents;
+        let firsts = affine_parts(&self.graph, ends[0], Binary::Max, extents)?;
+        let lasts = affine_parts(&self.graph, ends[1], Binary::Min, extents)?;
+        let least = firsts.iter().map(|(_, (least, _))| *least).max()?;
+        let greatest = lasts.iter().map(|(_, (_, greatest))| *greatest).min()?;
+        let width = (greatest - least + 1).max(0) as usize;
+        let points = nest.frame.len().saturating_mul(width);
+        if !nest.is_worth_masking(points, 1.0) {
+            return None;
+        }
+        let mean_len = match (&firsts[..], &lasts[..]) {
+            ([(_, first)], [(_, last)]) => (last.0 + last.1 - first.0 - first.1) as f64 / 2.0 + 1.0,
+            _ => {
+                let distances = Column::of(&mut self.graph, &nest.frame, distance).values;
+                distances.iter().map(|distance| (distance + 1.0).max(0.0)).sum::<f64>() / distances.len() as f64
+            }
+        };
+        if !nest.is_worth_masking(points, mean_len / width as f64) {
+            return None;
+        }
+        let value = self.graph.build(Node::Index(nest.frame.add_axis(width).shifted(least)));
+        nest.frame.dummies.push((dummy, value));
+        let lows = firsts.into_iter().filter(|(_, range)| range.1 > least).map(|(first, _)| [first, value]);
+        let highs = lasts.into_iter().filter(|(_, range)| range.0 < greatest).map(|(last, _)| [value, last]);
+        for [low, high] in lows.chain(highs) {
+            let inside = self.graph.binary(Binary::LessOrEqual, low, high);
+            nest.mask_with(&mut self.graph, inside);
+        }
+        Some(())
     }
 
     /// Any other set that depends on the point.

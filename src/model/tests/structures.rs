@@ -187,10 +187,18 @@ fn a_convolution_may_have_zeros_beyond_its_edges() {
     for (inner, count) in [
         ("sum {d in 0..60: d < t} x[t-d] * cos(d)", 2),
         ("sum {d in -30..30} (if t + d >= 1 and t + d <= 700 then cos(d) * y[t+d])", 2),
+        ("sum {d in max(-30, 1 - t)..min(700 - t, 30)} cos(d) * x[t+d]", 2),
         ("sum {d in 0..60: t - d >= 5} w[d] * z[t-d]", 2),
     ] {
         check(&format!("{line} minimize f: sum {{t in 1..700}} ({inner} - c)^2;"), &[("convolution", count)]);
     }
+    let clipped =
+        "var x {1..700}; minimize f: sum {t in 1..700} (sum {d in max(-30, 1 - t)..min(700 - t, 9)} d * x[t+d])^2;";
+    assert_objective(&compile(clipped), |x| {
+        let row =
+            |t: i32| ((-30).max(1 - t)..=9.min(700 - t)).map(|d| f64::from(d) * x[(t + d - 1) as usize]).sum::<f64>();
+        (1..=700).map(|t| row(t).powi(2)).sum()
+    });
     let image =
         "var c; var x {0..19, 0..22}; minimize f: sum {i in 0..19, j in 0..22} (c + sum {p in -5..5, q in -4..5:
         i + p >= 0 and i + p <= 19 and j - q >= 0 and j - q <= 22} (p + 2 * q) * x[i+p,j-q])^2;";
