@@ -15,6 +15,9 @@ const MODERATE: f64 = 100.0;
 const NEARBY: f64 = 0.1;
 /// An entry counts as at least this share of the greatest in its row or column, so that a stray one sets no scale.
 const LEAST_ENTRY: f64 = 1e-6;
+/// A penalised row adds its squared length to the curvature, so a sum over all variables would dwarf the objective. It
+/// is scaled down to about this length.
+const LONGEST_ROW: f64 = 4.0;
 
 /// A method works on `x / columns`, `rows * c` and `objective * f`.
 #[derive(Clone, Debug)]
@@ -70,7 +73,14 @@ impl Scaling {
             matrix.assign(jacobian, |_, _, value| Some(value));
             return Ok(Self::balanced(functions, &Matrix::empty(0), &matrix));
         }
-        Ok(Self::by_slopes(functions, x, 1.0))
+        let mut scaling = Self::by_slopes(functions, x, 1.0);
+        if let Some(jacobian) = functions.jacobian(x) {
+            for (i, row) in scaling.rows.iter_mut().enumerate() {
+                let squares: f64 = jacobian.row(i).map(|(j, slope)| (*row * slope * scaling.columns[j]).powi(2)).sum();
+                *row *= power_of_two(1.0 / (squares.sqrt() / LONGEST_ROW).max(1.0));
+            }
+        }
+        Ok(scaling)
     }
 
     /// For any program: brings each function's steepest slope at `x` between 1 and `ceiling`. Slopes may vanish
