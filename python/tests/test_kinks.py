@@ -191,10 +191,29 @@ def test_new_data_may_make_a_kink_concave():
     assert_allclose([solution.x[0] for solution in solutions], [0, 0.75, 0.25, 0], atol=1e-7)
 
 
-def test_a_limit_leaves_the_users_objective_at_the_users_point():
+@pytest.mark.parametrize(("method", "limit"), [("auto", 3), ("augmented-lagrangian", 40)])
+def test_a_limit_leaves_the_users_best_point_and_the_objective_there(method, limit):
     data = regression(1, 60, 10)
-    solution = boxmin.solve(REGRESSION + LOSSES["L1"][0], data, max_iter=3)
+    solution = boxmin.solve(REGRESSION + LOSSES["L1"][0], data, method=method, max_iter=limit)
     assert solution.status == "iteration_limit"
     assert_allclose(solution.objective, np.abs(data["A"] @ solution.x - data["y"]).sum(), rtol=1e-12)
-    assert solution.objective < np.abs(data["y"]).sum()
+    assert solution.objective < 0.9 * np.abs(data["y"]).sum()
     assert solution.infeasibility == 0
+
+
+def test_a_limit_does_not_prefer_the_start_for_keeping_an_equation_to_the_last_bit():
+    data = regression(1, 60, 10)
+    text = REGRESSION + LOSSES["L1"][0] + "s.t. contrast: sum {j in 1..n} x[j] / j = 0;"
+    solution = boxmin.solve(text, data, max_iter=5)
+    assert solution.status == "iteration_limit"
+    assert solution.infeasibility < 1e-7
+    assert solution.objective < 1.05 * boxmin.solve(text, data).objective
+
+
+def test_a_budget_on_many_absolute_values_needs_few_iterations_and_no_factorisation():
+    text = """param n := 20000; var x {1..n};
+    minimize f: sum {i in 1..n} (x[i] + 0.5 * x[1 + i mod n] - sin(i * i))^2;
+    s.t. budget: sum {i in 1..n} abs(x[i]) <= 100;"""
+    solution = boxmin.solve(text, method="augmented-lagrangian", max_iter=150)
+    assert solution.converged
+    assert_allclose(np.abs(solution.x).sum(), 100, rtol=1e-8)

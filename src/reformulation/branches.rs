@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::stages::{Site, Stages};
 use crate::model::Grid;
-use crate::program::{Binary, Graph, Node, NodeId, Source};
+use crate::program::{Access, Binary, Graph, Node, NodeId, Source};
 
 /// A linear form is followed through so many nodes. Shared ones count once for each use, which may be exponential.
 const MAX_VISITS: usize = 256;
@@ -33,7 +33,16 @@ pub fn respell(stages: &mut Stages) -> Vec<Site> {
     let mut replaced = Vec::new();
     for (number, stage) in list.iter_mut().enumerate() {
         let mut known = FxHashMap::default();
-        let roots = graph.rewrite(&stage.roots().collect::<Vec<_>>(), |graph, old, node| {
+        let roots: Vec<_> = stage.roots().collect();
+        if !graph.tape(&roots).into_iter().any(|id| is_comparison(graph, id)) {
+            continue;
+        }
+        let mut tables = FxHashMap::default();
+        let roots = graph.rewrite(&roots, |graph, old, mut node| {
+            // Each mention of `x[j]` over an irregular set has a table of its own, and has to be known for the same.
+            if let Node::Load(Access { table: Some(table), .. }) = &mut node {
+                *table = *tables.entry(graph.entries(*table).clone()).or_insert(*table);
+            }
             let id = graph.build(node);
             let Some(cases) = cases(graph, id, &known) else { return id };
             let may_close = matches!(node, Node::Select(..) | Node::Binary(Binary::Multiply, ..));
@@ -49,6 +58,12 @@ pub fn respell(stages: &mut Stages) -> Vec<Site> {
     replaced
 }
 
+/// Whether a node tests the order of values that depend on the variables.
+pub fn is_comparison(graph: &Graph, id: NodeId) -> bool {
+    matches!(graph.node(id), Node::Binary(Binary::Less | Binary::LessOrEqual, ..))
+        && graph.source(id) == Source::Variable
+}
+
 /// `None` unless the node depends on the comparison of exactly one pair.
 fn cases(graph: &mut Graph, id: NodeId, known: &FxHashMap<NodeId, Cases>) -> Option<Cases> {
     let node = graph.node(id);
@@ -59,7 +74,7 @@ fn cases(graph: &mut Graph, id: NodeId, known: &FxHashMap<NodeId, Cases>) -> Opt
         return is_one_pair.then(|| Cases { compared, values: [0, 1, 2].map(|k| graph.build(case(k))) });
     }
     match node {
-        Node::Binary(test @ (Binary::Less | Binary::LessOrEqual), a, b) if graph.source(id) == Source::Variable => {
+        Node::Binary(test, a, b) if is_comparison(graph, id) => {
             let differences = if a < b { [-1.0, 0.0, 1.0] } else { [1.0, 0.0, -1.0] };
             let values = differences.map(|difference| graph.constant(test.apply(difference, 0.0)));
             Some(Cases { compared: [a.min(b), a.max(b)], values })
@@ -122,9 +137,15 @@ fn ratio(graph: &mut Graph, extents: &[usize], form: &LinearForm, unit: &LinearF
         graph.sum(products)
     });
     let k = graph.divide(numerator, denominator);
-    for part in form.keys().chain(unit.keys().filter(|part| !form.contains_key(part))) {
+    let parts = form.keys().chain(unit.keys().filter(|part| !form.contains_key(part)));
+    let comparison = |part| {
         let pair = [factor(form, part), graph.multiply(k, factor(unit, part))];
-        let grid = Grid::along(extents, graph.axes(pair[0]) | graph.axes(pair[1]));
+        (Grid::along(extents, graph.axes(pair[0]) | graph.axes(pair[1])), pair)
+    };
+    let mut comparisons: Vec<_> = parts.map(comparison).collect();
+    // Most branches that are no kinks fail on a constant, which takes no table.
+    comparisons.sort_by_key(|(grid, _)| grid.len());
+    for (grid, pair) in comparisons {
         let [found, expected] = pair.map(|node| grid.tabulate(graph, node));
         let agrees = |(found, expected): (&f64, &f64)| (found - expected).abs() <= ROUNDING * found.abs();
         if !found.iter().zip(expected.iter()).all(agrees) {

@@ -71,6 +71,10 @@ impl Candidates {
         self.0.contains(&site)
     }
 
+    pub fn entry_count(&self, stages: &Stages) -> usize {
+        self.0.iter().map(|&site| stages.grid(site).len()).sum()
+    }
+
     pub fn has_kink(&self, stages: &Stages) -> bool {
         self.0.iter().any(|site| Kink::of(&stages.graph, site.node).is_some())
     }

@@ -1,8 +1,8 @@
 //! Rewrites the convex kinks of a program exactly, as a smooth program with more variables. See `docs/kinks.md`.
 //!
-//! Kinks that are written as [`branches`] are first given their usual form. The [`candidates`] then follow from the form
-//! of the program. The [`analysis`] looks at the data and the bounds, so a
-//! reformulation holds only for those that it was made with. It takes a time that is linear in the number of kinks.
+//! Kinks that are written as [`branches`] are first given their usual form. The [`candidates`] then follow from the
+//! form of the program. The [`analysis`] looks at the data and the bounds, so a reformulation holds only for those that
+//! it was made with. It takes a time that is linear in the number of kinks.
 
 mod analysis;
 mod branches;
@@ -24,7 +24,15 @@ use self::variables::Variables;
 use crate::bounds::Bounds;
 use crate::data::Data;
 use crate::model::Compiled;
-use crate::program::{Binary, Node, Program, Source};
+use crate::program::Program;
+
+/// The memory that the analysis takes for one value of a node, and that a solve takes for one new constraint with its
+/// variables.
+const BYTES_PER_ENTRY: usize = 32;
+const BYTES_PER_LINK: usize = 1500;
+
+/// The most memory that either may take. Only Linux tells how much is free.
+const MAX_BYTES: u64 = 16 << 30;
 
 /// How to make a smooth program with the minima of another, and the maps between their points.
 pub struct Reformulation {
@@ -35,11 +43,15 @@ pub struct Reformulation {
 }
 
 impl Reformulation {
-    /// `None` if the program, with its present inputs, has no convex kink.
+    /// `None` if the program, with its present inputs, has no convex kink, or too many.
     pub fn new(program: &Program, bounds: &Bounds) -> Option<Self> {
         let (mut stages, respelled, candidates) = candidates(program, bounds)?;
+        if !fits(candidates.entry_count(&stages), BYTES_PER_ENTRY) {
+            return None;
+        }
         let analysis = Analysis::new(&mut stages, &candidates, program, bounds);
-        (!analysis.replacements.is_empty()).then_some(Self { stages, respelled, analysis })
+        let is_usable = !analysis.replacements.is_empty() && fits(analysis.links().count(), BYTES_PER_LINK);
+        is_usable.then_some(Self { stages, respelled, analysis })
     }
 
     /// Whether some values of its inputs may give a model a convex kink. Numbers with no pattern stand in for them.
@@ -120,10 +132,21 @@ impl Reformulation {
     }
 }
 
+/// A sum over all pairs has far more kinks than the model has variables and data.
+fn fits(count: usize, bytes_each: usize) -> bool {
+    let bytes = (count as u64).saturating_mul(bytes_each as u64);
+    let fits = bytes <= MAX_BYTES && crate::memory::require(bytes).is_ok();
+    if !fits {
+        log::warn!(
+            "the model has too many kinks to rewrite in memory, so it is solved as it is written, and may stall"
+        );
+    }
+    fits
+}
+
 /// A quick look that spares most programs all the rest.
 fn may_bend(Program { graph, .. }: &Program) -> bool {
-    let is_comparison = |id| matches!(graph.node(id), Node::Binary(Binary::Less | Binary::LessOrEqual, ..));
-    graph.nodes().any(|id| Kink::of(graph, id).is_some() || (is_comparison(id) && graph.source(id) == Source::Variable))
+    graph.nodes().any(|id| Kink::of(graph, id).is_some() || branches::is_comparison(graph, id))
 }
 
 /// `None` if there is no kink among them.

@@ -113,6 +113,9 @@ fn a_kink_that_is_written_as_a_branch_or_a_root_is_rewritten_too() {
     ] {
         assert_eq!(added(&format!("minimize f: sum {{i in 1..20}} ({term});")), [20, 20], "{term}");
     }
+    let edges = "{i in 1..6, j in 1..20: j mod (i * i + 3) = 0}";
+    let difference = "if x[i] > x[j] then x[i] - x[j] else x[j] - x[i]";
+    assert_eq!(added(&format!("set E := {edges}; minimize f: sum {{(i, j) in E}} ({difference});")), [9, 9]);
     assert_eq!(added("minimize f: sum {i in 1..20} (if x[i] > 0 then x[i] else -x[i]) + sqrt(y^2);"), [21, 0]);
 }
 
@@ -161,6 +164,12 @@ fn what_is_not_convex_or_is_smooth_already_stays() {
     ] {
         assert!(reformulate(&compile(statements)).is_none(), "{statements}");
     }
+}
+
+#[test]
+fn more_kinks_than_memory_can_hold_stay() {
+    let pairs = "var u {1..30000}; minimize f: sum {i in 1..30000, j in 1..30000} abs(u[i] - u[j]);";
+    assert!(reformulate(&compile(pairs)).is_none());
 }
 
 #[test]

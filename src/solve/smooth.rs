@@ -13,6 +13,13 @@ use crate::reformulation::Reformulation;
 use crate::solution::FinalPoint;
 use crate::termination::Status;
 
+/// Within the augmented Lagrangian, the model as written is evaluated once in so many iterations. On a GPU, one of them
+/// takes less time than a copy of its point.
+const EVALUATION_INTERVAL: u64 = 8;
+
+/// In the choice of the best point, a violation below this share of the constraint's value or of 1 is none.
+const NEGLIGIBLE: f64 = 1e-7;
+
 pub struct SmoothModel {
     reformulation: Reformulation,
     program: Program,
@@ -26,13 +33,17 @@ struct Evaluated {
     x: Vec<f64>,
     objective: f64,
     violations: Vec<f64>,
+    is_feasible: bool,
 }
 
 impl Evaluated {
     fn at(functions: &mut Functions, x: Vec<f64>) -> Self {
         let values = functions.values(&x);
-        let violations = values.rows.iter().enumerate().map(|(i, &row)| functions.sides.excess(i, row).abs()).collect();
-        Self { x, objective: values.objective, violations }
+        let violations: Vec<_> =
+            values.rows.iter().enumerate().map(|(i, &row)| functions.sides.excess(i, row).abs()).collect();
+        let holds = |(violation, row): (&f64, &f64)| *violation <= NEGLIGIBLE * row.abs().max(1.0);
+        let is_feasible = violations.iter().zip(&values.rows).all(holds);
+        Self { x, objective: values.objective, violations, is_feasible }
     }
 
     fn infeasibility(&self) -> f64 {
@@ -40,7 +51,8 @@ impl Evaluated {
     }
 
     fn is_better_than(&self, other: &Self) -> bool {
-        self.objective.is_finite() && (self.infeasibility(), self.objective) < (other.infeasibility(), other.objective)
+        let rank = |point: &Self| (if point.is_feasible { 0.0 } else { point.infeasibility() }, point.objective);
+        self.objective.is_finite() && rank(self) < rank(other)
     }
 }
 
@@ -74,12 +86,13 @@ impl SmoothModel {
         let cold = start.cold.and_then(|cold| reformulation.lifted(&bounds.project(cold)));
         let smooth_bounds = reformulation.bounds();
         let sense = monitor.sense;
+        let has_constraints = program.constraint_count() > 0;
         let mut infeasibility = best.infeasibility();
         let translate = |progress: &Progress, callback: &mut Callback| {
             let mut read_x = || progress.x().map(|z| reformulation.original(&smooth_bounds.project(&z)));
             let mut objective = progress.objective;
-            // The iteration of a box method may take less time than a copy of its point.
-            if progress.method.handles_constraints()
+            let is_due = has_constraints && progress.iterations.is_multiple_of(EVALUATION_INTERVAL);
+            if (is_due || progress.method.handles_constraints())
                 && let Ok(x) = read_x()
             {
                 let point = Evaluated::at(functions, x);
@@ -103,7 +116,11 @@ impl SmoothModel {
         Ok(Some(FinalPoint {
             objective: kept.objective,
             infeasibility: kept.infeasibility(),
-            violations: if point.violations.is_empty() { Vec::new() } else { kept.violations },
+            violations: if kept.is_feasible && point.status != Status::Infeasible {
+                Vec::new()
+            } else {
+                kept.violations
+            },
             multipliers: reformulation.original_multipliers(&point.x, &point.multipliers),
             x: kept.x,
             ..point
