@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::error::Result;
 use crate::options::{Method, Options, Precision};
-use crate::termination::Status;
+use crate::status::Status;
 use crate::usage::{GpuUsage, Seconds};
 
 pub type Callback<'a> = dyn FnMut(&Progress) -> ControlFlow<()> + Send + 'a;

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use crate::bounds::Bounds;
 use crate::files::Labels;
+use crate::linalg::Covariance;
 use crate::model::Names;
 use crate::options::{Device, Method, Precision};
 use crate::progress::Monitor;
@@ -32,7 +33,7 @@ pub struct Solution {
     pub multipliers: Vec<f64>,
     /// The same for each general constraint.
     pub constraint_multipliers: Vec<f64>,
-    /// For a fit that [`Method::Lm`] worked on, the standard error of each variable, as for a
+    /// For a model of at most 40 variables whose objective is not linear, the standard error of each, as for a
     /// [batch](crate::BatchSolution::standard_errors).
     pub standard_errors: Option<Vec<f64>>,
     /// The steps taken.
@@ -47,6 +48,7 @@ pub struct Solution {
     pub seconds: Seconds,
     /// `None` if the solve ran on the CPU alone.
     pub gpu: Option<GpuUsage>,
+    pub(crate) covariance: Option<Arc<Covariance>>,
     pub(crate) lower: Arc<Vec<f64>>,
     pub(crate) upper: Arc<Vec<f64>>,
     pub(crate) names: Option<Arc<Names>>,
@@ -64,7 +66,7 @@ pub(crate) struct FinalPoint {
     pub violations: Vec<f64>,
     pub multipliers: Vec<f64>,
     pub constraint_multipliers: Vec<f64>,
-    pub standard_errors: Option<Vec<f64>>,
+    pub covariance: Option<Arc<Covariance>>,
 }
 
 impl Solution {
@@ -80,7 +82,8 @@ impl Solution {
             infeasibility: point.infeasibility,
             multipliers: point.multipliers.into_iter().map(in_own_sense).collect(),
             constraint_multipliers: point.constraint_multipliers.into_iter().map(in_own_sense).collect(),
-            standard_errors: point.standard_errors,
+            standard_errors: point.covariance.as_ref().map(|covariance| covariance.standard_errors().collect()),
+            covariance: point.covariance,
             seconds: monitor.seconds(),
             iterations: monitor.iterations,
             evaluations: monitor.evaluations,

@@ -68,6 +68,8 @@ class Solution:
     precision: str
     #: The time that the solve took, without compiling.
     seconds: float
+    #: As for a batch, if there are at most 40 variables and the objective is not linear.
+    standard_errors: dict[str, Floats] | None = None
 
     @property
     def converged(self) -> bool:

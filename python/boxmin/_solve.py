@@ -83,6 +83,8 @@ def solve(
     summary = json.loads(found.pop("summary"))
     found |= {name: summary[name] for name in _SUMMARISED}
     found |= {"variables": by_name(found["x"], layout), "multipliers": by_name(found["multipliers"], layout)}
+    if found["standard_errors"] is not None:
+        found["standard_errors"] = by_name(found["standard_errors"], layout)
     return Solution(**found, seconds=sum(summary["seconds"].values()))
 
 

@@ -6,6 +6,7 @@ use super::chunk::Chunk;
 use super::general;
 use super::job::Job;
 use super::lanes::{Finish, Solver};
+use super::probe::Probes;
 use super::solution::{BatchSolution, Outcome};
 use crate::error::Result;
 use crate::linalg::{Covariance, Misfit};
@@ -22,13 +23,14 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
         return Ok(results);
     }
     let finishes = Arch::new().dispatch(Solver { job, chunk: &chunk });
+    let has_way_down = Arch::new().dispatch(Probes { chunk: &chunk, finishes: &finishes });
     let len = chunk.small.variable_count;
     let sense = job.batch.compiled().sense();
     let mut covariance = Covariance::new(len);
     results.evaluations = chunk.evaluations + finishes.evaluations;
     for (own, instance) in chunk.instances.clone().enumerate() {
         let (finish, x, outputs) = finishes.of(own);
-        let Some(Finish { status, steps, .. }) = finish else {
+        let Some(finish @ Finish { status, steps, .. }) = finish else {
             match finishes.cut_short[own] {
                 // The ordinary methods move a variable with no start off a bound where the objective is not finite.
                 None if !job.batch.compiled().unstarted.is_empty() => {
@@ -39,14 +41,16 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
             continue;
         };
         let status = finishes.cut_short[own].unwrap_or(status);
-        if matches!(status, Status::Stalled | Status::Unbounded)
+        let (model, misfit) = outputs.split_at(model_len(len));
+        let misfit = chunk.small.is_squares.then(|| Misfit { sum: misfit[0], count: misfit[1] });
+        covariance.compute(&model[1 + len..], misfit, chunk.bounds(own));
+        let is_doubtful =
+            status == Status::Converged && (finish.is_doubtful || covariance.has_lost_digits || has_way_down[own]);
+        if (is_doubtful || matches!(status, Status::Stalled | Status::Unbounded))
             && hand_over(job, instance, status, x, steps, &mut results)?
         {
             continue;
         }
-        let (model, misfit) = outputs.split_at(model_len(len));
-        let misfit = chunk.small.is_squares.then(|| Misfit { sum: misfit[0], count: misfit[1] });
-        covariance.compute(&model[1 + len..], misfit, chunk.bounds(own));
         results.push(Outcome {
             status: if status == Status::Unbounded { Status::Stalled } else { status },
             x,
@@ -54,7 +58,6 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
             objective: sense * model[0] + 0.0,
             iterations: steps,
             covariance: Some(&covariance),
-            residual_count: misfit.map_or(0, |misfit| misfit.count as usize),
         });
     }
     job.progress.add_finished(chunk.instances.len());
@@ -65,7 +68,8 @@ fn on_cpu(options: &Options) -> Options {
     Options { device: Device::Cpu, precision: Precision::Auto, ..options.clone() }
 }
 
-/// Gives an instance that its lane could not settle to the ordinary methods, and adds their result if they can.
+/// Gives an instance that its lane could not settle, or not be sure of, to the ordinary methods. True if their result
+/// has been added.
 fn hand_over(
     job: &Job,
     instance: usize,
@@ -74,18 +78,17 @@ fn hand_over(
     steps: u64,
     results: &mut BatchSolution,
 ) -> Result<bool> {
-    if status == Status::Stalled && (job.options.tol.is_some() || job.options.precision == Precision::F32) {
+    if status != Status::Unbounded && (job.options.tol.is_some() || job.options.precision == Precision::F32) {
         return Ok(false);
     }
     // Only a solve that sees the start can tell how far the objective has fallen.
-    let (start, steps) = if status == Status::Stalled { (x, steps) } else { (job.start(instance), 0) };
+    let (start, steps) = if status == Status::Unbounded { (job.start(instance), 0) } else { (x, steps) };
     let max_iter = job.options.max_iter.saturating_sub(steps);
     let options = Options { max_iter, ..on_cpu(job.options) };
-    let is_settled = |found| found == Status::Unbounded || (found, status) == (Status::Converged, Status::Stalled);
     general::with_problem(job, instance, start, |problem| {
-        let solution = general::attempt(job, problem, 1, &options)?;
-        let Some(mut solution) = solution.filter(|solution| is_settled(solution.status)) else { return Ok(false) };
+        let Some(mut solution) = general::attempt(job, problem, 1, &options)? else { return Ok(false) };
         solution.iterations += steps;
-        general::push(problem, &solution, results).map(|()| true)
+        general::push(problem, &solution, results);
+        Ok(true)
     })
 }

@@ -22,7 +22,7 @@ pub fn solve(job: &Job, instance: usize, options: &Options, results: &mut BatchS
     }
     with_problem(job, instance, start, |problem| {
         match attempt(job, problem, job.instances.starts, options)? {
-            Some(solution) => push(problem, &solution, results)?,
+            Some(solution) => push(problem, &solution, results),
             None => results.push_unsolved(Status::Invalid, start),
         }
         Ok(())
@@ -54,16 +54,14 @@ pub fn attempt(job: &Job, problem: &mut Problem, starts: u32, options: &Options)
     }
 }
 
-pub fn push(problem: &mut Problem, solution: &Solution, results: &mut BatchSolution) -> Result<()> {
+pub fn push(problem: &Problem, solution: &Solution, results: &mut BatchSolution) {
     let &Solution { status, ref x, objective, iterations, .. } = solution;
-    let fit = problem.covariance(x)?;
+    let covariance = solution.covariance.as_deref();
     let bounds = problem.bounds();
-    let (covariance, residual_count) = fit.as_ref().map_or((None, 0), |fit| (Some(&fit.0), fit.1.count as usize));
-    results.push(Outcome { status, x, bounds, objective, iterations, covariance, residual_count });
+    results.push(Outcome { status, x, bounds, objective, iterations, covariance });
     results.infeasibility = results.infeasibility.max(solution.infeasibility);
     results.evaluations += solution.evaluations;
     solution.methods.iter().for_each(|&method| results.note_method(method));
     solution.gpu.iter().for_each(|usage| results.note_usage(usage));
     results.precision = solution.precision;
-    Ok(())
 }

@@ -28,6 +28,8 @@ const POLL_INTERVAL: u64 = 16;
 pub struct Finish {
     pub status: Status,
     pub steps: u64,
+    /// Whether the Hessian curves down in a free direction.
+    pub is_doubtful: bool,
     rank: (f64, u32),
 }
 
@@ -243,7 +245,9 @@ impl<'a, S: Simd> Group<'a, S> {
         }
         let rank = rank(self.lm.model[0].to_array()[lane], status, attempt.number);
         if finishes.best[attempt.instance].is_none_or(|best| rank < best.rank) {
-            finishes.best[attempt.instance] = Some(Finish { status, steps, rank });
+            let is_doubtful =
+                !self.chunk.small.is_squares && self.lm.is_indefinite().select(1.0, 0.0).to_array()[lane] != 0.0;
+            finishes.best[attempt.instance] = Some(Finish { status, steps, is_doubtful, rank });
             let row = &mut finishes.rows[attempt.instance * Finishes::row_len(finishes.variable_count)..];
             for (entry, lanes) in row.iter_mut().zip(self.lm.x.iter().chain(&self.lm.model).chain(&self.misfit)) {
                 *entry = lanes.to_array()[lane];

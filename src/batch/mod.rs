@@ -11,6 +11,7 @@ mod general;
 mod instances;
 mod job;
 mod lanes;
+mod probe;
 mod progress;
 mod scheduler;
 mod solution;

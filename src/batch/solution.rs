@@ -61,7 +61,6 @@ pub(super) struct Outcome<'a> {
     pub objective: f64,
     pub iterations: u64,
     pub covariance: Option<&'a Covariance>,
-    pub residual_count: usize,
 }
 
 impl BatchSolution {
@@ -134,7 +133,8 @@ impl BatchSolution {
         self.objective.push(outcome.objective);
         self.iterations.push(outcome.iterations);
         self.on_bound.push(bounded.any(|((lower, upper), x)| lower != upper && (x == lower || x == upper)));
-        self.residual_count.push(outcome.residual_count);
+        self.residual_count
+            .push(covariance.and_then(|covariance| covariance.misfit).map_or(0, |misfit| misfit.count as usize));
         self.singular.push(covariance.is_some_and(|covariance| covariance.is_singular));
         self.scales.push(covariance.map_or(f64::NAN, |covariance| covariance.scale));
         if let Some(covariance) = covariance {
@@ -151,15 +151,7 @@ impl BatchSolution {
     pub(super) fn push_unsolved(&mut self, status: Status, start: &[f64]) {
         let x = if status == Status::Invalid { &[] } else { start };
         let objective = f64::NAN;
-        self.push(Outcome {
-            status,
-            x,
-            bounds: [&[]; 2],
-            objective,
-            iterations: 0,
-            covariance: None,
-            residual_count: 0,
-        });
+        self.push(Outcome { status, x, bounds: [&[]; 2], objective, iterations: 0, covariance: None });
     }
 
     pub(super) fn note_method(&mut self, method: Method) {

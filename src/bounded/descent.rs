@@ -24,13 +24,23 @@ pub struct Descent<'a> {
     idle_steps: u64,
     /// Whether the stepper has changed course since then.
     changed_in_vain: bool,
+    /// The iteration at which to pause for a review, if any.
+    pub review: Option<u64>,
 }
 
 impl<'a> Descent<'a> {
     pub fn new(stepper: Box<dyn Stepper + 'a>) -> Self {
         let best_value = f64::INFINITY;
         let best_gradient_norm = f64::INFINITY;
-        Self { stepper, best_value, best_gradient_norm, useful_steps: 0, idle_steps: 0, changed_in_vain: false }
+        Self {
+            stepper,
+            best_value,
+            best_gradient_norm,
+            useful_steps: 0,
+            idle_steps: 0,
+            changed_in_vain: false,
+            review: None,
+        }
     }
 
     /// Steps until the next pause. But for a checkpoint, the state is then at the best point that it has visited.
@@ -52,6 +62,8 @@ impl<'a> Descent<'a> {
                 Pause::Ended(status)
             } else if checkpoint.is_some_and(|time| Instant::now() >= time) {
                 break Pause::Checkpoint;
+            } else if self.review.is_some_and(|review| monitor.iterations >= review) {
+                Pause::Review
             } else if self.step(backend, state, monitor)? {
                 continue;
             } else {

@@ -6,13 +6,14 @@
 use std::time::{Duration, Instant};
 
 use super::descent::Descent;
+use super::examination::Examination;
 use super::resident::Residents;
 use crate::backend::{Backend, State};
 use crate::derivatives::Derivatives;
 use crate::error::{Error, ErrorKind, Result};
 use crate::gpu::{self, Float, Gpu};
 use crate::method::{self, Setting};
-use crate::options::{Device, Options, Precision};
+use crate::options::{Device, Method, Options, Precision};
 use crate::progress::Monitor;
 use crate::termination::{Checker, Decision, Pause, Status, Termination};
 use crate::usage::GpuUsage;
@@ -26,7 +27,7 @@ pub struct Fallback<'a> {
     pub residents: &'a mut Residents,
 }
 
-impl Fallback<'_> {
+impl<'a> Fallback<'a> {
     /// Solves on the GPU, and on the CPU if that leaves anything to do.
     pub fn starting_on_gpu(
         &mut self,
@@ -59,22 +60,41 @@ impl Fallback<'_> {
     }
 
     pub fn on_cpu(&mut self, checker: &mut Checker, monitor: &mut Monitor) -> Result<Termination> {
-        let began = Instant::now();
-        let setting = Setting::new(self.derivatives, self.options, true);
-        let mut descent = Descent::new(method::begin(self.options.method, checker.cpu, setting)?);
-        monitor.setup += began.elapsed();
+        let mut examination = Examination { derivatives: self.derivatives, may_step: true };
         monitor.precision = Precision::F64;
-        checker.state.goal = checker.rule.first_goal();
         loop {
-            let pause = descent.run(checker.cpu, &mut checker.state, &checker.rule, monitor, None)?;
-            let measured = checker.rule.measure(&checker.state.measures);
-            match checker.decide(pause, true)? {
-                Decision::Stop(termination) => return Ok(termination),
-                Decision::Continue(failed) => checker.state.goal = failed.tightened(measured),
+            checker.release_method();
+            let mut descent = self.begin(checker.cpu, true, monitor)?;
+            checker.state.goal = checker.rule.first_goal();
+            loop {
+                let pause = descent.run(checker.cpu, &mut checker.state, &checker.rule, monitor, None)?;
+                let measured = checker.rule.measure(&checker.state.measures);
+                match checker.decide(pause, true, &mut examination, monitor)? {
+                    Decision::Stop(termination) => return Ok(termination),
+                    Decision::Restart => break,
+                    Decision::Continue(_) if pause == Pause::Review => {
+                        descent.review = Examination::next_review(checker.cpu.len(), monitor.iterations);
+                    }
+                    Decision::Continue(failed) => checker.state.goal = failed.tightened(measured),
+                }
             }
         }
     }
 
+    /// Only a method that chooses its own steps is reviewed. One that was asked for by name runs to its own end.
+    fn begin(&self, backend: &mut dyn Backend, on_cpu: bool, monitor: &mut Monitor) -> Result<Descent<'a>> {
+        let began = Instant::now();
+        let &Options { method, tol, precision, .. } = self.options;
+        let setting = Setting::new(self.derivatives, self.options, on_cpu);
+        let mut descent = Descent::new(method::begin(method, backend, setting)?);
+        if matches!(method, Method::Auto | Method::Lm) && tol.is_none() && (on_cpu || precision != Precision::F32) {
+            descent.review = Examination::next_review(backend.len(), monitor.iterations);
+        }
+        monitor.setup += began.elapsed();
+        Ok(descent)
+    }
+
+    /// Runs the method from the checker's point, and again whenever the check has moved that.
     fn on_gpu(
         &mut self,
         gpu: &Gpu,
@@ -83,35 +103,41 @@ impl Fallback<'_> {
         checker: &mut Checker,
         monitor: &mut Monitor,
     ) -> Result<Termination> {
-        let began = Instant::now();
-        let mut resident = self.residents.take(gpu, float, objective, checker.cpu.bounds(), self.options.history)?;
-        let backend = &mut resident.backend;
-        let mut state = State::new(backend, monitor.deadline)?;
-        let setting = Setting::new(self.derivatives, self.options, false);
-        let mut descent = Descent::new(method::begin(self.options.method, backend, setting)?);
-        monitor.setup += began.elapsed();
-        backend.write_point(state.current.x, checker.cpu.values(checker.state.current.x))?;
-        if !state.evaluate(backend)? {
-            return Err(Error::device("the objective or its gradient is not finite in the GPU's arithmetic"));
-        }
-        state.goal = checker.rule.first_goal();
+        loop {
+            let began = Instant::now();
+            let bounds = checker.cpu.bounds();
+            let mut resident = self.residents.take(gpu, float, objective, bounds, self.options.history)?;
+            let backend = &mut resident.backend;
+            let mut state = State::new(backend, monitor.deadline)?;
+            monitor.setup += began.elapsed();
+            let mut descent = self.begin(backend, false, monitor)?;
+            backend.write_point(state.current.x, checker.cpu.values(checker.state.current.x))?;
+            if !state.evaluate(backend)? {
+                return Err(Error::device("the objective or its gradient is not finite in the GPU's arithmetic"));
+            }
+            state.goal = checker.rule.first_goal();
 
-        let iterations_before = monitor.iterations;
-        let termination = supervise(&mut descent, backend, &mut state, checker, monitor);
-        monitor.note_gpu_usage(&GpuUsage::new(gpu, monitor.iterations - iterations_before, backend.meter().take()));
-        monitor.precision = if float == Float::F32 { Precision::F32 } else { Precision::F64 };
-        termination.inspect(|_| self.residents.give_back(resident))
+            let iterations_before = monitor.iterations;
+            let may_step = self.options.precision != Precision::F32;
+            let examination = Examination { derivatives: self.derivatives, may_step };
+            monitor.precision = if float == Float::F32 { Precision::F32 } else { Precision::F64 };
+            let termination = supervise(&mut descent, backend, &mut state, (checker, examination), monitor);
+            monitor.note_gpu_usage(&GpuUsage::new(gpu, monitor.iterations - iterations_before, backend.meter().take()));
+            if let Some(termination) = termination.inspect(|_| self.residents.give_back(resident))? {
+                return Ok(termination);
+            }
+        }
     }
 }
 
-/// Runs a descent on a GPU, and brings its point to the checker at each pause.
+/// Runs a descent on a GPU, and brings its point to the checker at each pause. `None` if the check has moved it.
 fn supervise(
     descent: &mut Descent,
     backend: &mut dyn Backend,
     state: &mut State,
-    checker: &mut Checker,
+    (checker, mut examination): (&mut Checker, Examination),
     monitor: &mut Monitor,
-) -> Result<Termination> {
+) -> Result<Option<Termination>> {
     loop {
         let checkpoint = Some(Instant::now() + CHECKPOINT_INTERVAL);
         let mut pause = descent.run(backend, state, &checker.rule, monitor, checkpoint)?;
@@ -124,12 +150,17 @@ fn supervise(
         if pause == Pause::Ended(Status::Unbounded) && !checker.rule.is_unbounded(&checker.state, false) {
             pause = Pause::Ended(Status::Stalled);
         }
-        match checker.decide(pause, backend.epsilon() <= f64::EPSILON)? {
-            Decision::Stop(termination) => return Ok(termination),
+        match checker.decide(pause, backend.epsilon() <= f64::EPSILON, &mut examination, monitor)? {
+            Decision::Stop(termination) => return Ok(Some(termination)),
+            Decision::Restart => return Ok(None),
             Decision::Continue(_) if pause == Pause::Checkpoint => {}
+            Decision::Continue(_) if pause == Pause::Review => {
+                descent.review = Examination::next_review(backend.len(), monitor.iterations);
+            }
             Decision::Continue(failed) if measured > 0.0 => state.goal = failed.tightened(measured),
             Decision::Continue(comparison) => {
-                return Ok(Termination { status: Status::Stalled, comparison, stalled: false });
+                let measure = checker.rule.measure_name();
+                return Ok(Some(Termination { status: Status::Stalled, comparison, measure }));
             }
         }
     }

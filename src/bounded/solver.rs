@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::covariance::covariance;
 use super::fallback::Fallback;
 use super::resident::Residents;
 use crate::backend::Backend;
@@ -10,7 +11,7 @@ use crate::cpu::{self, CpuBackend, Function, Workers};
 use crate::derivatives::Derivatives;
 use crate::error::Result;
 use crate::gpu::{self, Float, Gpu, GpuBackend};
-use crate::linalg::{Covariance, Misfit, packed::triangle};
+use crate::linalg::Covariance;
 use crate::options::Options;
 use crate::program::{Graph, Program};
 use crate::progress::Monitor;
@@ -126,13 +127,13 @@ impl<'f> BoxSolver<'f> {
             Some((gpu, objective)) => fallback.starting_on_gpu(gpu, objective, &mut checker, monitor)?,
             None => fallback.on_cpu(&mut checker, monitor)?,
         };
-        let Checker { cpu, state, rule, .. } = checker;
+        let Checker { cpu, state, .. } = checker;
         monitor.evaluations += state.evaluations;
         cpu.release_history();
         cpu.multipliers(state.current)?;
         Ok(Outcome::Solved(FinalPoint {
             status: termination.status,
-            message: rule.describe(&termination),
+            message: termination.describe(),
             x: cpu.values(state.current.x).to_vec(),
             objective: state.value,
             optimality: state.measures.optimality,
@@ -140,7 +141,7 @@ impl<'f> BoxSolver<'f> {
             violations: Vec::new(),
             multipliers: cpu.values(state.current.gradient).to_vec(),
             constraint_multipliers: Vec::new(),
-            standard_errors: None,
+            covariance: None,
         }))
     }
 
@@ -154,22 +155,11 @@ impl<'f> BoxSolver<'f> {
         Ok((value, gradient))
     }
 
-    /// `None` unless the objective is a sum of squares in a few variables.
-    pub fn covariance(&mut self, x: &[f64]) -> Result<Option<(Covariance, Misfit)>> {
-        if !self.derivatives.is_small_fit() {
-            return Ok(None);
-        }
-        let routine = self.cpu.load(self.derivatives.gauss_newton(false)?)?;
-        let point = self.cpu.vector()?;
-        self.cpu.write(point, x)?;
-        let mut sums = vec![0.0; triangle(x.len()) + 2];
-        self.cpu.run(routine, &[point], &[], &mut sums)?;
+    /// See [`covariance`].
+    pub fn covariance(&mut self, x: &[f64], equalities: &[Vec<f64>]) -> Result<Covariance> {
+        let covariance = covariance(&mut self.cpu, &self.derivatives, x, equalities);
         self.cpu.release_vectors(0);
-        let (curvature, misfit) = sums.split_at(triangle(x.len()));
-        let misfit = Misfit { sum: misfit[0], count: misfit[1] };
-        let mut covariance = Covariance::new(x.len());
-        covariance.compute(curvature, Some(misfit), [&self.cpu.bounds().lower, &self.cpu.bounds().upper]);
-        Ok(Some((covariance, misfit)))
+        covariance
     }
 }
 

@@ -76,8 +76,11 @@ fn summarise(solution: &Solution) {
     say(format!("  method       {} on {device}, in {precision}", methods.join(", then ")));
     say(format!("  seconds      {:.3} to set up, {:.3} to solve", solution.seconds.setup, solution.seconds.solve));
     if let Some(names) = solution.names.as_ref().filter(|_| x.len() <= LISTED_VARIABLES) {
+        // Nothing tells whether another objective is a likelihood, so its errors are only in the JSON.
+        let is_fit = solution.covariance.as_ref().is_some_and(|covariance| covariance.misfit.is_some());
         for (i, value) in x.iter().enumerate() {
-            let error = solution.standard_errors.as_ref().map(|errors| format!(" +/- {:.2e}", errors[i]));
+            let error =
+                solution.standard_errors.as_ref().filter(|_| is_fit).map(|errors| format!(" +/- {:.2e}", errors[i]));
             say(format!("{} = {value:?}{}", names.label(i), error.unwrap_or_default()));
         }
     }

@@ -3,15 +3,21 @@
 use super::augmented_lagrangian::AugmentedLagrangian;
 use super::context::{Context, Flow, Stop};
 use super::interior_point::{Preset, mehrotra, nonlinear};
+use super::refinement::refine;
 use super::scaled::Scaled;
 use super::working_set;
+use crate::derivatives::work;
 use crate::error::Result;
 use crate::linalg::largest;
 use crate::options::{Method, Options};
-use crate::termination::{Status, perturbed};
+use crate::termination::{Comparison, KktPoint, Status, perturbed};
 
-/// The iterations after which the interior-point method takes over from the augmented Lagrangian.
-const FIRST_ORDER_BUDGET: u64 = 2000;
+/// The interior-point method takes over from the augmented Lagrangian once that has taken as long as so many
+/// factorisations, but within these limits on its iterations.
+const TAKEOVER_FACTORIZATIONS: f64 = 100.0;
+const FIRST_ORDER_BUDGETS: [f64; 2] = [20.0, 2000.0];
+/// A start so much wider than the usual one finds a ray that the usual one crawls towards.
+const WIDE: f64 = 1e3;
 /// As a fall-back, the working-set method gets so many iterations times variables and constraints, up to a limit.
 const WORKING_SET_WORK: usize = 100_000;
 const WORKING_SET_ITERATIONS: usize = 500;
@@ -20,7 +26,7 @@ const SMALL: usize = 200;
 /// The relative moves off a start whose slope is infinite, and off one that is stationary.
 const OFF_SINGULARITY: f64 = 1e-6;
 const OFF_STATIONARY: f64 = 1e-2;
-/// A solve from beside a stationary start must gain this share of the objective to replace it.
+/// A further solution must gain this share of the objective to replace the first.
 const WORTHWHILE: f64 = 1e-6;
 /// Perturbed start `k` is moved by `k^2` times this share.
 const PERTURBATION: f64 = 0.1;
@@ -95,7 +101,10 @@ impl<'a> Attempts<'a> {
             Err(Stop::Infeasible) | Ok(()) => {}
         }
         Ok(match context.certificate.take() {
-            _ if context.best.passes() => Status::Converged,
+            _ if context.best.passes() => {
+                context.prefer_better_start();
+                Status::Converged
+            }
             Some(certificate) if !context.has_feasible => {
                 context.best = certificate;
                 Status::Infeasible
@@ -109,10 +118,9 @@ impl<'a> Attempts<'a> {
     }
 
     fn try_each(&mut self, context: &mut Context) -> Flow {
-        if context.best.passes()
-            && let Err(stop @ (Stop::Unbounded | Stop::Failed(_))) = self.leave_stationary_start(context)
-        {
-            return Err(stop);
+        if context.best.passes() {
+            self.leave_stationary_start(context)?;
+            refine(context, self.scaled.as_deref_mut())?;
         }
         let mut last_end = self.start.clone();
         for (attempt, origin) in std::mem::take(&mut self.list) {
@@ -136,7 +144,7 @@ impl<'a> Attempts<'a> {
             }
             match flow {
                 Err(Stop::Failed(_)) => return flow,
-                _ if context.best.passes() => break,
+                _ if context.best.passes() => {}
                 Err(Stop::Budget(_)) => return flow,
                 Err(Stop::Unbounded) if context.has_feasible => return flow,
                 _ if context.certificate.is_some() && !context.has_feasible && context.functions.has_linear_rows => {
@@ -144,11 +152,44 @@ impl<'a> Attempts<'a> {
                 }
                 _ => {}
             }
-            if let Some(acceptable) = context.acceptable.take() {
+            if let Some(acceptable) = context.acceptable.take().filter(|_| !context.best.passes()) {
                 context.best = acceptable;
             }
+            refine(context, self.scaled.as_deref_mut())?;
+        }
+        if context.best.passes() && self.is_worth_second_path(context) {
+            return self.look_further(context, Attempt::Nonlinear(Preset::SECOND_PATH), &self.start.clone());
         }
         Ok(())
+    }
+
+    /// Which local minimum an interior-point method finds depends on its first barrier. Where the problem has shown that
+    /// it is not convex and a second solve costs little, two paths find the least one more often.
+    fn is_worth_second_path(&self, context: &Context) -> bool {
+        let is_cold = context.baseline.x == context.start.x;
+        let is_cheap = |scaled: &Scaled| scaled.kkt.work() * context.monitor.iterations as f64 <= work::UNNOTICED;
+        let has_choice = self.options.method == Method::Auto && context.functions.objective_degree > 0;
+        is_cold && has_choice && context.is_nonconvex && self.scaled.as_deref().is_some_and(is_cheap)
+    }
+
+    /// Makes one more attempt after a solution has been found, which stands unless this finds a better one.
+    fn look_further(&mut self, context: &mut Context, attempt: Attempt, x: &[f64]) -> Flow {
+        let solution = std::mem::replace(&mut context.best, context.start.clone());
+        context.best.gain = Some(Comparison { measured: f64::INFINITY, allowed: 0.0 });
+        let ceiling = context.replace_ceiling(f64::INFINITY);
+        let is_better = |best: &KktPoint| {
+            best.passes() && best.objective < solution.objective - WORTHWHILE * solution.objective.abs()
+        };
+        let mut flow = context.visit(x, &solution.y).and_then(|()| self.attempt(context, attempt, x));
+        if flow.is_ok() && is_better(&context.best) {
+            flow = refine(context, self.scaled.as_deref_mut());
+        }
+        let is_unbounded = matches!(flow, Err(Stop::Unbounded));
+        if !(is_better(&context.best) || is_unbounded) {
+            context.best = solution;
+            context.replace_ceiling(ceiling);
+        }
+        if is_unbounded || matches!(flow, Err(Stop::Failed(_))) { flow } else { Ok(()) }
     }
 
     /// A start that passes may be a saddle, as 0 is for `x * y`. It stands unless a solve from nearby does better.
@@ -157,13 +198,8 @@ impl<'a> Attempts<'a> {
         if is_convex || context.functions.objective_degree <= 1 {
             return Ok(());
         }
-        let start = context.best.clone();
         let x = perturbed(&context.functions.bounds, &self.start, OFF_STATIONARY, 0);
-        let flow = context.visit(&x, &start.y).and_then(|()| self.attempt(context, self.list[0].0, &x));
-        if context.best.objective >= start.objective - WORTHWHILE * start.objective.abs() {
-            context.best = start;
-        }
-        flow
+        self.look_further(context, self.list[0].0, &x)
     }
 
     fn attempt(&mut self, context: &mut Context, attempt: Attempt, x: &[f64]) -> Flow {
@@ -249,10 +285,14 @@ fn interior_point_attempts(
     let size = scaled.bounds.len();
     let takes_over = methods[0] == Method::AugmentedLagrangian;
     if takes_over {
-        attempts.push((Attempt::AugmentedLagrangian { budget: FIRST_ORDER_BUDGET }, Origin::Start));
+        let [least, most] = FIRST_ORDER_BUDGETS;
+        let budget = (TAKEOVER_FACTORIZATIONS * (scaled.kkt.work() * work::DENSE + size as f64 * work::ENTRY)
+            / work::ROUND_TRIP)
+            .clamp(least, most) as u64;
+        attempts.push((Attempt::AugmentedLagrangian { budget }, Origin::Start));
     }
     if context.functions.is_quadratic() && scaled.is_convex(context.functions, start) {
-        attempts.extend([1.0, 1e3].map(|width| (Attempt::Mehrotra { width }, Origin::Start)));
+        attempts.extend([1.0, WIDE].map(|width| (Attempt::Mehrotra { width }, Origin::Start)));
     } else if takes_over {
         attempts.push((Attempt::Nonlinear(Preset::WARM), Origin::Best));
     }
@@ -261,8 +301,9 @@ fn interior_point_attempts(
         let budget = (WORKING_SET_WORK / size).min(WORKING_SET_ITERATIONS) as u64;
         attempts.push((Attempt::WorkingSet { budget }, Origin::Best));
     }
-    attempts.push((Attempt::Nonlinear(Preset::WARM), Origin::Best));
-    attempts.push((Attempt::Nonlinear(Preset::STIFF), Origin::Start));
+    // With no objective the multipliers are 0, and the dual regularisation only damps the steps.
+    let is_system = context.functions.objective_degree == 0 && !context.functions.has_linear_rows && !takes_over;
+    attempts.insert(if is_system { 0 } else { attempts.len() }, (Attempt::Nonlinear(Preset::STIFF), Origin::Start));
     attempts.push((Attempt::Nonlinear(Preset::MULTIPLIERS), Origin::Perturbed(1)));
     if size <= SMALL && !context.functions.has_linear_rows {
         attempts.extend((2..=5).map(|seed| (Attempt::Nonlinear(Preset::STANDARD), Origin::Perturbed(seed))));

@@ -4,7 +4,7 @@ use crate::derivatives::Functions;
 use crate::error::Error;
 use crate::options::Method;
 use crate::progress::{IterationSummary, Monitor};
-use crate::termination::{KktCheck, KktPoint, Status, diverges, farkas_ratio};
+use crate::termination::{Baseline, KktCheck, KktPoint, Status, diverges, farkas_ratio};
 
 /// A Farkas ratio below the first shows that linear constraints cannot hold. Below the second, the violations are near
 /// their least, so that they can be named.
@@ -47,6 +47,10 @@ pub struct Context<'a, 'm> {
     pub seeks_feasibility: bool,
     /// Whether any point so far was surely feasible.
     pub has_feasible: bool,
+    pub has_tol: bool,
+    /// Whether a step has met negative curvature.
+    pub is_nonconvex: bool,
+    pub baseline: Baseline<'a>,
     pub start: KktPoint,
     pub best: KktPoint,
     pub latest: KktPoint,
@@ -64,11 +68,22 @@ impl<'a, 'm> Context<'a, 'm> {
         monitor: &'a mut Monitor<'m>,
         tol: Option<f64>,
         start: &[f64],
+        cold_start: &'a [f64],
     ) -> Option<Self> {
         let mut check = KktCheck::new(tol, start);
         let no_multipliers = vec![0.0; functions.sides.len()];
         let start = check.check(functions, start, &no_multipliers)?;
+        let value_if_feasible =
+            |point: &KktPoint| if point.is_surely_feasible { point.objective } else { f64::INFINITY };
+        let cold = (cold_start != start.x).then(|| check.check(functions, cold_start, &no_multipliers)).flatten();
+        check.ceiling = value_if_feasible(&start);
         Some(Self {
+            has_tol: tol.is_some(),
+            is_nonconvex: false,
+            baseline: Baseline {
+                x: cold_start,
+                value: cold.iter().map(value_if_feasible).fold(check.ceiling, f64::max),
+            },
             method: Method::Penalty,
             seeks_feasibility: false,
             has_feasible: start.is_surely_feasible,
@@ -101,6 +116,33 @@ impl<'a, 'm> Context<'a, 'm> {
         self.monitor
             .report(IterationSummary { method: self.method, value, optimality, infeasibility }, &mut || Ok(x.clone()));
         flow
+    }
+
+    /// Ends an iteration at a feasible point that is better than the best, whatever conditions that had passed.
+    pub fn descend_to(&mut self, x: &[f64], y: &[f64], value: f64) -> Flow {
+        self.check.ceiling = value;
+        self.acceptable = None;
+        let flow = self.advance(x, y);
+        self.best = self.latest.clone();
+        flow
+    }
+
+    /// Sets the objective that a solution has to match, and returns the old one.
+    pub fn replace_ceiling(&mut self, ceiling: f64) -> f64 {
+        std::mem::replace(&mut self.check.ceiling, ceiling)
+    }
+
+    /// The conditions at a point that is no iterate. `None` if a function is not finite there.
+    pub fn check(&mut self, x: &[f64], y: &[f64]) -> Option<KktPoint> {
+        self.check.check(self.functions, x, y)
+    }
+
+    /// Returns to a feasible start that the solution only comes close to, if its multipliers hold there too.
+    pub fn prefer_better_start(&mut self) {
+        if self.start.is_surely_feasible && self.start.objective < self.best.objective && !self.has_tol {
+            let start = self.check.check(self.functions, &self.start.x, &self.best.y).filter(KktPoint::passes);
+            self.best = start.unwrap_or_else(|| self.best.clone());
+        }
     }
 
     /// Checks a point without counting an iteration.

@@ -4,7 +4,7 @@ use super::attempts::Attempts;
 use super::augmented_lagrangian::{AugmentedLagrangian, Subproblems};
 use super::context::Context;
 use super::scaled::Scaled;
-use crate::bounded::{NotFinite, Outcome};
+use crate::bounded::{NotFinite, Outcome, Start};
 use crate::bounds::Bounds;
 use crate::cpu::Workers;
 use crate::derivatives::Functions;
@@ -48,6 +48,12 @@ impl ConstrainedSolver {
         self.functions.set_inputs(graph);
     }
 
+    /// The gradients of the equality constraints.
+    pub fn equalities(&mut self, x: &[f64]) -> Vec<Vec<f64>> {
+        let sides = self.functions.sides.clone();
+        self.functions.dense_jacobian(x, (0..sides.len()).filter(|&row| sides.is_fixed(row)))
+    }
+
     /// `None` if the constraints are too large and dense to factorise.
     pub fn factorization(&mut self) -> Result<Option<Factorization>> {
         if !self.is_analysed {
@@ -63,7 +69,7 @@ impl ConstrainedSolver {
     /// `methods` are those that may run, the main one first.
     pub fn solve(
         &mut self,
-        start: &[f64],
+        Start { x: start, cold }: Start,
         methods: &[Method],
         gpu: Option<Gpu>,
         options: &Options,
@@ -73,7 +79,8 @@ impl ConstrainedSolver {
         functions.workers = Workers::new(options.threads);
         functions.evaluations = 0;
         let start = functions.bounds.project(start);
-        let Some(mut context) = Context::new(functions, monitor, options.tol, &start) else {
+        let cold = functions.bounds.project(cold.unwrap_or(&start));
+        let Some(mut context) = Context::new(functions, monitor, options.tol, &start, &cold) else {
             return Ok(Outcome::NotFinite(NotFinite::Objective { x: start }));
         };
         let scaled = scaled.as_mut().filter(|_| methods != [Method::AugmentedLagrangian]);
@@ -95,15 +102,15 @@ impl ConstrainedSolver {
             violations: (0..violated).map(|i| functions.sides.excess(i, best.rows[i]).abs()).collect(),
             multipliers: (0..start.len()).map(|j| if is_blocked(j) { best.gradient[j] } else { 0.0 }).collect(),
             constraint_multipliers: best.y.iter().map(|y| -y).collect(),
-            standard_errors: None,
+            covariance: None,
             x: best.x,
         }))
     }
 }
 
 fn message(functions: &Functions, point: &KktPoint, status: Status) -> String {
-    let (condition, comparison) = point.worst_condition();
-    let message = Termination { status, comparison, stalled: false }.describe(condition);
+    let (measure, comparison) = point.deciding();
+    let message = Termination { status, comparison, measure }.describe();
     match status {
         Status::Converged => format!("the KKT conditions hold: {message}"),
         Status::Infeasible if functions.has_linear_rows => "no point satisfies the constraints".into(),

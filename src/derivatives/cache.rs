@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
-use super::gauss_newton::{gauss_newton, is_small_fit};
+use super::gauss_newton::{gauss_newton, gauss_newton_product, is_small_fit};
 use super::sparse_hessian::SparseHessian;
 use super::work;
 use crate::cpu::Jacobian;
@@ -22,8 +22,8 @@ pub struct Derivatives {
     gradient: Option<Routine>,
     hessian_product: OnceLock<Routine>,
     is_small_fit: OnceLock<bool>,
-    /// Without and with a change of basis.
-    gauss_newton: [OnceLock<Result<Routine>>; 2],
+    gauss_newton: OnceLock<Result<Routine>>,
+    gauss_newton_product: OnceLock<Option<Routine>>,
     sparse_hessian: OnceLock<Result<Option<Mutex<SparseHessian>>>>,
     least_hessian_work: OnceLock<f64>,
     assembled_hessian: OnceLock<Result<Option<Mutex<Jacobian>>>>,
@@ -42,9 +42,13 @@ impl Derivatives {
 
     /// Takes the inputs that the program's graph now has.
     pub fn set_inputs(&mut self, graph: &Graph) {
-        let gauss_newton = self.gauss_newton.iter_mut().filter_map(|routine| routine.get_mut()?.as_mut().ok());
-        let routines = self.gradient.iter_mut().chain(self.hessian_product.get_mut()).chain(gauss_newton);
-        routines.for_each(|routine| routine.graph.copy_inputs(graph));
+        let routines = [
+            self.gradient.as_mut(),
+            self.hessian_product.get_mut(),
+            self.gauss_newton.get_mut().and_then(|routine| routine.as_mut().ok()),
+            self.gauss_newton_product.get_mut().and_then(Option::as_mut),
+        ];
+        routines.into_iter().flatten().for_each(|routine| routine.graph.copy_inputs(graph));
         self.program.iter_mut().for_each(|program| program.graph.copy_inputs(graph));
         self.known_sparse_hessian().into_iter().for_each(|mut hessian| hessian.set_inputs(graph));
         known(&self.assembled_hessian).into_iter().for_each(|mut hessian| hessian.set_inputs(graph));
@@ -81,10 +85,23 @@ impl Derivatives {
     }
 
     /// See [`gauss_newton`].
-    pub fn gauss_newton(&self, in_basis: bool) -> Result<&Routine> {
+    pub fn gauss_newton(&self) -> Result<&Routine> {
         let missing = || Error::options("the method lm needs a model, to find its residuals");
-        let build = || gauss_newton(self.program().ok_or_else(missing)?, in_basis);
-        self.gauss_newton[usize::from(in_basis)].get_or_init(build).as_ref().map_err(Error::clone)
+        let build = || gauss_newton(self.program().ok_or_else(missing)?);
+        self.gauss_newton.get_or_init(build).as_ref().map_err(Error::clone)
+    }
+
+    /// The product with the matrix whose inverse is a covariance: `2 J'J` for a small fit, and else the Hessian.
+    pub fn information_product(&self) -> Option<&Routine> {
+        match self.program().filter(|_| self.is_small_fit()) {
+            Some(program) => self.gauss_newton_product.get_or_init(|| gauss_newton_product(program)).as_ref(),
+            None => self.hessian_product(),
+        }
+    }
+
+    /// Whether [`Self::sparse_hessian`] has been asked for before, and now costs nothing.
+    pub fn is_hessian_analysed(&self) -> bool {
+        self.sparse_hessian.get().is_some()
     }
 
     /// `None` if the Hessian or its factor would take too much memory.

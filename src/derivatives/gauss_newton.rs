@@ -3,11 +3,14 @@
 use crate::cpu;
 use crate::error::{Error, Result};
 use crate::program::{
-    Affine, FullReduction, PartialDerivative, Program, Routine, Source, Square, Squares, Stage, as_squares, triangle,
+    FullReduction, PartialDerivative, Program, Routine, Source, Square, Squares, Stage, Unary, as_squares, triangle,
 };
 
 /// The work for each residual grows with the square of the number of variables.
 pub const MAX_VARIABLES: usize = 40;
+
+/// `2^500`. Times this, a residual of any likely size is a whole number, and does not overflow.
+const WHOLE: f64 = f64::from_bits((1023 + 500) << 52);
 
 /// Whether the objective is a sum of squares in a few variables.
 pub fn is_small_fit(program: &Program) -> bool {
@@ -16,8 +19,7 @@ pub fn is_small_fit(program: &Program) -> bool {
 }
 
 /// The routine of the vector `x` whose results are the lower triangle of `2 J'J`, then the two parts of the misfit.
-/// `in_basis`, it is the one that a change of basis takes.
-pub fn gauss_newton(program: &Program, in_basis: bool) -> Result<Routine> {
+pub fn gauss_newton(program: &Program) -> Result<Routine> {
     let mut graph = program.graph.clone();
     let len = program.variable_count();
     let terms = as_squares(&mut graph, &program.terms, cpu::evaluate).ok_or_else(|| {
@@ -34,32 +36,20 @@ pub fn gauss_newton(program: &Program, in_basis: bool) -> Result<Routine> {
     for stage in &forward {
         stages.extend(directions.iter_mut().map(|partial| partial.stage(&mut graph, stage)));
     }
-    let [scalar_count, slope_count] = if in_basis { [triangle(len), len] } else { [0, 0] };
-    let [scalars, results] =
-        [scalar_count, triangle(len) + 2 + slope_count].map(|len| graph.array(len, Source::Variable));
+    let [scalars, results] = [0, triangle(len) + 2].map(|len| graph.array(len, Source::Variable));
     let zero = graph.constant(0.0);
     let one = graph.constant(1.0);
     let terms = program.terms.iter().zip(terms).filter(|(_, parts)| !parts.squares.is_empty());
     for (number, (term, Squares { squares, .. })) in terms.enumerate() {
         let residuals: Vec<_> = squares.iter().map(|square| square.residual).collect();
-        let mut columns: Vec<_> = directions.iter_mut().map(|partial| partial.slopes(&mut graph, &residuals)).collect();
-        for (k, row) in (0..slope_count).rev().flat_map(|k| (0..squares.len()).map(move |row| (k, row))) {
-            columns[k][row] = (0..=k).fold(zero, |sum, i| {
-                let weight = graph.load(scalars, Affine::constant(triangle(k) + i));
-                let part = graph.multiply(weight, columns[i][row]);
-                // The slope in an active variable may be infinite.
-                let part = graph.only_if(weight, part);
-                graph.add(sum, part)
-            });
-        }
+        let columns: Vec<_> = directions.iter_mut().map(|partial| partial.slopes(&mut graph, &residuals)).collect();
         let mut sums = vec![zero; graph.len(results)];
         for (row, &Square { weight, residual }) in squares.iter().enumerate() {
             let doubled = graph.scale(2.0, weight);
             let pairs = (0..len).flat_map(|i| (0..=i).map(move |j| (i, j)));
             let factors = pairs.map(|(i, j)| [doubled, columns[i][row], columns[j][row]]);
             let misfit = [[weight, residual, residual], [graph.only_if(weight, one), one, one]];
-            let slopes = columns[..slope_count].iter().map(|column| [doubled, column[row], residual]);
-            for (sum, [weight, a, b]) in sums.iter_mut().zip(factors.chain(misfit).chain(slopes)) {
+            for (sum, [weight, a, b]) in sums.iter_mut().zip(factors.chain(misfit)) {
                 let weighted = graph.multiply(weight, a);
                 let product = graph.multiply(weighted, b);
                 *sum = graph.add(*sum, product);
@@ -73,4 +63,27 @@ pub fn gauss_newton(program: &Program, in_basis: bool) -> Result<Routine> {
     }
     let stages = graph.prune(&stages, &mut [results].into_iter().collect());
     Ok(Routine { graph, stages, vectors: vec![program.variables], scalars, results })
+}
+
+/// The routine of the vectors `[x, v, product]` that sets `product` to `2 J'J v`. `None` unless the objective is a sum
+/// of squares.
+pub fn gauss_newton_product(program: &Program) -> Option<Routine> {
+    let mut program = program.clone();
+    let graph = &mut program.graph;
+    let terms = as_squares(graph, &program.terms, cpu::evaluate)?;
+    for (term, Squares { squares, .. }) in program.terms.iter_mut().zip(terms) {
+        term.value = graph.constant(0.0);
+        for Square { weight, residual } in squares {
+            // The floor has the residual's value and no slope. So the difference is 0 with the residual's slope, and
+            // the Hessian of its square has no term in the residual's own curvature.
+            let whole = graph.scale(WHOLE, residual);
+            let floor = graph.unary(Unary::Floor, whole);
+            let value = graph.scale(WHOLE.recip(), floor);
+            let change = graph.subtract(residual, value);
+            let square = graph.unary(Unary::Square, change);
+            let weighted = graph.multiply(weight, square);
+            term.value = graph.add(term.value, weighted);
+        }
+    }
+    Some(program.hessian_product_from(program.gradient()))
 }

@@ -5,7 +5,7 @@ use pulp::Arch;
 use crate::bounds::Bounds;
 use crate::cpu::{Argument, CpuRoutine, Jacobian, Workers};
 use crate::error::Result;
-use crate::linalg::Rows;
+use crate::linalg::{Rows, unit_vector};
 use crate::program::{Affine, ArrayId, FullReduction, Graph, Program, Routine, Source, Stage, Term, degrees};
 
 /// The most multiplications that one update of a sparse derivative may take.
@@ -40,6 +40,7 @@ pub struct Functions {
     lagrangian: Routine,
     /// The inputs of the Lagrangian: the objective's weight, and `y`.
     factors: [ArrayId; 2],
+    hessian_product: Option<CpuRoutine>,
     jacobian: Sparse,
     hessian: Sparse,
 }
@@ -79,6 +80,7 @@ impl Functions {
             gradient: CpuRoutine::new(&lagrangian)?,
             lagrangian,
             factors,
+            hessian_product: None,
             jacobian: Sparse::Unknown,
             hessian: Sparse::Unknown,
         })
@@ -90,6 +92,7 @@ impl Functions {
         self.lagrangian.graph.copy_inputs(graph);
         self.values.set_inputs(graph);
         self.gradient.set_inputs(graph);
+        self.hessian_product.iter_mut().for_each(|routine| routine.set_inputs(graph));
         self.jacobian.known().into_iter().chain(self.hessian.known()).for_each(|sparse| sparse.set_inputs(graph));
         self.sides = Bounds::of_constraints(&self.program);
     }
@@ -115,6 +118,40 @@ impl Functions {
         let vectors = [Argument::Read(x), Argument::Write(&mut gradient)];
         self.gradient.run(vectors, &[], &mut [], (Arch::new(), self.workers));
         gradient
+    }
+
+    pub fn compile_hessian_product(&mut self) -> Result<()> {
+        if self.hessian_product.is_none() {
+            let product = self.program.hessian_product_from(self.lagrangian.clone());
+            self.hessian_product = Some(CpuRoutine::new(&product)?);
+        }
+        Ok(())
+    }
+
+    /// The product with the Hessian of `f + y . c`, which has to be compiled first.
+    pub fn hessian_product<'a>(&'a mut self, x: &'a [f64], y: &[f64]) -> impl FnMut(&[f64]) -> Vec<f64> + use<'a> {
+        let routine = self.hessian_product.as_mut().expect("a compiled product");
+        routine.set_input(self.factors[1], &y.to_vec().into());
+        let workers = self.workers;
+        move |vector| {
+            let mut product = vec![0.0; x.len()];
+            let vectors = [Argument::Read(x), Argument::Read(vector), Argument::Write(&mut product)];
+            routine.run(vectors, &[], &mut [], (Arch::new(), workers));
+            product
+        }
+    }
+
+    /// The gradients of some constraints.
+    pub fn dense_jacobian(&mut self, x: &[f64], rows: impl Iterator<Item = usize>) -> Vec<Vec<f64>> {
+        let Some(sparse) = self.jacobian(x) else {
+            return rows.map(|row| self.gradient(x, 0.0, &unit_vector(self.sides.len(), row))).collect();
+        };
+        let dense = |row| {
+            let mut dense = vec![0.0; x.len()];
+            sparse.row(row).for_each(|(column, value)| dense[column] = value);
+            dense
+        };
+        rows.map(dense).collect()
     }
 
     /// The pattern of the constraints' Jacobian, unless it is too dense.

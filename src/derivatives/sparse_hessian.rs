@@ -69,6 +69,10 @@ impl SparseHessian {
         self.sparse.iter_mut().for_each(|sparse| sparse.set_inputs(graph));
     }
 
+    pub fn has_factor(&self) -> bool {
+        self.cholesky.has_factor()
+    }
+
     /// Frees the factor, and keeps the pattern and its ordering.
     pub fn release(&mut self) {
         self.cholesky.release();
@@ -110,6 +114,13 @@ impl SparseHessian {
         let scales = scales(starts, rows, &self.hessian);
         system.typical = (scales.iter().map(|scale| scale.ln()).sum::<f64>() / scales.len() as f64).exp();
         backend.write(system.scale, &scales)
+    }
+
+    /// Applies the inverse of the equations that were last solved. `vector` is 0 for the variables that they left out.
+    pub fn solve_again(&mut self, vector: &[f64]) -> Vec<f64> {
+        let mut solution = vector.to_vec();
+        self.cholesky.solve(&mut solution);
+        solution
     }
 
     /// False if the equations are not positive definite.

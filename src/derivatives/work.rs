@@ -9,10 +9,17 @@ const STREAMED: f64 = 0.1;
 pub const SCATTERED: f64 = 1.5;
 /// An operation within a dense matrix product.
 pub const DENSE: f64 = 0.05;
+/// A variable's share of making two vectors conjugate, and of projecting one of them.
+pub const GRAM_SCHMIDT: f64 = 2.0;
 /// Starting a pass or a stage.
 pub const CALL: f64 = 200.0;
+/// An iteration on a GPU, however small the problem.
+pub const ROUND_TRIP: f64 = 1e5;
 /// Storing an entry of a sparse matrix, and reading it in both triangular solves.
 pub const ENTRY: f64 = 3.0 * SCATTERED;
+
+/// What a check may cost however short the solve was, since nobody waits for it.
+pub const UNNOTICED: f64 = 2e7;
 
 /// A value with its gradient costs about so many values.
 const GRADIENT_COST: f64 = 3.0;

@@ -2,7 +2,7 @@
 
 use super::hessian_product::HessianProduct;
 use super::system::{NewtonSystem, Preconditioner};
-use crate::backend::{Backend, Pass, State, Vector, vectors};
+use crate::backend::{Backend, Pass, Point, State, Vector, vectors};
 use crate::error::Result;
 use crate::program::{Kernel, Value};
 
@@ -25,6 +25,12 @@ pub struct ConjugateGradients {
 pub struct Truncation {
     pub forcing: f64,
     pub products: usize,
+}
+
+pub struct End {
+    pub products: usize,
+    /// Whether the search direction has no positive curvature.
+    pub is_indefinite: bool,
 }
 
 /// The arguments that the passes of an iteration share.
@@ -95,11 +101,26 @@ impl ConjugateGradients {
         backend: &mut dyn Backend,
         state: &mut State,
         hessian: &HessianProduct,
-        mut multigrid: Option<&mut dyn Preconditioner>,
-        NewtonSystem { scale, shift, direction, typical }: NewtonSystem,
+        multigrid: Option<&mut dyn Preconditioner>,
+        system: NewtonSystem,
         truncation: Truncation,
     ) -> Result<Option<usize>> {
-        let here = state.current;
+        let end =
+            self.solve_against(backend, state, hessian, multigrid, (system, state.current.gradient), truncation)?;
+        Ok(end.map(|end| end.products))
+    }
+
+    /// The same with any vector in place of the gradient.
+    pub fn solve_against(
+        &self,
+        backend: &mut dyn Backend,
+        state: &mut State,
+        hessian: &HessianProduct,
+        mut multigrid: Option<&mut dyn Preconditioner>,
+        (NewtonSystem { scale, shift, direction, typical }, gradient): (NewtonSystem, Vector),
+        truncation: Truncation,
+    ) -> Result<Option<End>> {
+        let here = Point { gradient, ..state.current };
         let given = state.trial.gradient;
         let [residual, search] = self.vectors;
         let vectors = [scale, shift, direction, residual, search, given];
@@ -107,6 +128,7 @@ impl ConjugateGradients {
         let mut rest = first;
         let mut last_square = f64::INFINITY;
         let mut count = 0;
+        let mut is_indefinite = false;
         while rest > truncation.forcing.powi(2) * first && count < truncation.products && !state.is_out_of_time() {
             count += 1;
             let (update_search, square) = match &mut multigrid {
@@ -118,6 +140,7 @@ impl ConjugateGradients {
             let [] = update_search.run(backend, here, &vectors, &[typical, square / last_square])?;
             hessian.times(backend, state, search)?;
             let [curvature] = self.curvature.run(backend, here, &vectors, &[typical])?;
+            is_indefinite = curvature <= 0.0;
             // Where the curvature is negative, the search direction still leads downhill. It is followed as far as it would be
             // with the opposite curvature, and the search may go further.
             let length = match square / curvature.abs() {
@@ -126,10 +149,10 @@ impl ConjugateGradients {
                 _ => break,
             };
             ([rest], last_square) = (self.advance.run(backend, here, &vectors, &[typical, length])?, square);
-            if curvature <= 0.0 {
+            if is_indefinite {
                 break;
             }
         }
-        Ok(first.is_finite().then_some(count))
+        Ok(first.is_finite().then_some(End { products: count, is_indefinite }))
     }
 }

@@ -61,6 +61,10 @@ impl SparseCholesky {
         (self.pattern.col_ptr(), self.pattern.row_idx())
     }
 
+    pub fn has_factor(&self) -> bool {
+        !self.factor.is_empty()
+    }
+
     pub fn factor_len(&self) -> usize {
         self.symbolic.len_val()
     }

@@ -2,14 +2,19 @@
 
 use pulp::Scalar;
 
+use super::conjugate::{ConjugateBasis, Curvature};
 use super::packed::{Ldlt, triangle};
+use super::vector::largest;
 use crate::simd::{Lanes, Mask};
 
 /// A variable is undetermined if it has more than this share in a direction with no curvature.
 const INVOLVED: f64 = 1e-6;
 
+/// A variable whose variance is so many times what it would be alone has few digits left in a factor of `J'J`.
+const MAX_INFLATION: f64 = 1e9;
+
 /// The weighted sum of the squared residuals, and how many have a weight.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Misfit {
     pub sum: f64,
     pub count: f64,
@@ -22,11 +27,21 @@ pub struct Covariance {
     /// The factor that makes it the covariance: the misfit for each degree of freedom, or 1.
     pub scale: f64,
     pub is_singular: bool,
+    /// Whether the variables that have any curvature are so nearly dependent that rounding may have decided.
+    pub has_lost_digits: bool,
+    /// `None` unless the objective is a sum of squares.
+    pub misfit: Option<Misfit>,
     factor: Ldlt<Scalar>,
     matrix: Vec<Lanes<Scalar>>,
     fixed: Vec<Mask<Scalar>>,
     direction: Vec<f64>,
     undetermined: Vec<bool>,
+}
+
+impl std::fmt::Debug for Covariance {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.debug_list().entries(self.unscaled.iter().map(|&entry| scaled(entry, self.scale))).finish()
+    }
 }
 
 impl Covariance {
@@ -35,6 +50,8 @@ impl Covariance {
             unscaled: vec![0.0; triangle(len)],
             scale: f64::NAN,
             is_singular: false,
+            has_lost_digits: false,
+            misfit: None,
             factor: Ldlt::new(Scalar, len, f64::EPSILON),
             matrix: Vec::new(),
             fixed: Vec::new(),
@@ -54,13 +71,39 @@ impl Covariance {
         self.factor.compute(&self.matrix, &self.fixed);
         self.unscaled.fill(0.0);
         self.undetermined.fill(false);
-        let mut free_count = 0.0;
-        for k in (0..lower.len()).filter(|&k| lower[k] != upper[k]) {
-            self.add_direction(k);
-            free_count += 1.0;
+        let free = || (0..lower.len()).filter(|&k| lower[k] != upper[k]);
+        free().for_each(|k| self.add_direction(k));
+        self.has_lost_digits = free().map(|k| triangle(k) + k).any(|at| {
+            let [diagonal, pivot] = [self.matrix[at], self.factor.entries[at]].map(|entry| entry.sum().abs());
+            diagonal > MAX_INFLATION * pivot || diagonal * self.unscaled[at] > MAX_INFLATION
+        });
+        self.finish(misfit, free().count());
+    }
+
+    /// The same from directions that are conjugate under that curvature, and span the moves that are allowed.
+    pub fn compute_from(&mut self, basis: &ConjugateBasis, misfit: Option<Misfit>) {
+        self.unscaled.fill(0.0);
+        self.undetermined.fill(false);
+        for direction in &basis.directions {
+            let vector = &direction.vector;
+            if direction.curvature == Curvature::Positive {
+                add_outer_product(&mut self.unscaled, vector, if misfit.is_some() { 2.0 } else { 1.0 });
+                continue;
+            }
+            let length = |i: usize| vector[i].abs() * basis.diagonal[i].sqrt();
+            let longest = largest((0..vector.len()).map(length));
+            for (i, undetermined) in self.undetermined.iter_mut().enumerate() {
+                *undetermined |= vector[i] != 0.0 && (basis.diagonal[i] == 0.0 || length(i) > INVOLVED * longest);
+            }
         }
+        self.finish(misfit, basis.directions.len());
+    }
+
+    fn finish(&mut self, misfit: Option<Misfit>, free_count: usize) {
+        let free_count = free_count as f64;
+        self.misfit = misfit;
         self.is_singular = self.undetermined.contains(&true);
-        for i in (0..lower.len()).filter(|_| self.is_singular) {
+        for i in (0..self.undetermined.len()).filter(|_| self.is_singular) {
             for j in (0..=i).filter(|&j| self.undetermined[i] || self.undetermined[j]) {
                 self.unscaled[triangle(i) + j] = f64::INFINITY;
             }
@@ -85,12 +128,7 @@ impl Covariance {
         }
         let inverse = self.factor.couplings[k].sum();
         if inverse > 0.0 && entries[triangle(k) + k].sum() > 0.0 {
-            for (i, &own) in direction.iter().enumerate() {
-                for (entry, other) in self.unscaled[triangle(i)..].iter_mut().zip(&direction[..=i]) {
-                    *entry += own * inverse * other;
-                }
-            }
-            return;
+            return add_outer_product(&mut self.unscaled, direction, inverse);
         }
         let length = |i: usize| direction[i].abs() * self.matrix[triangle(i) + i].sum().abs().sqrt();
         for i in 0..=k {
@@ -100,6 +138,14 @@ impl Covariance {
 
     pub fn standard_errors(&self) -> impl Iterator<Item = f64> {
         (0..self.direction.len()).map(|i| scaled(self.unscaled[triangle(i) + i], self.scale).sqrt())
+    }
+}
+
+fn add_outer_product(lower_triangle: &mut [f64], vector: &[f64], weight: f64) {
+    for (i, &own) in vector.iter().enumerate() {
+        for (entry, other) in lower_triangle[triangle(i)..].iter_mut().zip(&vector[..=i]) {
+            *entry += own * weight * other;
+        }
     }
 }
 

@@ -1,7 +1,28 @@
 //! Small operations on vectors of the host.
 
+/// Several partial sums let the compiler use vector instructions.
+const PARTIAL_SUMS: usize = 8;
+
+/// Over the entries that both have.
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
+    let len = a.len().min(b.len());
+    let [(a, a_rest), (b, b_rest)] = [a, b].map(|vector| vector[..len].as_chunks::<PARTIAL_SUMS>());
+    let mut sums = [0.0; PARTIAL_SUMS];
+    for (a, b) in a.iter().zip(b) {
+        sums = std::array::from_fn(|k| sums[k] + a[k] * b[k]);
+    }
+    a_rest.iter().zip(b_rest).fold(sums.iter().sum(), |sum, (a, b)| sum + a * b)
+}
+
+pub fn norm(vector: &[f64]) -> f64 {
+    dot(vector, vector).sqrt()
+}
+
+/// `sum += weight * vector`.
+pub fn add_scaled(sum: &mut [f64], weight: f64, vector: &[f64]) {
+    if weight != 0.0 {
+        sum.iter_mut().zip(vector).for_each(|(sum, entry)| *sum += weight * entry);
+    }
 }
 
 /// The largest magnitude, or infinity if any value is NaN.
@@ -13,4 +34,10 @@ pub fn largest<T: std::borrow::Borrow<f64>>(values: impl IntoIterator<Item = T>)
 /// `from + length * direction`.
 pub fn moved(from: &[f64], length: f64, direction: &[f64]) -> Vec<f64> {
     from.iter().zip(direction).map(|(from, direction)| from + length * direction).collect()
+}
+
+/// A sum whose `parts` have these magnitudes, or 0 if it is only their rounding. Left in a direction, that would give it
+/// a curvature or a slope which it does not have.
+pub fn unless_cancelled(sum: f64, parts: f64) -> f64 {
+    if sum.abs() <= 64.0 * f64::EPSILON * parts { 0.0 } else { sum }
 }

@@ -59,7 +59,7 @@ struct Pace {
 pub struct Auto<'a> {
     setting: Setting<'a>,
     /// `lm` and its steps so far, while it opens a fit.
-    fit: Option<(Lm<'a>, u64)>,
+    fit: Option<(Lm, u64)>,
     /// `None` while it is `newton`'s turn.
     lbfgs: Option<Lbfgs>,
     newton: Option<Newton<'a>>,

@@ -17,6 +17,7 @@ mod stepper;
 
 #[cfg(feature = "python")]
 pub use self::lbfgs::Lbfgs;
+pub use self::line_search::LineSearch;
 pub use self::stepper::{Setting, Stepper, made};
 use crate::backend::Backend;
 use crate::error::{Error, Result};

@@ -105,6 +105,7 @@ impl PyProblem {
         fields.set_item("objective", solution.objective)?;
         fields.set_item("optimality", solution.optimality)?;
         fields.set_item("infeasibility", solution.infeasibility)?;
+        fields.set_item("standard_errors", solution.standard_errors.map(|errors| errors.into_pyarray(py)))?;
         fields.set_item("x", solution.x.into_pyarray(py))?;
         fields.set_item("multipliers", solution.multipliers.into_pyarray(py))?;
         fields.set_item("constraint_multipliers", solution.constraint_multipliers.into_pyarray(py))?;

@@ -88,7 +88,13 @@ impl PreparedModel {
         let smooth = self.smooth.as_mut().map(|smooth| smooth.solve(bounds, start, options, monitor));
         let mut outcome = match smooth.transpose()?.flatten() {
             Some(point) => Outcome::Solved(point),
-            None => self.solvers.solve(program, bounds, start, options, monitor)?,
+            None => {
+                let mut outcome = self.solvers.solve(program, bounds, start, options, monitor)?;
+                if let Outcome::Solved(point) = &mut outcome {
+                    point.covariance = self.solvers.covariance(program, bounds, &point.x)?.map(Arc::new);
+                }
+                outcome
+            }
         };
         if let Outcome::Solved(point) = &mut outcome {
             point.message += &most_violated(&self.compiled.names, &point.violations);

@@ -14,7 +14,6 @@ use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::files::quoted;
 use crate::gpu;
-use crate::linalg::{Covariance, Misfit};
 use crate::model::{Compiled, Model};
 use crate::options::{Device, Options};
 use crate::program::Stage;
@@ -320,15 +319,5 @@ impl<'a> Problem<'a> {
             }
         }
         Err(not_finite(self.compiled(), NotFinite::Objective { x }))
-    }
-
-    /// `None` unless the model is a small fit. `J'J` knows nothing of general constraints.
-    pub(crate) fn covariance(&mut self, x: &[f64]) -> Result<Option<(Covariance, Misfit)>> {
-        match &mut self.objective {
-            Prepared::Model(model) if model.compiled.program.constraint_count() == 0 => {
-                model.box_solver(&self.bounds)?.covariance(x)
-            }
-            _ => Ok(None),
-        }
     }
 }

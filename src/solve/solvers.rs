@@ -4,11 +4,13 @@ use super::strategy::{Strategy, Structure, choose};
 use crate::bounded::{BoxSolver, Outcome, Start};
 use crate::bounds::Bounds;
 use crate::constrained::ConstrainedSolver;
+use crate::derivatives::MAX_VARIABLES;
 use crate::error::Result;
 use crate::gpu::Gpu;
+use crate::linalg::Covariance;
 use crate::method::made;
-use crate::options::{Method, Options};
-use crate::program::{Graph, Program};
+use crate::options::Options;
+use crate::program::{Graph, Program, degrees};
 use crate::progress::Monitor;
 
 #[derive(Default)]
@@ -44,18 +46,19 @@ impl Solvers {
             let solver = made(&mut self.constrained, || ConstrainedSolver::new(program))?;
             solver.set_bounds(bounds);
             let Strategy { gpu, methods } = choose(Structure::Constrained { variable_count, solver }, options)?;
-            return solver.solve(start.x, &methods, gpu, options, monitor);
+            return solver.solve(start, &methods, gpu, options, monitor);
         }
         let gpu = choose(Structure::Bounded { variable_count }, options)?.gpu;
-        let solver = self.box_solver(program, bounds)?;
-        let mut outcome = solve_box(solver, start, gpu.as_ref(), options, monitor)?;
-        if let Outcome::Solved(point) = &mut outcome
-            && monitor.methods.contains(&Method::Lm)
-        {
-            let fit = solver.covariance(&point.x)?;
-            point.standard_errors = fit.map(|(covariance, _)| covariance.standard_errors().collect());
+        solve_box(self.box_solver(program, bounds)?, start, gpu.as_ref(), options, monitor)
+    }
+
+    /// At a solution. `None` if there are many variables, or the objective is linear.
+    pub fn covariance(&mut self, program: &Program, bounds: &Bounds, x: &[f64]) -> Result<Option<Covariance>> {
+        if x.len() > MAX_VARIABLES || degrees(program).0 <= 1 {
+            return Ok(None);
         }
-        Ok(outcome)
+        let equalities = self.constrained.as_mut().map(|solver| solver.equalities(x)).unwrap_or_default();
+        self.box_solver(program, bounds)?.covariance(x, &equalities).map(Some)
     }
 }
 

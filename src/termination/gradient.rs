@@ -1,6 +1,7 @@
-//! The stopping rule of a box problem.
+//! The test of a box problem's gradient. With a tolerance it is the stopping rule, and without one it tells when the
+//! gain is worth measuring.
 
-use super::status::{Status, Termination};
+use super::comparison::Measure;
 use super::unbounded::has_run_away;
 use crate::backend::{Measures, State};
 
@@ -50,10 +51,7 @@ impl Rule {
         has_run_away(self.start_value, &self.start, state, stalled)
     }
 
-    pub fn describe(&self, termination: &Termination) -> String {
-        let is_flat_start = termination.status == Status::Converged && self.start.gradient_norm == 0.0;
-        let hint = if is_flat_start { "; that is the start, so try another if it may be a saddle" } else { "" };
-        let measure = if self.tol.is_some() { "the projected gradient" } else { "the largest scaled gradient entry" };
-        termination.describe(measure) + hint
+    pub fn measure_name(&self) -> Measure {
+        Measure::Named(if self.tol.is_some() { "the projected gradient" } else { "the largest scaled gradient entry" })
     }
 }

@@ -1,6 +1,6 @@
 //! How far a point and its multipliers are from the KKT conditions, in f64 and in the model's units.
 
-use super::status::Comparison;
+use super::comparison::{Comparison, Measure};
 use super::terms::{GradientTerms, row_terms};
 use crate::derivatives::Functions;
 use crate::linalg::{dot, largest};
@@ -22,7 +22,18 @@ const ROUNDING: f64 = 16.0 * f64::EPSILON;
 const STALLED_GAP: f64 = 1e-7;
 
 /// The conditions, in the order of [`KktPoint::conditions`].
-const CONDITIONS: [&str; 3] = ["the violation", "the Lagrangian's gradient", "the complementarity"];
+const CONDITIONS: [&str; 4] =
+    ["the violation", "the Lagrangian's gradient", "the complementarity", "the excess over an earlier feasible point"];
+
+/// The violation that the default rule allows a constraint with this value and these terms, but for rounding.
+fn sure_violation(row: f64, terms: f64) -> f64 {
+    (VIOLATION * terms).min(VIOLATION_CAP * row.abs().max(1.0))
+}
+
+/// A share of the same, or else the rounding.
+pub fn allowed_violation(share: f64, row: f64, terms: f64) -> f64 {
+    (share * sure_violation(row, terms)).max(ROUNDING * terms)
+}
 
 #[derive(Clone, Debug)]
 pub struct KktPoint {
@@ -39,7 +50,9 @@ pub struct KktPoint {
     /// Whether they do with no allowance for rounding, which far enough out would hide any violation.
     pub is_surely_feasible: bool,
     /// For each condition, its entry that is furthest from passing.
-    pub conditions: [Comparison; 3],
+    pub conditions: [Comparison; 4],
+    /// What the objective could still gain, once that is measured. It then decides in place of the conditions.
+    pub gain: Option<Comparison>,
     /// The gap that is allowed if no step improves the point.
     pub stalled_gap: f64,
 }
@@ -50,14 +63,20 @@ impl KktPoint {
         largest(self.conditions.map(Comparison::ratio))
     }
 
-    /// The condition that is furthest from passing, by name.
-    pub fn worst_condition(&self) -> (&'static str, Comparison) {
-        let conditions = CONDITIONS.into_iter().zip(self.conditions);
-        conditions.max_by(|a, b| a.1.ratio().total_cmp(&b.1.ratio())).expect("three conditions")
+    /// The gain, or else the condition that is furthest from passing.
+    pub fn deciding(&self) -> (Measure, Comparison) {
+        let conditions = CONDITIONS.map(Measure::Named).into_iter().zip(self.conditions);
+        let worst = conditions.max_by(|a, b| a.1.ratio().total_cmp(&b.1.ratio())).expect("some conditions");
+        self.gain.filter(|_| self.is_feasible).map_or(worst, |gain| (Measure::Gain, gain))
     }
 
     pub fn passes(&self) -> bool {
-        self.conditions.iter().all(|condition| condition.passes())
+        self.deciding().1.passes()
+    }
+
+    /// Whether the objective itself, and not the size of its terms, has set what the gap may be.
+    pub fn has_relative_gap(&self) -> bool {
+        self.conditions[2].allowed <= GAP * self.objective.abs()
     }
 
     /// The same point, if it passes as one that no step improves.
@@ -85,6 +104,8 @@ impl KktPoint {
 
 pub struct KktCheck {
     tol: Option<f64>,
+    /// The objective at a feasible point that a solution has to match.
+    pub ceiling: f64,
     /// The size below which a variable counts as 0.
     least_sizes: Vec<f64>,
     has_size: bool,
@@ -92,7 +113,8 @@ pub struct KktCheck {
 
 impl KktCheck {
     pub fn new(tol: Option<f64>, start: &[f64]) -> Self {
-        Self { tol, least_sizes: start.iter().map(|x| 1e-3 * x.abs()).collect(), has_size: largest(start) > 0.0 }
+        let least_sizes = start.iter().map(|x| 1e-3 * x.abs()).collect();
+        Self { tol, ceiling: f64::INFINITY, least_sizes, has_size: largest(start) > 0.0 }
     }
 
     fn sizes(&mut self, x: &[f64]) -> Vec<f64> {
@@ -126,19 +148,18 @@ impl KktCheck {
 
         let sizes = self.sizes(&x);
         let terms = row_terms(functions, &x, &sizes, &values.rows);
-        let allowance = |i: usize| (VIOLATION * terms[i]).min(VIOLATION_CAP * values.rows[i].abs().max(1.0));
-        let violation = |rounding: f64| {
-            let compare =
-                |i: usize| Comparison { measured: violations[i], allowed: allowance(i).max(rounding * terms[i]) };
+        let violation = |allowed: &dyn Fn(f64, f64) -> f64| {
+            let compare = |i: usize| Comparison { measured: violations[i], allowed: allowed(values.rows[i], terms[i]) };
             Comparison::worst((0..terms.len()).map(compare))
         };
         let is_within_tol = self.tol.is_some_and(|tol| infeasibility <= tol);
-        let is_surely_feasible = is_within_tol || violation(0.0).passes();
-        let violation = violation(ROUNDING);
+        let is_surely_feasible = is_within_tol || violation(&sure_violation).passes();
+        let violation = violation(&|row, terms| allowed_violation(1.0, row, terms));
         let mut point = KktPoint {
             is_feasible: is_within_tol || violation.passes(),
             is_surely_feasible,
-            conditions: [violation, Comparison::default(), Comparison::default()],
+            conditions: [violation, Comparison::default(), Comparison::default(), Comparison::default()],
+            gain: None,
             objective: values.objective,
             rows: values.rows,
             stalled_gap: 0.0,
@@ -152,9 +173,11 @@ impl KktCheck {
             let slack = |i: usize| point.y[i].abs().min((sides.ahead(i, point.y[i]) - point.rows[i]).abs());
             let complementarity = largest((0..point.y.len()).map(slack));
             point.conditions =
-                [infeasibility, optimality, complementarity].map(|measured| Comparison { measured, allowed });
+                [infeasibility, optimality, complementarity, 0.0].map(|measured| Comparison { measured, allowed });
         } else if point.is_feasible {
             check_optimality(functions, &mut point, &sizes, &terms);
+            let allowed = point.conditions[2].allowed;
+            point.conditions[3] = Comparison { measured: (point.objective - self.ceiling).max(0.0), allowed };
         }
         Some(point)
     }

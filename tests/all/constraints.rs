@@ -48,6 +48,20 @@ fn assert_solved(solution: &Solution, optimum: f64, case: impl std::fmt::Debug) 
 }
 
 #[test]
+fn each_method_for_constraints_reports_its_own_name() {
+    for (method, name) in [
+        (Method::InteriorPoint, "interior-point"),
+        (Method::AugmentedLagrangian, "augmented-lagrangian"),
+        (Method::Penalty, "penalty"),
+    ] {
+        let solution = solve_text(HS71, name.parse().unwrap());
+        assert_solved(&solution, 17.014017289, name);
+        assert_eq!(solution.methods[0], method);
+        assert_eq!(solution.methods.iter().any(|&inner| inner != method), method == Method::AugmentedLagrangian);
+    }
+}
+
+#[test]
 fn wsm_ends_at_the_points_of_zhong_and_zhou() {
     let cases = [
         (1, [0.0, 0.0], [0.0011, 0.0033]),

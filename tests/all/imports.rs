@@ -27,11 +27,13 @@ const LAYERS: &[&str] = &[
     "model",
     "reformulation",
     "derivatives",
-    "termination",
+    "status",
     "usage",
     "progress",
+    "termination",
     "solution",
     "method",
+    "sqp",
     "bounded",
     "constrained",
     "solve",
@@ -146,7 +148,7 @@ impl<'a> Crate<'a> {
     }
 
     fn scan(&mut self, path: &[String], module: &mut Module, tokens: &[TokenTree]) {
-        let mut at = 0;
+        let mut at: usize = 0;
         while at < tokens.len() {
             let rest = &tokens[at..];
             let before = |count: usize| at.checked_sub(count).map(|index| &tokens[index]);

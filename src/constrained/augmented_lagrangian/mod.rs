@@ -60,6 +60,7 @@ impl AugmentedLagrangian<'_> {
             context.proceed()?;
             subproblem.set_estimates(&estimates, weight);
             inner.tol = Some(tol);
+            inner.max_iter = inner.max_iter.min(end - context.monitor.iterations);
             let view = View { scaling: &scaling, offset: 0.5 * dot(&estimates, &estimates) / weight };
             let (status, minimum) = minimize(subproblem, context, self.gpu.as_ref(), &inner, &x, view)?;
             if context.monitor.precision == Precision::F64 && inner.precision == Precision::Auto {

@@ -212,6 +212,7 @@ impl Solver {
         let mut least = self.damping.max(LEAST_SHIFT / largest(&point.v[..scaled.variable_count]).max(1.0));
         loop {
             let shift = scaled.factorize_convexified(hessian_weight, &diagonal, least, subproblem.delta)?;
+            context.is_nonconvex |= shift > least;
             let direction = point.direction(scaled, &gradient, &residual, |_| subproblem.barrier);
             if direction.error < ACCURATE {
                 return Some((direction, shift));

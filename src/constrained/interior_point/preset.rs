@@ -15,6 +15,8 @@ pub struct Preset {
 impl Preset {
     /// Close to Newton's method on the constraints themselves.
     pub const STANDARD: Self = Self { barrier: 0.1, delta: 1e-6, uses_filter: true, patience: 400 };
+    /// For a second path to a local minimum, which keeps closer to the boundary.
+    pub const SECOND_PATH: Self = Self { barrier: 1e-2, patience: 100, ..Self::STANDARD };
     /// For a start that is worth staying close to.
     pub const WARM: Self = Self { barrier: 1e-4, patience: 2000, ..Self::STANDARD };
     /// For constraints that are nearly dependent, as those of a differential equation on a fine grid.

@@ -23,7 +23,20 @@ fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
         Command::Dispatch { shader, .. } => Some(shader),
         Command::Copy(_) => None,
     });
-    generated.chain(step::shaders(target)).collect()
+    generated.chain(step::shaders(target)).chain(batch_shaders(target)).collect()
+}
+
+/// For a sum of squares and for another objective, with few enough variables to unroll and with more.
+fn batch_shaders(target: Target) -> Vec<Shader> {
+    let shader = |(len, loss)| {
+        let text = format!(
+            "var x {{1..{len}}} >= 0; minimize f: sum {{i in 1..50}} {loss}(sum {{j in 1..{len}}} sin(i * x[j]) - 1)^2;"
+        );
+        let program = crate::Model::parse(&text).unwrap().lower(&[]).unwrap().program;
+        let small = crate::derivatives::SmallModel::new(&program, &[]).unwrap();
+        crate::method::lm::shader::instance_shader(&small, target, &Default::default()).unwrap().unwrap().shader
+    };
+    [(3, ""), (3, "cosh(x[1]) * "), (10, "")].map(shader).into()
 }
 
 fn validated(shader: &Shader, capabilities: Capabilities) -> (naga::Module, ModuleInfo) {

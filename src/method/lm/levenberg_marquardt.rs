@@ -284,12 +284,22 @@ impl<S: Simd> LevenbergMarquardt<S> {
 
     /// Whether, as [`Self::assess`] last found, a free variable has less than `share` of its curvature to itself.
     #[inline(always)]
-    pub fn has_pivot_below(&self, share: f64) -> Mask<S> {
+    fn has_pivot_below(&self, share: f64) -> Mask<S> {
         let matrix = &self.model[1 + self.x.len()..];
         let mut found = self.steps.below(0.0);
         for (i, &active) in self.active.iter().enumerate() {
             let diagonal = triangle(i) + i;
             found = found | (!active & self.factor.entries[diagonal].abs().below(matrix[diagonal].abs() * share));
+        }
+        found
+    }
+
+    /// Whether, as [`Self::assess`] last found, a free variable has a negative pivot.
+    #[inline(always)]
+    pub fn is_indefinite(&self) -> Mask<S> {
+        let mut found = self.steps.below(0.0);
+        for (i, &active) in self.active.iter().enumerate() {
+            found = found | (!active & self.factor.entries[triangle(i) + i].below(0.0));
         }
         found
     }

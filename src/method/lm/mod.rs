@@ -2,7 +2,6 @@
 //!
 //! The steps are written once over SIMD lanes. A single problem takes one lane, and a batch all of them.
 
-mod basis;
 mod levenberg_marquardt;
 pub mod shader;
 mod stepper;

@@ -217,7 +217,8 @@ fn large_and_constrained_instances_go_through_the_other_methods() {
     let fits = solve(&constrained, &[2.0, 6.0], &on(Device::Cpu));
     assert_converged(&fits);
     assert_close(&fits.x, &[1.0, 1.0, 3.0, 3.0], 1e-6);
-    assert!(fits.standard_errors.iter().all(|error| error.is_nan()));
+    // Two squares leave two variables no degree of freedom.
+    assert_eq!(fits.standard_errors, [f64::INFINITY; 4]);
 }
 
 #[test]

@@ -1,34 +1,9 @@
-//! How a solve ended, and the words for it.
+//! The comparison that ended a solve, and the words for it.
 
-use serde::Serialize;
+use crate::status::Status;
 
-use crate::choice::names;
-
-/// How a solve ended. With any status, the solution holds the best point found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
-#[serde(into = "String")]
-#[non_exhaustive]
-pub enum Status {
-    /// The stopping rule holds at the returned point, as evaluated in f64 on the CPU.
-    Converged,
-    /// [`Options::max_iter`](crate::Options::max_iter) was reached.
-    IterationLimit,
-    /// [`Options::time_limit`](crate::Options::time_limit) was reached.
-    TimeLimit,
-    /// No further progress was possible, and the stopping rule does not hold.
-    Stalled,
-    /// The objective improves without limit.
-    Unbounded,
-    /// No point was found that satisfies the constraints.
-    Infeasible,
-    /// The callback asked to stop.
-    Interrupted,
-    /// An instance of a batch has bad data.
-    Invalid,
-}
-
-names!(Status, "status": Converged "converged", IterationLimit "iteration_limit", TimeLimit "time_limit",
-    Stalled "stalled", Unbounded "unbounded", Infeasible "infeasible", Interrupted "interrupted", Invalid "invalid");
+const STALL_ADVICE: &str =
+    "centre and scale the data, look for a jump in the objective or a wrong gradient, or set a looser tol";
 
 /// A measure beside the most that a rule allows it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -63,29 +38,35 @@ impl Comparison {
     }
 }
 
+/// What a comparison measures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Measure {
+    Gain,
+    Named(&'static str),
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Termination {
     pub status: Status,
     pub comparison: Comparison,
-    /// Whether the comparison is by the rule for a point that no step improves.
-    pub stalled: bool,
+    pub measure: Measure,
 }
 
 impl Termination {
-    /// The message, given what the comparison measures.
-    pub fn describe(&self, measure: &str) -> String {
+    pub fn describe(&self) -> String {
         let Comparison { measured, allowed } = self.comparison;
-        let comparison = match self.comparison.passes() {
-            true => format!("{measure} is {measured:.2e}, within {allowed:.2e}"),
-            false => format!("{measure} is {measured:.2e}, above {allowed:.2e}"),
+        let side = if self.comparison.passes() { "within" } else { "above" };
+        let comparison = match self.measure {
+            Measure::Gain if !measured.is_finite() => "the objective can still improve".into(),
+            Measure::Gain => format!("the gain that remains is {measured:.2e}, {side} {allowed:.2e}"),
+            Measure::Named(name) => format!("{name} is {measured:.2e}, {side} {allowed:.2e}"),
         };
         match self.status {
-            Status::Converged if self.stalled => format!("{comparison}, and rounding allows no better point"),
             Status::IterationLimit => {
                 format!("{comparison} at the iteration limit; raise it, or start again from here")
             }
             Status::TimeLimit => format!("{comparison} at the time limit; raise it, or start again from here"),
-            Status::Stalled => format!("{comparison}, but no step improves the point"),
+            Status::Stalled => format!("{comparison}, but no step improves the point; {STALL_ADVICE}"),
             Status::Unbounded => "the objective improves without limit; a bound may be missing".into(),
             Status::Interrupted => format!("stopped on request; {comparison}"),
             _ => comparison,
