@@ -14,7 +14,7 @@ use crate::simd::Lanes;
 use crate::termination::Status;
 
 /// The moves, as shares of a variable's size. The units of a variable at 0 are unknown, so they range widely.
-const SHARES: [f64; 4] = [1e-5, 1e-2, 1.0, 1e3];
+const SHARES: [f64; 4] = [1e3, 1.0, 1e-2, 1e-5];
 /// The signs of the variables in turn.
 const SIGNS: [[f64; 2]; 3] = [[1.0, 1.0], [1.0, -1.0], [-1.0, -1.0]];
 /// A fall of this share of the objective is no rounding.
@@ -58,26 +58,25 @@ impl WithSimd for Probes<'_> {
             finishes.of(instance).0.is_some_and(|finish| finish.status == Status::Converged)
                 && (0..len).any(|variable| self.is_blind(instance, variable))
         };
-        let suspects: Vec<_> = (0..chunk.instances.len()).filter(is_suspect).collect();
+        let mut suspects: Vec<_> = (0..chunk.instances.len()).filter(is_suspect).collect();
         let mut has_way_down = vec![false; chunk.instances.len()];
-        if suspects.is_empty() {
-            return has_way_down;
-        }
-        let mut machine = InstanceMachine::new(simd, &chunk.small.tape);
-        for group in suspects.chunks(Lanes::<S>::WIDTH) {
-            let instance = |lane: usize| group[lane.min(group.len() - 1)];
-            for (entry, cell) in machine.arguments()[len..].iter_mut().take(chunk.small.data_len).enumerate() {
-                *cell = Lanes::from_fn(simd, |lane| chunk.data(instance(lane))[entry]);
-            }
-            for (share, signs) in SHARES.into_iter().flat_map(|share| SIGNS.map(|signs| (share, signs))) {
-                for (variable, cell) in machine.arguments()[..len].iter_mut().enumerate() {
-                    *cell =
-                        Lanes::from_fn(simd, |lane| self.probe(instance(lane), variable, share * signs[variable % 2]));
+        let mut machine = None;
+        for (share, signs) in SHARES.into_iter().flat_map(|share| SIGNS.map(|signs| (share, signs))) {
+            for group in std::mem::take(&mut suspects).chunks(Lanes::<S>::WIDTH) {
+                let machine = machine.get_or_insert_with(|| InstanceMachine::new(simd, &chunk.small.tape));
+                let instance = |lane: usize| group[lane.min(group.len() - 1)];
+                for (k, cell) in machine.arguments()[..len + chunk.small.data_len].iter_mut().enumerate() {
+                    *cell = Lanes::from_fn(simd, |lane| match k.checked_sub(len) {
+                        Some(entry) => chunk.data(instance(lane))[entry],
+                        None => self.probe(instance(lane), k, share * signs[k % 2]),
+                    });
                 }
                 machine.run();
                 for (&instance, found) in group.iter().zip(machine.output(0).to_array()) {
                     let value = finishes.of(instance).2[0];
-                    has_way_down[instance] |= value - found > VISIBLE * value.abs();
+                    has_way_down[instance] = value - found > VISIBLE * value.abs();
+                    // Variables that change nothing over so long a move play no part.
+                    suspects.extend((found != value && !has_way_down[instance]).then_some(instance));
                 }
             }
         }

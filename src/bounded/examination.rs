@@ -37,7 +37,9 @@ impl Examiner for Examination<'_> {
         let spent = monitor.evaluations as f64 * work::trial(len, program);
         // Nothing tells what a closure costs, so none of its evaluations count as free.
         let free = if program.is_some() { work::UNNOTICED } else { 0.0 };
+        let is_doubtful = monitor.iterations == 0 || checker.has_cancellation();
         let budget = match occasion {
+            Occasion::Stationary if !is_doubtful => free.min(work::ROUTINE).max(CHECK_SHARE * spent),
             Occasion::Stationary => free.max(CHECK_SHARE * spent),
             Occasion::Stalled => free.max(spent),
             // The main methods factorise a band themselves, for far less.

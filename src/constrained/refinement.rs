@@ -19,7 +19,9 @@ pub fn refine(context: &mut Context, scaled: Option<&mut Scaled>) -> Flow {
     }
     let [len, row_count] = [functions.bounds.len(), functions.sides.len()];
     let step_work = sqp::step_work(len, row_count, work::product(len, Some(&functions.program)));
-    if len * row_count <= MAX_ENTRIES && (len <= MAX_VARIABLES || step_work <= work::UNNOTICED) {
+    let is_doubtful = context.is_nonconvex || !best.passes() || !best.has_relative_gap();
+    let budget = if is_doubtful { work::UNNOTICED } else { work::ROUTINE };
+    if len * row_count <= MAX_ENTRIES && (len <= MAX_VARIABLES || step_work <= budget) {
         return dense_gain::refine(context);
     }
     match scaled.filter(|scaled| scaled.has_hessian && !is_linear && best.passes()) {

@@ -18,8 +18,9 @@ pub const ROUND_TRIP: f64 = 1e5;
 /// Storing an entry of a sparse matrix, and reading it in both triangular solves.
 pub const ENTRY: f64 = 3.0 * SCATTERED;
 
-/// What a check may cost however short the solve was, since nobody waits for it.
+/// What a check may cost however short the solve was: if there are grounds for doubt, and if there are none.
 pub const UNNOTICED: f64 = 2e7;
+pub const ROUTINE: f64 = 1e6;
 
 /// A value with its gradient costs about so many values.
 const GRADIENT_COST: f64 = 3.0;

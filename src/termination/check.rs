@@ -17,6 +17,8 @@ pub const OFF_SINGULARITY: f64 = 1e-8;
 /// The relative size of a probe. It is far above rounding, and small enough to see the curvature at the point.
 const PROBE: f64 = 1e-6;
 const PROBE_COUNT: u64 = 3;
+/// The terms of an ordinary fit are up to so many times its misfit.
+const CANCELLATION: f64 = 1e4;
 /// The current and the trial point, each with its gradient.
 const STATE_VECTORS: usize = 4;
 
@@ -154,6 +156,11 @@ impl<'a, 'f> Checker<'a, 'f> {
         let summary = IterationSummary { method, value, optimality: measures.optimality, infeasibility: 0.0 };
         monitor.report(summary, &mut || Ok(self.cpu.values(current.x).to_vec()));
         true
+    }
+
+    /// Whether the terms that cancel in the objective dwarf it or its decrease, as they do with uncentred data.
+    pub fn has_cancellation(&self) -> bool {
+        self.probed_terms > CANCELLATION * self.state.value.abs().min(self.baseline.value - self.state.value)
     }
 
     /// Frees all that a method on the CPU has taken.
