@@ -88,6 +88,16 @@ fn the_steps_on_a_membrane_do_not_grow_with_its_grid() {
 }
 
 #[test]
+fn newton_does_not_wander_on_a_steep_minimal_surface() {
+    let mut model = Model::open(own("benches/models/surface.mod")).unwrap();
+    model.set("N", 400.0).unwrap();
+    let mut options = on(Device::Cpu);
+    options.tol = Some(2.5e-8);
+    options.max_iter = 25;
+    assert_eq!(solve(&model, &options).status, Status::Converged);
+}
+
+#[test]
 fn each_method_identifies_the_exact_active_set() {
     for (base, term) in [(1, 1), (2, 2), (1, 3)] {
         let model = generated(base, term, 0.0);

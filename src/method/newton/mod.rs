@@ -145,7 +145,9 @@ impl<'a> Newton<'a> {
         let NewtonSystem { scale, shift, direction, typical } = self.system;
         let [descent, size] = self.complete.run(backend, state.current, &[scale, shift, direction], &[typical])?;
         let mut search = LineSearch::new(backend, state, Direction::Stored(direction), 0.0);
-        search.slack = self.nonmonotone.slack(state);
+        // A membrane has no curved valley to cut across. A step uphill there is an overshoot in a few steep cells, which
+        // the next step repeats in the other direction.
+        search.slack = if self.solver.has_multigrid() { 0.0 } else { self.nonmonotone.slack(state) };
         let found = search.run_twice(backend, state)?;
         Ok(found.inspect(|trial| {
             self.adapt(search.length, trial.value <= state.value + search.noise, descent / size);

@@ -114,6 +114,10 @@ impl<'a> Solver<'a> {
         })
     }
 
+    pub fn has_multigrid(&self) -> bool {
+        self.multigrid.is_some() || self.algebraic.is_some()
+    }
+
     /// Frees the host's memory that can be filled again quickly.
     pub fn rest(&mut self) {
         self.multigrid = None;
