@@ -8,6 +8,7 @@ boxmin's time includes reading its files and compiling the model, and the peers'
 import argparse
 import statistics
 import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -76,14 +77,24 @@ class Benchmark:
                         results.append((seconds, f"{name}, {count}"))
         return min(results, default=(self.time_limit, ""))
 
-    def race(self, problem: Problem, tolerance: float, ours: float | None) -> list[str]:
+    def time_alone(self, peer: peers.Peer, problem: Problem, tolerance: float) -> tuple[float | None, float]:
+        """A peer's seconds on one thread, and its CPU seconds whether it finished or not."""
+        cpu_seconds = []
+
+        def solve_once() -> float | None:
+            began = time.process_time()
+            seconds = peer(problem, tolerance, self.time_limit)
+            cpu_seconds.append(time.process_time() - began)
+            return seconds
+
+        return median_seconds(solve_once), statistics.median(cpu_seconds)
+
+    def race(self, problem: Problem, tolerance: float, ours: float | None, our_cpu: float) -> list[str]:
         """The peers' cells. A peer that does not finish in the time limit gives a lower bound of the ratio."""
         if not self.peers:
             return []
-        alone = {
-            name: median_seconds(partial(peer, problem, tolerance, self.time_limit))
-            for name, peer in self.peers.items()
-        }
+        timed = {name: self.time_alone(peer, problem, tolerance) for name, peer in self.peers.items()}
+        alone = {name: seconds for name, (seconds, _) in timed.items()}
         best, who = self.fastest_peer(problem, tolerance, alone)
 
         def ratio(seconds: float | None) -> str:
@@ -93,7 +104,9 @@ class Benchmark:
 
         cells = [f"{seconds:.3g}" if seconds else "no" for seconds in alone.values()]
         cells.append(f"{best:.3g} ({who})" if who else "no")
-        return [*cells, ratio(next(iter(alone.values()))), ratio(best if who else None)]
+        first, first_cpu = next(iter(timed.values()))
+        by_cpu = f"{'' if first else 'over '}{first_cpu / our_cpu:.1f}" if ours else ""
+        return [*cells, ratio(first), by_cpu, ratio(best if who else None)]
 
     def evaluation_cells(self, workload: Workload, problem: Problem) -> list[str]:
         """The time of an evaluation within `lbfgs`, and how near that is to the limit that binds."""
@@ -113,7 +126,8 @@ class Benchmark:
     def run(self, names: list[str], factor: float) -> None:
         theirs = [f"{name} s" for name in self.peers]
         if self.peers:
-            theirs += ["Best peer s (BLAS threads)", f"Ratio to {next(iter(self.peers))}", "To the best peer"]
+            ratios = [f"Ratio to {next(iter(self.peers))}", "By CPU time", "To the best peer"]
+            theirs += ["Best peer s (BLAS threads)", *ratios]
         print_header("Workload", "Variables", "boxmin s", *theirs)
         details = []
         for name in names:
@@ -123,7 +137,7 @@ class Benchmark:
             (self.folder / f"{name}.arguments").write_text(" ".join([*problem.arguments, "--tol", str(tolerance)]))
             seconds, run = self.solve(problem, tolerance)
             ours = f"{seconds:.3g}" if seconds else "no"
-            print_row(name, f"{len(problem.start):,}", ours, *self.race(problem, tolerance, seconds))
+            print_row(name, f"{len(problem.start):,}", ours, *self.race(problem, tolerance, seconds, run.cpu_seconds))
             summary = run.summary
             solve = [", ".join(summary["methods"]), summary["iterations"], f"{summary['seconds']['setup']:.3f}"]
             memory = [f"{size / 1e6:.0f}" for size in (workload.data_bytes(), run.peak_bytes)]
