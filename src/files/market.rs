@@ -128,13 +128,18 @@ fn parse_coordinates(body: Body, banner: &Banner, shape: [usize; 2], entry_count
 /// The count that a line opens with, and what follows the blanks after it.
 fn split_index(line: &str) -> Option<(usize, &str)> {
     let line = line.strip_prefix('+').unwrap_or(line);
-    let mut index = 0_usize;
+    let mut index = 0_u64;
     let mut len = 0;
-    for digit in line.bytes().take_while(u8::is_ascii_digit) {
-        index = index.checked_mul(10)?.checked_add(usize::from(digit - b'0'))?;
+    while let Some(&digit @ b'0'..=b'9') = line.as_bytes().get(len) {
+        index = index.wrapping_mul(10).wrapping_add(u64::from(digit - b'0'));
         len += 1;
     }
-    let rest = line[len..].trim_start();
+    // So few digits cannot have wrapped around.
+    let index = if len <= u64::MAX.ilog10() as usize { index.try_into().ok()? } else { line[..len].parse().ok()? };
+    let rest = match line.as_bytes()[len..] {
+        [b' ', b'!'..=b'~', ..] => &line[len + 1..],
+        _ => line[len..].trim_start(),
+    };
     (len > 0 && (rest.is_empty() || len + rest.len() < line.len())).then_some((index, rest))
 }
 
@@ -239,6 +244,8 @@ mod tests {
         for (text, cause) in [
             ("coordinate complex general\n1 1 1\n1 1 1 1", "a.mtx:1: `complex`"),
             ("coordinate real general\n2 2 1\n0 1 1", "a.mtx:3: entry (0, 1) is outside"),
+            ("coordinate real general\n2 2 1\n18446744073709551617 1 1", "a.mtx:3: expected a row"),
+            ("coordinate real general\n2 2 1\n1 1-5", "a.mtx:3: expected a row"),
             ("coordinate real general\n2 2 1\n1 1 1,5", "a.mtx:3: expected a row, a column and a number"),
             ("coordinate real general\n2 2 9000000000000\n1 1 1", "promises 9000000000000 entries"),
             ("coordinate real general\n9000000000000 2 0", "over the limit"),

@@ -66,8 +66,11 @@ impl TupleList {
         }
         let mut rows: Vec<_> = (0..self.len() as u32).collect();
         if let &[column] = columns {
-            let keys: Vec<_> = self.components.iter().skip(column).step_by(self.width).map(|key| key + 0.0).collect();
-            rows.sort_by(|&a, &b| keys[a as usize].total_cmp(&keys[b as usize]));
+            let keys = self.components.chunks_exact(self.width).map(|row| row[column] + 0.0);
+            if !keys.clone().is_sorted() {
+                let keys: Vec<_> = keys.collect();
+                rows.sort_by(|&a, &b| keys[a as usize].total_cmp(&keys[b as usize]));
+            }
         } else {
             rows.sort_by(|&a, &b| compare(self.key(a, columns), self.key(b, columns)));
         }
