@@ -223,3 +223,36 @@ def test_a_linear_program_in_years(loss, seed):
     model = POLYNOMIAL + f"var e {{1..m}}; minimize f: {loss};"
     least = boxmin.solve(model, {"t": centred, "y": y}).objective
     assert solve("alone", model, {"t": AXES["years"], "y": y})[:2] == ("converged", pytest.approx(least, rel=1e-5))
+
+
+def test_a_long_column_above_its_critical_load_buckles():
+    model = """param n; var angle {0..n}; fix angle[0] := 0;
+    minimize energy: sum {i in 1..n} (n * (angle[i] - angle[i-1])^2 / 2 + 3 * (cos(angle[i]) - 1) / n);"""
+    energies = [boxmin.solve(model, {"n": n}).objective for n in (100, 20000)]
+    assert energies[0] < -0.05
+    assert energies[1] == pytest.approx(energies[0], rel=0.1)
+
+
+@pytest.mark.parametrize("size", [60, 250])
+def test_a_phase_field_leaves_its_unstable_uniform_state(size):
+    model = """param n; var u {0..n, 0..n}; fix {i in 0..n} u[i,0] := 0; minimize energy:
+    sum {i in 1..n, j in 1..n} ((u[i,j] - u[i-1,j])^2 + (u[i,j] - u[i,j-1])^2 + 10 * (u[i,j]^2 - 1)^2 / n^2);"""
+    assert solve("alone", model, {"n": size})[:2] == ("converged", pytest.approx(4.2, abs=0.1))
+
+
+@pytest.mark.parametrize("size", [20, 700])
+def test_a_start_on_another_eigenvector_is_left(size):
+    model = """param n; param v {1..n}; var x {i in 1..n} := if i = 1 then 1 else 0;
+    minimize f: -sum {i in 1..n} v[i] * x[i]^2; s.t. unit: sum {i in 1..n} x[i]^2 = 1;"""
+    assert_minimum(solve("alone", model, {"v": np.linspace(1, 3, size)}), -3)
+
+
+@pytest.mark.parametrize("size", [100, 2000])
+@pytest.mark.parametrize("offset", [1e5, 1e8])
+def test_an_isotonic_regression_far_from_zero(offset, size):
+    model = """param n; param y {1..n}; var x {1..n}; s.t. rising {i in 2..n}: x[i] >= x[i-1];
+    minimize f: sum {i in 1..n} (x[i] - y[i])^2;"""
+    y = offset + np.linspace(0, 5, size) + np.random.default_rng(12).normal(size=size)
+    assert_minimum(
+        solve("alone", model, {"y": y}), ((optimize.isotonic_regression(y - offset).x - y + offset) ** 2).sum()
+    )

@@ -11,6 +11,8 @@ use crate::termination::{Checker, Examiner, Finding, Occasion};
 
 /// A check may cost this share of the solve so far.
 const CHECK_SHARE: f64 = 0.1;
+/// A start that is stationary is likely a saddle, so its check may cost as many trial steps as a solve would.
+const SOLVE_TRIALS: f64 = 2000.0;
 /// A method that has not ended after so many iterations may be crawling. It is reviewed then, and at each doubling.
 const FIRST_REVIEW: u64 = 200;
 /// A review takes place if so many of its steps cost no more than the solve so far.
@@ -37,8 +39,10 @@ impl Examiner for Examination<'_> {
         let spent = monitor.evaluations as f64 * work::trial(len, program);
         // Nothing tells what a closure costs, so none of its evaluations count as free.
         let free = if program.is_some() { work::UNNOTICED } else { 0.0 };
-        let is_doubtful = monitor.iterations == 0 || checker.has_cancellation();
+        let is_doubtful = checker.has_cancellation();
+        let is_start = monitor.iterations == 0 && checker.state.value == checker.baseline.value;
         let budget = match occasion {
+            Occasion::Stationary if is_start && program.is_some() => free.max(SOLVE_TRIALS * work::trial(len, program)),
             Occasion::Stationary if !is_doubtful => free.min(work::ROUTINE).max(CHECK_SHARE * spent),
             Occasion::Stationary => free.max(CHECK_SHARE * spent),
             Occasion::Stalled => free.max(spent),

@@ -4,7 +4,7 @@
 //! much, conjugate gradients give a gain that grows towards the true one. Both add the diagonal of Coleman and Li
 //! (1996), so that a variable gains only as far as its bound.
 
-use crate::backend::{Backend, Direction, State, Vector, vectors};
+use crate::backend::{Backend, Direction, Point, State, Vector, vectors};
 use crate::cpu::CpuBackend;
 use crate::derivatives::{Derivatives, work};
 use crate::error::Result;
@@ -20,7 +20,11 @@ use crate::termination::{Checker, Comparison, Finding, GainScales, Occasion, Pat
 /// After so many steps the main method gets the point back.
 const MAX_STEPS: usize = 30;
 /// The shares of the Hessian's diagonal that are added in turn, until a singular matrix has a factor.
-const DAMPINGS: [f64; 3] = [4.0 * f64::EPSILON, 1e-12, 1e-9];
+const DAMPINGS: [f64; 2] = [4.0 * f64::EPSILON, 1e-13];
+/// With more damping than this, a factor no longer gives the gain.
+const SLIGHT_DAMPING: f64 = 1e-9;
+/// A start gets a first look with so many products, which shows a steep saddle far sooner than a factor would.
+const FIRST_LOOK: usize = 20;
 /// So narrow a band costs no more than the fewest conjugate gradients do.
 const MAX_HALF_BANDWIDTH: usize = 2;
 /// Conjugate gradients get at least so many products, and end at this share of the first residual.
@@ -29,8 +33,11 @@ const FORCING: f64 = 1e-4;
 /// The variables are scaled by up to so many rounds of equilibration, with this share of the products.
 const ROUNDS: usize = 3;
 const SCALING_SHARE: usize = 4;
-/// The look for a saddle gets at most so many products, since a steep way down shows soon.
-const SADDLE_PRODUCTS: usize = 50;
+/// Where the Hessian is indefinite, the damping grows by this factor until it has a factor, up to the limit. So many
+/// inverse iterations then leave a direction that curves down.
+const DAMPING_GROWTH: f64 = 4.0;
+const MAX_DAMPING: f64 = 1e3;
+const INVERSE_ITERATIONS: usize = 20;
 /// The lengths that are tried along a direction of negative curvature, each a quarter of the last.
 const ESCAPE_TRIALS: i32 = 10;
 
@@ -46,6 +53,8 @@ pub struct LargeExamination<'a, 'c, 'f> {
     system: NewtonSystem,
     cg: Option<ConjugateGradients>,
     equilibration: Option<Equilibration>,
+    /// A direction of negative curvature that a factor has found at the point.
+    way_down: Option<Vector>,
     may_step: bool,
 }
 
@@ -57,7 +66,7 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         let [scale, shift, direction] = vectors(checker.cpu)?;
         checker.cpu.values_mut(scale).fill(1.0);
         let system = NewtonSystem { scale, shift, direction, typical: 1.0 };
-        Ok(Self { checker, derivatives, products, system, cg: None, equilibration: None, may_step })
+        Ok(Self { checker, derivatives, products, system, cg: None, equilibration: None, way_down: None, may_step })
     }
 
     /// A check may take `budget` work. Once it has failed, each step may take `step_budget`. `None` if the point is not
@@ -69,6 +78,12 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         mut budget: f64,
         step_budget: f64,
     ) -> Result<Option<Finding>> {
+        if monitor.iterations == 0 && self.checker.state.measures.gradient_norm == 0.0 {
+            self.set_shift(0.0);
+            if self.escape(FIRST_LOOK, self.scales(false).allowed_at_last(0.0))? {
+                return Ok(Some(self.leave_saddle(monitor)));
+            }
+        }
         let mut patience = Patience::default();
         let mut comparison = Comparison::default();
         let mut is_progress = true;
@@ -88,12 +103,10 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
             log::debug!("a Newton step would gain {gain:.1e} of {scales:?}, by a factor: {is_exact}");
             let before = scales.value;
             if comparison.passes() || !is_progress || !self.search()? {
-                let is_saddle = !is_exact && self.escape(product_count, at_last.allowed)?;
-                if !is_saddle {
-                    return Ok(Some(Finding::Settled(if comparison.passes() { comparison } else { at_last })));
-                }
-                let _ = self.may_step && self.checker.step_to_trial(monitor);
-                return Ok(Some(Finding::Unfinished(Comparison { measured: f64::INFINITY, ..comparison })));
+                let is_saddle =
+                    (!is_exact || self.way_down.is_some()) && self.escape(product_count, at_last.allowed)?;
+                let settled = Finding::Settled(if comparison.passes() { comparison } else { at_last });
+                return Ok(Some(if is_saddle { self.leave_saddle(monitor) } else { settled }));
             }
             if !(self.may_step && self.checker.step_to_trial(monitor)) {
                 break;
@@ -102,6 +115,13 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
             budget = step_budget;
         }
         Ok(Some(Finding::Unfinished(comparison)))
+    }
+
+    fn leave_saddle(&mut self, monitor: &mut Monitor) -> Finding {
+        if self.may_step {
+            self.checker.step_to_trial(monitor);
+        }
+        Finding::Unfinished(Comparison { measured: f64::INFINITY, allowed: 0.0 })
     }
 
     /// Leaves out the active variables, and adds `damping` times the scale to the others.
@@ -170,7 +190,50 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
                 return Ok(true);
             }
         }
+        let mut damping = DAMPINGS[DAMPINGS.len() - 1];
+        while damping < MAX_DAMPING && !self.checker.state.is_out_of_time() {
+            damping *= DAMPING_GROWTH;
+            self.set_shift(damping);
+            if solve(self.checker.cpu, &self.checker.state, self.system)? {
+                self.way_down = Some(self.inverse_iteration(&mut solve)?);
+                return Ok(damping <= SLIGHT_DAMPING && solve(self.checker.cpu, &self.checker.state, self.system)?);
+            }
+        }
         Ok(false)
+    }
+
+    /// The direction of least curvature, relative to the scales.
+    fn inverse_iteration(
+        &mut self,
+        mut solve: impl FnMut(&mut dyn Backend, &State, NewtonSystem) -> Result<bool>,
+    ) -> Result<Vector> {
+        let pull = self.random_pull()?;
+        let NewtonSystem { scale, direction, .. } = self.system;
+        let Checker { cpu, state, .. } = self.checker;
+        let pulled = State { current: Point { gradient: pull, ..state.current }, ..*state };
+        for _ in 0..INVERSE_ITERATIONS {
+            solve(*cpu, &pulled, self.system)?;
+            let length = largest(cpu.values(direction));
+            cpu.rewrite(pull, |cpu, i| -cpu.values(scale)[i] * cpu.values(direction)[i] / length);
+        }
+        cpu.rewrite(pull, |cpu, i| cpu.values(direction)[i]);
+        Ok(pull)
+    }
+
+    /// A stand-in for the gradient, which pulls a variable on a bound into the box.
+    fn random_pull(&mut self) -> Result<Vector> {
+        let Checker { cpu, state, .. } = self.checker;
+        let pull = cpu.vector()?;
+        let mut random = fastrand::Rng::with_seed(0);
+        cpu.rewrite(pull, |cpu, i| {
+            let weight = (0.5 + 0.5 * random.f64()) * cpu.values(self.system.scale)[i].sqrt();
+            match cpu.values(state.current.x)[i] {
+                x if x == cpu.bounds().lower[i] => -weight,
+                x if x == cpu.bounds().upper[i] || random.bool() => weight,
+                _ => -weight,
+            }
+        });
+        Ok(pull)
     }
 
     fn solve_by_products(&mut self, product_count: usize) -> Result<()> {
@@ -232,24 +295,20 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
 
     /// Whether a direction of negative curvature gains more than `least`. The point is then the trial point.
     fn escape(&mut self, product_count: usize, least: f64) -> Result<bool> {
-        let Checker { cpu, state, baseline, .. } = self.checker;
-        let (here, baseline) = (state.current, *baseline);
-        let pull = cpu.vector()?;
-        let mut random = fastrand::Rng::with_seed(0);
-        // A variable on a bound is pulled into the box.
-        cpu.rewrite(pull, |cpu, i| {
-            let weight = (0.5 + 0.5 * random.f64()) * cpu.values(self.system.scale)[i].sqrt();
-            match cpu.values(here.x)[i] {
-                x if x == cpu.bounds().lower[i] => -weight,
-                x if x == cpu.bounds().upper[i] || random.bool() => weight,
-                _ => -weight,
-            }
-        });
-        if !self.conjugate_gradients(pull, product_count.min(SADDLE_PRODUCTS))? {
-            return Ok(false);
+        if let Some(way_down) = self.way_down.take()
+            && self.falls_along(way_down, least)?
+        {
+            return Ok(true);
         }
-        let Checker { cpu, state, .. } = self.checker;
+        let pull = self.random_pull()?;
+        let is_indefinite = self.conjugate_gradients(pull, product_count / 2)?;
         let [_, search] = self.cg.as_ref().expect("they have run").vectors;
+        Ok(is_indefinite && self.falls_along(search, least)?)
+    }
+
+    fn falls_along(&mut self, search: Vector, least: f64) -> Result<bool> {
+        let Checker { cpu, state, baseline, .. } = self.checker;
+        let here = state.current;
         let radius = |i: usize| Some(cpu.values(here.x)[i].abs().max(baseline.x[i].abs())).filter(|&size| size > 0.0);
         let reach = largest(cpu.values(search).iter().enumerate().map(|(i, step)| step / radius(i).unwrap_or(1.0)));
         for length in (0..ESCAPE_TRIALS).flat_map(|k| [1.0, -1.0].map(|sign| sign * 0.25_f64.powi(k) / reach)) {

@@ -1,5 +1,7 @@
 //! A small box problem at the checker's point, as sequential quadratic programming sees it.
 
+use std::time::Instant;
+
 use crate::backend::{Backend, Point, Vector};
 use crate::bounds::Bounds;
 use crate::derivatives::Derivatives;
@@ -54,6 +56,10 @@ impl LocalProblem for LocalBox<'_, '_, '_, '_> {
 
     fn hessian<'a>(&'a mut self, _: &'a [f64], _: &'a [f64]) -> Box<dyn Operator + 'a> {
         Box::new(self)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.monitor.deadline
     }
 
     fn advance(&mut self, to: &Iterate, _: &[f64]) -> bool {

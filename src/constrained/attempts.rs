@@ -157,6 +157,10 @@ impl<'a> Attempts<'a> {
             }
             refine(context, self.scaled.as_deref_mut())?;
         }
+        if context.best.passes() && context.may_be_saddle {
+            let x = perturbed(&context.functions.bounds, &context.best.x, OFF_STATIONARY, 0);
+            self.look_further(context, Attempt::Nonlinear(Preset::STANDARD), &x)?;
+        }
         if context.best.passes() && self.is_worth_second_path(context) {
             return self.look_further(context, Attempt::Nonlinear(Preset::SECOND_PATH), &self.start.clone());
         }

@@ -50,6 +50,8 @@ pub struct Context<'a, 'm> {
     pub has_tol: bool,
     /// Whether a step has met negative curvature.
     pub is_nonconvex: bool,
+    /// Whether the best point, if it is too large for the dense check, has negative curvature along its constraints.
+    pub may_be_saddle: bool,
     pub baseline: Baseline<'a>,
     pub start: KktPoint,
     pub best: KktPoint,
@@ -80,6 +82,7 @@ impl<'a, 'm> Context<'a, 'm> {
         Some(Self {
             has_tol: tol.is_some(),
             is_nonconvex: false,
+            may_be_saddle: false,
             baseline: Baseline {
                 x: cold_start,
                 value: cold.iter().map(value_if_feasible).fold(check.ceiling, f64::max),

@@ -1,5 +1,7 @@
 //! The last word on a small problem: sequential quadratic programming from the best feasible point.
 
+use std::time::Instant;
+
 use super::context::{Context, Flow};
 use crate::bounds::Bounds;
 use crate::linalg::Operator;
@@ -79,6 +81,10 @@ impl LocalProblem for LocalConstrained<'_, '_, '_> {
 
     fn hessian<'a>(&'a mut self, x: &'a [f64], y: &'a [f64]) -> Box<dyn Operator + 'a> {
         Box::new(self.context.functions.hessian_product(x, y))
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.context.monitor.deadline
     }
 
     fn advance(&mut self, to: &Iterate, y: &[f64]) -> bool {

@@ -32,10 +32,18 @@ pub fn refine(context: &mut Context, scaled: &mut Scaled) -> Flow {
     scaled.weight = 1.0;
     scaled.rescale(context.functions, &context.best.x);
     for count in 0.. {
-        let Some(step) = newton_step(context, scaled).filter(|step| step.gain > step.scales.allowed()) else { break };
+        let step = newton_step(context, scaled);
+        context.may_be_saddle = step.is_none();
+        let Some(step) = step else { break };
+        let gain = Comparison { measured: step.gain, allowed: step.scales.allowed() };
+        if gain.passes() {
+            // This gain is for one active set, so the conditions have to hold too.
+            context.best.gain = context.best.passes().then_some(gain);
+            break;
+        }
         let better = (0..TRIALS).find_map(|k| trial(context, scaled, &step, 0.25_f64.powi(k)));
         if count > 0 || better.is_some() {
-            let allowed = if better.is_some() { step.scales.allowed() } else { step.scales.allowed_at_last(0.0) };
+            let allowed = if better.is_some() { gain.allowed } else { step.scales.allowed_at_last(0.0) };
             context.best.gain = Some(Comparison { measured: step.gain, allowed }).filter(|gain| !gain.passes());
         }
         let Some(point) = better.filter(|_| count < MAX_STEPS) else { break };

@@ -3,6 +3,8 @@
 //! It minimises `c'z + z'z / 2` from `z = 0`. The iterates stay as small as the answer, so a large `c` that the
 //! constraints hold back costs no digits. The active normals are kept as `Q R`, updated by Givens rotations.
 
+use std::time::Instant;
+
 use super::elimination::unit_vector;
 use super::vector::{add_scaled, dot, norm};
 
@@ -32,7 +34,7 @@ pub struct Projection {
     /// `-(c'z + z'z / 2)`.
     pub gain: f64,
     pub active: Vec<ActiveSlab>,
-    /// False if the method ran out of changes, so that more may be gained.
+    /// False if the method ran out of changes or time, so that more may be gained.
     pub is_optimal: bool,
     /// The columns of `Q`, and of `R`.
     orthogonal: Vec<Vec<f64>>,
@@ -41,7 +43,7 @@ pub struct Projection {
 
 impl Projection {
     /// The slabs numbered in `held` are active at first, if the origin is on a side of them.
-    pub fn new(c: &[f64], slabs: &[Slab], held: impl Iterator<Item = usize>) -> Self {
+    pub fn new(c: &[f64], slabs: &[Slab], held: impl Iterator<Item = usize>, deadline: Option<Instant>) -> Self {
         let len = c.len();
         let mut projection = Self {
             z: vec![0.0; len],
@@ -54,14 +56,15 @@ impl Projection {
         for index in held.filter(|&index| slabs[index].lower == 0.0 || slabs[index].upper == 0.0) {
             projection.add(slabs, index, slabs[index].upper == 0.0);
         }
-        projection.solve(c, slabs);
+        projection.solve(c, slabs, deadline);
         projection
     }
 
-    fn solve(&mut self, c: &[f64], slabs: &[Slab]) {
+    fn solve(&mut self, c: &[f64], slabs: &[Slab], deadline: Option<Instant>) {
         let norms: Vec<_> = slabs.iter().map(|slab| norm(&slab.normal)).collect();
         let mut released = None;
-        for _ in 0..CHANGES * (c.len() + slabs.len()) + 1 {
+        let is_in_time = |_: &usize| deadline.is_none_or(|deadline| Instant::now() < deadline);
+        for _ in (0..=CHANGES * (c.len() + slabs.len())).take_while(is_in_time) {
             let step = self.step(c);
             let blocking = self.first_blocking(slabs, &norms, &step);
             let length = blocking.map_or(1.0, |(length, ..)| length);
@@ -222,7 +225,7 @@ mod tests {
                 slabs.push(Slab { normal: (0..len).map(|_| f64::from(random.i8(-2..=2))).collect(), lower, upper });
             }
             let c: Vec<_> = (0..len).map(|_| 4.0 * random.f64() - 2.0).collect();
-            let Projection { z, gain, active, is_optimal, .. } = Projection::new(&c, &slabs, 0..slabs.len() / 2);
+            let Projection { z, gain, active, is_optimal, .. } = Projection::new(&c, &slabs, 0..slabs.len() / 2, None);
             assert!(is_optimal && (gain + dot(&c, &z) + 0.5 * dot(&z, &z)).abs() < 1e-12);
             assert!(slabs.iter().all(|slab| (slab.lower - 1e-12..slab.upper + 1e-12).contains(&dot(&slab.normal, &z))));
             let mut gradient = crate::linalg::moved(&c, 1.0, &z);

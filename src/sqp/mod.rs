@@ -78,8 +78,8 @@ fn descend(problem: &mut dyn LocalProblem, model: &mut QuadraticModel, goal: f64
     let mut cuts = Vec::new();
     let mut noise = None;
     loop {
-        let step = Step::new(model, &cuts);
-        if step.gain <= goal {
+        let step = Step::new(model, &cuts, problem.deadline());
+        if step.gain <= goal || step.linear_gain == 0.0 {
             return (step, None);
         }
         if cuts.is_empty() && model.restrain(&step.projection.z) {

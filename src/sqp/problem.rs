@@ -1,5 +1,7 @@
 //! What the method asks of a problem, with bounds alone or with general constraints.
 
+use std::time::Instant;
+
 use crate::bounds::Bounds;
 use crate::linalg::Operator;
 
@@ -35,6 +37,8 @@ pub trait LocalProblem {
 
     /// The Hessian of `f + y . c` at the point that the problem was last moved to, which is `x`.
     fn hessian<'a>(&'a mut self, x: &'a [f64], y: &'a [f64]) -> Box<dyn Operator + 'a>;
+
+    fn deadline(&self) -> Option<Instant>;
 
     /// Moves to a better point, as one iteration. False if the solve may take no more.
     fn advance(&mut self, to: &Iterate, y: &[f64]) -> bool;

@@ -3,6 +3,8 @@
 //! At a kink the gradient of one side misleads. The model is then the greatest of several planes, one for each side
 //! that a search has met, as in a bundle method (Lemaréchal 1978). Its gain is small only if no way leads down.
 
+use std::time::Instant;
+
 use super::model::QuadraticModel;
 use super::problem::Iterate;
 use crate::linalg::{ActiveSlab, Projection, Slab, dot, moved};
@@ -41,14 +43,14 @@ pub struct Step {
 }
 
 impl Step {
-    pub fn new(model: &QuadraticModel, cuts: &[Cut]) -> Self {
+    pub fn new(model: &QuadraticModel, cuts: &[Cut], deadline: Option<Instant>) -> Self {
         let mut slopes = model.in_basis(&model.at.gradient);
-        let mut projection = Projection::new(&slopes, &model.slabs, model.held());
+        let mut projection = Projection::new(&slopes, &model.slabs, model.held(), deadline);
         if !cuts.is_empty() {
             let scale = (HEIGHT_SCALE * projection.gain).sqrt();
             let slabs = with_cuts(model, &slopes, cuts, scale);
             slopes.push(scale);
-            projection = Projection::new(&slopes, &slabs, model.held().chain([model.slabs.len()]));
+            projection = Projection::new(&slopes, &slabs, model.held().chain([model.slabs.len()]), deadline);
         }
         let len = model.at.x.len();
         let mut direction = model.combination(&projection.z);

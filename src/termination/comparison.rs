@@ -3,7 +3,7 @@
 use crate::status::Status;
 
 const STALL_ADVICE: &str =
-    "centre and scale the data, look for a jump in the objective or a wrong gradient, or set a looser tol";
+    "centre and scale the data, smooth any jump, check a gradient that you wrote, or set a looser tol";
 
 /// A measure beside the most that a rule allows it.
 #[derive(Clone, Copy, Debug, Default)]

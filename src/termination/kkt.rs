@@ -21,9 +21,21 @@ const ROUNDING: f64 = 16.0 * f64::EPSILON;
 /// Once no step helps, a nonlinear problem's gap may be this share of the objective's terms.
 const STALLED_GAP: f64 = 1e-7;
 
+/// A bound within this share of a variable's size is near. Further off, a slope times the distance says little.
+const NEAR: f64 = 1e-3;
+/// An objective below this share of its terms is 0 to twelve digits of the variables.
+const VANISHED: f64 = 1e-24;
+
 /// The conditions, in the order of [`KktPoint::conditions`].
-const CONDITIONS: [&str; 4] =
-    ["the violation", "the Lagrangian's gradient", "the complementarity", "the excess over an earlier feasible point"];
+const CONDITIONS: [&str; 5] = [
+    "the violation",
+    "the Lagrangian's gradient",
+    "the duality gap",
+    "the complementarity",
+    "the excess over an earlier feasible point",
+];
+const GAP_CONDITION: usize = 2;
+const COMPLEMENTARITY_CONDITION: usize = 3;
 
 /// The violation that the default rule allows a constraint with this value and these terms, but for rounding.
 fn sure_violation(row: f64, terms: f64) -> f64 {
@@ -50,7 +62,7 @@ pub struct KktPoint {
     /// Whether they do with no allowance for rounding, which far enough out would hide any violation.
     pub is_surely_feasible: bool,
     /// For each condition, its entry that is furthest from passing.
-    pub conditions: [Comparison; 4],
+    pub conditions: [Comparison; CONDITIONS.len()],
     /// What the objective could still gain, once that is measured. It then decides in place of the conditions.
     pub gain: Option<Comparison>,
     /// The gap that is allowed if no step improves the point.
@@ -66,7 +78,7 @@ impl KktPoint {
     /// The gain, or else the condition that is furthest from passing.
     pub fn deciding(&self) -> (Measure, Comparison) {
         let conditions = CONDITIONS.map(Measure::Named).into_iter().zip(self.conditions);
-        let worst = conditions.max_by(|a, b| a.1.ratio().total_cmp(&b.1.ratio())).expect("some conditions");
+        let worst = conditions.rev().max_by(|a, b| a.1.ratio().total_cmp(&b.1.ratio())).expect("some conditions");
         self.gain.filter(|_| self.is_feasible).map_or(worst, |gain| (Measure::Gain, gain))
     }
 
@@ -76,16 +88,18 @@ impl KktPoint {
 
     /// Whether the objective itself, and not the size of its terms, has set what the gap may be.
     pub fn has_relative_gap(&self) -> bool {
-        self.conditions[2].allowed <= GAP * self.objective.abs()
+        self.conditions[GAP_CONDITION].allowed <= GAP * self.objective.abs()
     }
 
     /// The same point, if it passes as one that no step improves.
     pub fn acceptable(&self) -> Option<Self> {
-        if self.stalled_gap <= 0.0 || self.conditions[2].measured > self.stalled_gap {
+        let allowed = self.conditions[GAP_CONDITION].allowed.max(self.stalled_gap);
+        if !self.is_feasible || self.conditions[GAP_CONDITION].measured > allowed || self.passes() {
             return None;
         }
         let mut stalled = self.clone();
-        stalled.conditions[2].allowed = self.conditions[2].allowed.max(self.stalled_gap);
+        stalled.conditions[GAP_CONDITION].allowed = allowed;
+        stalled.conditions[COMPLEMENTARITY_CONDITION].allowed = allowed;
         Some(stalled).filter(Self::passes)
     }
 
@@ -158,7 +172,7 @@ impl KktCheck {
         let mut point = KktPoint {
             is_feasible: is_within_tol || violation.passes(),
             is_surely_feasible,
-            conditions: [violation, Comparison::default(), Comparison::default(), Comparison::default()],
+            conditions: std::array::from_fn(|k| if k == 0 { violation } else { Comparison::default() }),
             gain: None,
             objective: values.objective,
             rows: values.rows,
@@ -173,22 +187,22 @@ impl KktCheck {
             let slack = |i: usize| point.y[i].abs().min((sides.ahead(i, point.y[i]) - point.rows[i]).abs());
             let complementarity = largest((0..point.y.len()).map(slack));
             point.conditions =
-                [infeasibility, optimality, complementarity, 0.0].map(|measured| Comparison { measured, allowed });
+                [infeasibility, optimality, 0.0, complementarity, 0.0].map(|measured| Comparison { measured, allowed });
         } else if point.is_feasible {
-            check_optimality(functions, &mut point, &sizes, &terms);
-            let allowed = point.conditions[2].allowed;
-            point.conditions[3] = Comparison { measured: (point.objective - self.ceiling).max(0.0), allowed };
+            check_optimality(functions, &mut point, &sizes, &terms, self.ceiling);
         }
         Some(point)
     }
 }
 
-/// The default rule's second and third conditions. The *gap* is how much the objective could still change, to first
-/// order, if each variable and constraint went where its multiplier pushes it.
-fn check_optimality(functions: &mut Functions, point: &mut KktPoint, sizes: &[f64], row_terms: &[f64]) {
+/// The conditions beyond feasibility. The *gap* is how much the objective could still change, to first
+/// order, if each variable and constraint went where its multiplier pushes it. The *complementarity* is its part from
+/// nearby bounds and sides, which no curvature takes back.
+fn check_optimality(functions: &mut Functions, point: &mut KktPoint, sizes: &[f64], row_terms: &[f64], ceiling: f64) {
     let KktPoint { x, y, rows, gradient, .. } = &*point;
     let terms = GradientTerms::new(functions, (x, y), sizes, gradient);
     let mut gap = 0.0;
+    let mut complementarity = 0.0;
     let mut residuals = Vec::new();
     let mut objective_terms = 0.0;
     for (j, &slope) in gradient.iter().enumerate() {
@@ -200,22 +214,34 @@ fn check_optimality(functions: &mut Functions, point: &mut KktPoint, sizes: &[f6
             continue;
         }
         objective_terms += terms.own[j] * sizes[j];
-        if slope.abs() <= RESIDUAL * all {
-            gap += (slope.abs() - ROUNDING * terms.all[j]).max(0.0) * room.min(sizes[j]);
+        let fall = if slope.abs() <= RESIDUAL * all {
+            (slope.abs() - ROUNDING * terms.all[j]).max(0.0) * room.min(sizes[j])
         } else if room <= sizes[j] {
-            gap += slope.abs() * room;
+            slope.abs() * room
         } else {
             residuals.push(Comparison { measured: slope.abs(), allowed: RESIDUAL * all });
-        }
+            0.0
+        };
+        *(if room <= NEAR * sizes[j] { &mut complementarity } else { &mut gap }) += fall;
     }
     for (i, &y) in y.iter().enumerate().filter(|(_, y)| **y != 0.0) {
-        gap += y.abs() * ((functions.sides.ahead(i, y) - rows[i]).abs() - ROUNDING * row_terms[i]).max(0.0);
+        complementarity += y.abs() * ((functions.sides.ahead(i, y) - rows[i]).abs() - ROUNDING * row_terms[i]).max(0.0);
     }
     // Where the objective rests on variables that are all 0, the constraints that hold them give it a scale.
     let constraint_terms = dot(&y.iter().map(|y| y.abs()).collect::<Vec<_>>(), row_terms);
     let scale = if objective_terms > 0.0 { objective_terms } else { constraint_terms + dot(&terms.own, sizes) };
     let allowed = (GAP * point.objective.abs()).max(LEAST_GAP * scale).min(GREATEST_GAP * scale);
-    point.conditions[1] = Comparison::worst(residuals);
-    point.conditions[2] = Comparison { measured: gap, allowed };
+    // Curvature makes the terms of uncentred data huge, and they must not excuse a constraint that is still slack.
+    let is_relative = functions.objective_degree > 1 && point.objective.abs() > VANISHED * scale;
+    let relative = if is_relative { allowed.min(GAP * point.objective.abs()) } else { allowed };
+    point.conditions[1..].copy_from_slice(&[
+        Comparison::worst(residuals),
+        Comparison { measured: gap + complementarity, allowed },
+        Comparison { measured: complementarity, allowed: relative },
+        Comparison {
+            measured: (point.objective - ceiling).max(0.0),
+            allowed: relative.max(ROUNDING * scale).min(allowed),
+        },
+    ]);
     point.stalled_gap = if functions.is_quadratic() { 0.0 } else { STALLED_GAP * scale };
 }

@@ -304,7 +304,7 @@ fn the_small_constrained_models_of_cute_are_solved() {
     assert_eq!(count, 203);
     let has_integers = "batch";
     let reach_the_iteration_limit = "cresc100 cresc50 deconvc";
-    let converge_above_the_best_known = "bt4 degenlpb haldmads snake ssnlbeam womflet";
+    let converge_above_the_best_known = "bt4 degenlpb snake womflet";
     let known = [has_integers, reach_the_iteration_limit, converge_above_the_best_known].join(" ");
     assert_known_failures("auto", missed, &known);
 }

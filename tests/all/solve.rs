@@ -250,6 +250,24 @@ fn a_start_with_an_infinite_slope_is_left() {
 }
 
 #[test]
+fn a_closure_leaves_a_saddle_and_follows_a_kink() {
+    let saddle = Problem::from_fn(vec![0.0], |x, gradient| {
+        gradient[0] = 4.0 * x[0] * (x[0] * x[0] - 4.0);
+        1.0 + (x[0] * x[0] - 4.0).powi(2)
+    });
+    let kink = Problem::from_fn(vec![0.5, 0.5], |x, gradient| {
+        let excess = x[0] + x[1] - 1.0;
+        let slope = if excess == 0.0 { 0.0 } else { 100.0_f64.copysign(excess) };
+        gradient.copy_from_slice(&[2.0 * x[0] + slope, 6.0 * x[1] + slope]);
+        x[0] * x[0] + 3.0 * x[1] * x[1] + 100.0 * excess.abs()
+    });
+    for (mut problem, least) in [(saddle, 1.0), (kink, 0.75)] {
+        let solution = problem.solve(&Options::default()).unwrap();
+        assert!(solution.status == Status::Converged && (solution.objective - least).abs() < 1e-7, "{solution:?}");
+    }
+}
+
+#[test]
 fn a_wrong_gradient_stalls_and_is_not_called_converged() {
     let mut problem = Problem::from_fn(vec![1.0, 2.0], |x, gradient| {
         gradient.copy_from_slice(&[-2.0 * x[0], 1.0]);
