@@ -256,3 +256,10 @@ def test_an_isotonic_regression_far_from_zero(offset, size):
     assert_minimum(
         solve("alone", model, {"y": y}), ((optimize.isotonic_regression(y - offset).x - y + offset) ** 2).sum()
     )
+
+
+def test_a_large_factorisation_breaks_the_symmetry_of_equal_starts():
+    random = np.random.default_rng(0)
+    model = """param y {1..300, 1..400}; var w {1..300, 1..3} := 1; var h {1..3, 1..400} := 1;
+    minimize f: 1 + sum {i in 1..300, j in 1..400} (sum {k in 1..3} w[i,k] * h[k,j] - y[i,j])^2;"""
+    assert_minimum(solve("alone", model, {"y": random.random((300, 3)) @ random.random((3, 400))}), 1)

@@ -13,7 +13,7 @@ use crate::linalg::{
     refined_step,
 };
 use crate::method::{LineSearch, made};
-use crate::program::Program;
+use crate::program::{Program, degrees};
 use crate::progress::Monitor;
 use crate::termination::{Checker, Comparison, Finding, GainScales, Occasion, Patience};
 
@@ -30,6 +30,8 @@ const MAX_HALF_BANDWIDTH: usize = 2;
 /// Conjugate gradients get at least so many products, and end at this share of the first residual.
 const LEAST_PRODUCTS: usize = 2;
 const FORCING: f64 = 1e-4;
+/// Beyond a quadratic, equal starts often lead to a saddle, as they do in a factorisation. So many products show it.
+const SYMMETRY_PRODUCTS: usize = 10;
 /// The variables are scaled by up to so many rounds of equilibration, with this share of the products.
 const ROUNDS: usize = 3;
 const SCALING_SHARE: usize = 4;
@@ -301,7 +303,9 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
             return Ok(true);
         }
         let pull = self.random_pull()?;
-        let is_indefinite = self.conjugate_gradients(pull, product_count / 2)?;
+        let is_quadratic = self.derivatives.program().is_some_and(|program| degrees(program).0 <= 2);
+        let least_products = if is_quadratic { LEAST_PRODUCTS } else { SYMMETRY_PRODUCTS };
+        let is_indefinite = self.conjugate_gradients(pull, least_products.max(product_count / 2))?;
         let [_, search] = self.cg.as_ref().expect("they have run").vectors;
         Ok(is_indefinite && self.falls_along(search, least)?)
     }
