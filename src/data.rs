@@ -10,7 +10,7 @@ pub struct Data {
     /// Row-major if dense; in the order of `positions` if sparse.
     pub(crate) values: SharedValues,
     /// The row and column of each value, from 0, sorted and distinct. `None` if dense.
-    pub(crate) positions: Option<Vec<[usize; 2]>>,
+    pub(crate) positions: Option<Vec<[u32; 2]>>,
 }
 
 impl Data {
@@ -31,16 +31,19 @@ impl Data {
     /// # Errors
     /// If an entry lies outside the matrix.
     pub fn sparse(rows: usize, columns: usize, entries: impl IntoIterator<Item = (usize, usize, f64)>) -> Result<Self> {
-        let (positions, values): (Vec<_>, _) =
-            entries.into_iter().map(|(row, column, value)| ([row, column], value)).unzip();
-        if let Some([row, column]) = positions.iter().find(|&&[row, column]| row >= rows || column >= columns) {
-            return Err(Error::data(format!("entry ({row}, {column}) lies outside a {rows} x {columns} matrix")));
-        }
+        let checked = |(row, column, value): (usize, usize, f64)| match [row, column].map(u32::try_from) {
+            _ if row >= rows || column >= columns => {
+                Err(Error::data(format!("entry ({row}, {column}) lies outside a {rows} x {columns} matrix")))
+            }
+            [Ok(row), Ok(column)] => Ok(([row, column], value)),
+            _ => Err(Error::data(format!("entry ({row}, {column}) is beyond the limit of 2^32 rows and columns"))),
+        };
+        let (positions, values) = entries.into_iter().map(checked).collect::<Result<_>>()?;
         Ok(Self::from_entries([rows, columns], positions, values))
     }
 
     /// [`Self::sparse`], for positions that are known to lie inside the matrix.
-    pub(crate) fn from_entries(shape: [usize; 2], mut positions: Vec<[usize; 2]>, mut values: Vec<f64>) -> Self {
+    pub(crate) fn from_entries(shape: [usize; 2], mut positions: Vec<[u32; 2]>, mut values: Vec<f64>) -> Self {
         if !positions.is_sorted_by(|a, b| a < b) {
             let mut entries = grouped_by_row(shape[0], positions, values);
             // Entries that were listed column by column are in order by now, which the sort sees in one pass.
@@ -63,17 +66,17 @@ impl Data {
 }
 
 /// A counting sort by rows, unless the counts would take more memory than the entries.
-fn grouped_by_row(row_count: usize, positions: Vec<[usize; 2]>, values: Vec<f64>) -> Vec<([usize; 2], f64)> {
+fn grouped_by_row(row_count: usize, positions: Vec<[u32; 2]>, values: Vec<f64>) -> Vec<([u32; 2], f64)> {
     if row_count > positions.len() {
         return positions.into_iter().zip(values).collect();
     }
     let mut next = vec![0; row_count + 1];
-    positions.iter().for_each(|&[row, _]| next[row + 1] += 1);
+    positions.iter().for_each(|&[row, _]| next[row as usize + 1] += 1);
     (0..row_count).for_each(|row| next[row + 1] += next[row]);
     let mut entries = vec![([0; 2], 0.0); positions.len()];
     for entry @ ([row, _], _) in positions.into_iter().zip(values) {
-        entries[next[row]] = entry;
-        next[row] += 1;
+        entries[next[row as usize]] = entry;
+        next[row as usize] += 1;
     }
     entries
 }

@@ -114,9 +114,9 @@ impl InstanceArray {
             Storage::Memory(Data { values, positions: None, .. }) => into.extend_from_slice(&values[elements]),
             Storage::Memory(Data { values, positions: Some(positions), .. }) => {
                 into.resize(elements.len(), 0.0);
-                let first_of = |instance| positions.partition_point(|&[row, _]| row < instance);
+                let first_of = |instance| positions.partition_point(|&[row, _]| (row as usize) < instance);
                 for entry in first_of(instances.start)..first_of(instances.end) {
-                    let [row, column] = positions[entry];
+                    let [row, column] = positions[entry].map(|index| index as usize);
                     into[(row - instances.start) * self.instance_len + column] = values[entry];
                 }
             }

@@ -103,7 +103,7 @@ fn parse_coordinates(body: Body, banner: &Banner, shape: [usize; 2], entry_count
     let mut positions = Vec::with_capacity(entry_count);
     let mut values = Vec::with_capacity(entry_count);
     for piece in pieces {
-        positions.extend(piece.iter().map(|(position, _)| position.map(|index| index as usize)));
+        positions.extend(piece.iter().map(|(position, _)| *position));
         values.extend(piece.iter().map(|(_, value)| value));
     }
     if let Some(factor) = banner.mirror {
@@ -235,7 +235,14 @@ mod tests {
         let data = read("% the first again\n +1\t1  2D0 ").unwrap();
         entries[0].2 += 2.0;
         entries.sort_by_key(|&(i, j, _)| (i, j));
-        assert!(data.positions.unwrap().iter().zip(data.values.iter()).map(|(&[i, j], &x)| (i, j, x)).eq(entries));
+        assert!(
+            data.positions
+                .unwrap()
+                .iter()
+                .zip(data.values.iter())
+                .map(|(&[i, j], &x)| (i as usize, j as usize, x))
+                .eq(entries)
+        );
         assert_refused(read("1 1000 1"), &format!("a.mtx:{}: entry (1, 1000) is outside", count + 3));
     }
 

@@ -4,10 +4,11 @@
 //! cycles at any size, and memory in proportion to it. The Hessian is modelled as a graph Laplacian, with a *weight*
 //! between each cell and the next along each axis, plus a diagonal. A coarser level joins the cells in twos.
 
-use pulp::Arch;
+use pulp::{Arch, Simd, WithSimd};
 
 use super::hessian_product::HessianProduct;
 use super::system::{NewtonSystem, Preconditioner};
+use super::vector::PARTIAL_SUMS;
 use crate::backend::{Backend, State, Vector};
 use crate::error::Result;
 use crate::program::{Affine, Program, Source};
@@ -117,47 +118,59 @@ impl Level {
             .chain([&mut coarse.diagonal, &mut coarse.boundary])
             .for_each(|values| values.fill(0.0));
         let coarse_axes: Vec<_> = coarse.axes().collect();
+        let width = self.shape[0];
+        let mut shares = vec![0.0; width];
         for (first, coarse_first, row) in self.rows(coarse) {
-            let free = || (0..self.shape[0]).filter(|x| self.inverse[first + x] > 0.0);
-            for x in free() {
-                coarse.diagonal[coarse_first + x / 2] += self.diagonal[first + x];
-                coarse.boundary[coarse_first + x / 2] += 0.5 * self.boundary[first + x];
-            }
+            let [inverse, diagonal, boundary] =
+                [&self.inverse, &self.diagonal, &self.boundary].map(|all| &all[first..][..width]);
+            let if_free = |x: usize, value: f32| if inverse[x] > 0.0 { value } else { 0.0 };
+            add_in_twos(&mut coarse.diagonal[coarse_first..], &mut shares, |x| if_free(x, diagonal[x]));
+            add_in_twos(&mut coarse.boundary[coarse_first..], &mut shares, |x| if_free(x, 0.5 * boundary[x]));
             for (axis, (weights, &stride)) in self.axes().zip(self.weights.iter().zip(&self.strides)) {
-                let mut coarse_weights =
-                    coarse_axes.iter().position(|&other| other == axis).map(|at| &mut coarse.weights[at]);
-                for x in free() {
-                    let cell = first + x;
-                    let joined = coarse_first + x / 2;
-                    if self.inverse[cell - stride] == 0.0 {
-                        coarse.boundary[joined] += 0.5 * weights[cell - stride];
-                    }
-                    if self.inverse[cell + stride] == 0.0 {
-                        coarse.boundary[joined] += 0.5 * weights[cell];
-                    } else if let Some(coarse_weights) = &mut coarse_weights
-                        && [x, row[1], row[2]][axis] % 2 == 1
-                    {
-                        coarse_weights[joined] += 0.5 * weights[cell];
-                    }
+                let [before, after] = [first - stride, first + stride].map(|start| &self.inverse[start..][..width]);
+                let [behind, ahead] = [first - stride, first].map(|start| &weights[start..][..width]);
+                let if_out = |inverse: f32, weight: f32| if inverse == 0.0 { 0.5 * weight } else { 0.0 };
+                add_in_twos(&mut coarse.boundary[coarse_first..], &mut shares, |x| {
+                    if_free(x, if_out(before[x], behind[x]) + if_out(after[x], ahead[x]))
+                });
+                // Only a weight from the second cell of a pair leads to another pair.
+                if let Some(at) = coarse_axes.iter().position(|&other| other == axis)
+                    && (axis == 0 || row[axis] % 2 == 1)
+                {
+                    add_in_twos(&mut coarse.weights[at][coarse_first..], &mut shares, |x| {
+                        if_free(x, if (after[x] > 0.0) & ((axis > 0) | (x % 2 == 1)) { 0.5 * ahead[x] } else { 0.0 })
+                    });
                 }
             }
         }
-        for cell in coarse.cells.clone() {
-            coarse.inverse[cell] =
-                inverse(coarse.diagonal[cell] + coarse.boundary[cell] + coarse.off_diagonal_sum(cell));
+        coarse.set_inverse(0.0);
+    }
+
+    /// From the whole diagonal, which counts as at least `least`.
+    fn set_inverse(&mut self, least: f32) {
+        let cells = self.cells.clone();
+        let sums = &mut self.inverse[cells.clone()];
+        let added = self.diagonal[cells.clone()].iter().zip(&self.boundary[cells.clone()]);
+        sums.iter_mut().zip(added).for_each(|(sum, (diagonal, boundary))| *sum = diagonal + boundary);
+        for (weights, stride) in self.weights.iter().zip(&self.strides) {
+            let both = weights[cells.start..].iter().zip(&weights[cells.start - stride..]);
+            sums.iter_mut().zip(both).for_each(|(sum, (ahead, behind))| *sum += ahead + behind);
         }
+        sums.iter_mut().for_each(|sum| *sum = inverse(sum.max(least)));
     }
 
     /// Sets `scratch` to `finish(solution, inverse, rhs + the weighted sum of the neighbours)`, a row at a time.
-    fn multiply(&mut self, finish: impl Fn(f32, f32, f32) -> f32 + Sync) {
+    fn multiply(&mut self, finish: impl Fn(f32, f32, f32) -> f32 + Sync + Copy) {
         let mut scratch = std::mem::take(&mut self.scratch);
         let chunk_len = CHUNK_CELLS.next_multiple_of(self.shape[0]);
         let mut chunks: Vec<_> = scratch[self.cells.clone()].chunks_mut(chunk_len).collect();
-        self.workers.for_each(&mut chunks, |number, chunk| {
-            Arch::new().dispatch(
-                #[inline(always)]
-                || self.multiply_rows(self.cells.start + number * chunk_len, chunk, &finish),
-            );
+        self.workers.for_each(&mut chunks, |number, rows| {
+            Arch::new().dispatch(RowProducts {
+                level: self,
+                start: self.cells.start + number * chunk_len,
+                rows,
+                finish,
+            });
         });
         self.scratch = scratch;
     }
@@ -185,7 +198,7 @@ impl Level {
 
     #[inline(always)]
     fn sweep(&mut self, length: f32) {
-        self.multiply(|own, inverse, sum| own + length * (inverse * sum - own));
+        self.multiply(move |own, inverse, sum| own + length * (inverse * sum - own));
         std::mem::swap(&mut self.solution, &mut self.scratch);
     }
 
@@ -224,8 +237,55 @@ impl Level {
     }
 }
 
+/// Adds the `share` of each cell of a row to the coarse cell that it joins. `shares` has the row's length.
+#[inline(always)]
+fn add_in_twos(coarse: &mut [f32], shares: &mut [f32], share: impl Fn(usize) -> f32) {
+    shares.iter_mut().enumerate().for_each(|(x, own)| *own = share(x));
+    let (twos, last) = shares.as_chunks();
+    coarse.iter_mut().zip(twos).for_each(|(sum, [left, right])| *sum += left + right);
+    last.iter().for_each(|last| coarse[twos.len()] += last);
+}
+
+/// Some rows of [`Level::multiply`]. A closure would be compiled without the vector instructions.
+struct RowProducts<'a, F> {
+    level: &'a Level,
+    start: usize,
+    rows: &'a mut [f32],
+    finish: F,
+}
+
+impl<F: Fn(f32, f32, f32) -> f32> WithSimd for RowProducts<'_, F> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, _: S) {
+        self.level.multiply_rows(self.start, self.rows, self.finish);
+    }
+}
+
 fn inverse(entry: f32) -> f32 {
     if entry.is_normal() { 1.0 / entry } else { 0.0 }
+}
+
+/// A V-cycle from the right-hand side of the first level to its solution.
+struct Cycle<'a>(&'a mut [Level]);
+
+impl WithSimd for Cycle<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, _: S) {
+        let Self(levels) = self;
+        for depth in 1..levels.len() {
+            let (finer, coarser) = levels.split_at_mut(depth);
+            finer[depth - 1].descend(&mut coarser[0]);
+        }
+        levels.last_mut().into_iter().for_each(|single| single.start(1.0));
+        for depth in (1..levels.len()).rev() {
+            let (finer, coarser) = levels.split_at_mut(depth);
+            finer[depth - 1].ascend(&coarser[0]);
+        }
+    }
 }
 
 pub struct Multigrid {
@@ -298,14 +358,11 @@ impl Preconditioner for Multigrid {
     fn restrict(&mut self, backend: &mut dyn Backend, system: NewtonSystem) -> Result<()> {
         backend.read(system.shift, &mut self.values)?;
         let fine = &mut self.levels[0];
-        for ((shift, sum), cell) in self.values.iter().zip(&self.row_sums).zip(fine.cells.clone()) {
-            fine.diagonal[cell] = sum + (shift / self.unit) as f32;
-            fine.inverse[cell] = if *shift < 0.0 {
-                0.0
-            } else {
-                inverse((fine.diagonal[cell] + fine.off_diagonal_sum(cell)).max(LEAST_DIAGONAL))
-            };
-        }
+        let added = fine.diagonal[fine.cells.clone()].iter_mut().zip(&self.row_sums).zip(&self.values);
+        added.for_each(|((diagonal, sum), shift)| *diagonal = sum + (shift / self.unit) as f32);
+        fine.set_inverse(LEAST_DIAGONAL);
+        let inverses = fine.inverse[fine.cells.clone()].iter_mut().zip(&self.values);
+        inverses.for_each(|(inverse, &shift)| *inverse = if shift < 0.0 { 0.0 } else { *inverse });
         for depth in 1..self.levels.len() {
             let (finer, coarser) = self.levels.split_at_mut(depth);
             finer[depth - 1].coarsen(&mut coarser[0]);
@@ -319,27 +376,17 @@ impl Preconditioner for Multigrid {
         backend.read(residual, values)?;
         let cells = levels[0].cells.clone();
         let [down, up] = [1.0 / size, size / *unit];
-        let product = Arch::new().dispatch(
-            #[inline(always)]
-            || {
-                levels[0].rhs[cells.clone()]
-                    .iter_mut()
-                    .zip(&*values)
-                    .for_each(|(rhs, value)| *rhs = (value * down) as f32);
-                for depth in 1..levels.len() {
-                    let (finer, coarser) = levels.split_at_mut(depth);
-                    finer[depth - 1].descend(&mut coarser[0]);
-                }
-                levels.last_mut().into_iter().for_each(|single| single.start(1.0));
-                for depth in (1..levels.len()).rev() {
-                    let (finer, coarser) = levels.split_at_mut(depth);
-                    finer[depth - 1].ascend(&coarser[0]);
-                }
-                let entries = values.iter_mut().zip(&levels[0].solution[cells]);
-                entries.map(|(value, &found)| std::mem::replace(value, up * f64::from(found)) * *value).sum()
-            },
-        );
+        let rhs = levels[0].rhs[cells.clone()].iter_mut().zip(&*values);
+        rhs.for_each(|(rhs, value)| *rhs = (value * down) as f32);
+        Arch::new().dispatch(Cycle(levels));
+        let found = &levels[0].solution[cells];
+        let mut sums = [0.0; PARTIAL_SUMS];
+        for (values, found) in values.chunks_mut(PARTIAL_SUMS).zip(found.chunks(PARTIAL_SUMS)) {
+            for ((value, &found), sum) in values.iter_mut().zip(found).zip(&mut sums) {
+                *sum += std::mem::replace(value, up * f64::from(found)) * *value;
+            }
+        }
         backend.write(solution, values)?;
-        Ok(product)
+        Ok(sums.iter().sum())
     }
 }

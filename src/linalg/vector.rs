@@ -1,7 +1,7 @@
 //! Small operations on vectors of the host.
 
 /// Several partial sums let the compiler use vector instructions.
-const PARTIAL_SUMS: usize = 8;
+pub const PARTIAL_SUMS: usize = 8;
 
 /// Over the entries that both have.
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {

@@ -11,7 +11,7 @@ use crate::values::SharedValues;
 pub struct Binding {
     pub shape: Vec<usize>,
     pub values: SharedValues,
-    pub positions: Option<Arc<Vec<[usize; 2]>>>,
+    pub positions: Option<Arc<Vec<[u32; 2]>>>,
 }
 
 impl From<Data> for Binding {
@@ -71,7 +71,7 @@ impl ParameterLayout {
                 positions
                     .iter()
                     .zip(&*data.values)
-                    .for_each(|([row, column], &value)| values[row * columns + column] = value);
+                    .for_each(|([row, column], &value)| values[*row as usize * columns + *column as usize] = value);
                 Ok(values.into())
             }
             _ => Err(mismatch(name, &describe(&self.domain.shape()), &data.shape)),
@@ -85,15 +85,20 @@ impl ParameterLayout {
         }
         if let (Some(positions), SetFactor::Listed(list)) = (&data.positions, &self.domain.factors[0])
             && positions.len() == self.domain.len()
-            && positions.iter().enumerate().all(|(row, &position)| list.row(row) == matrix.pair(position))
+            && positions
+                .iter()
+                .enumerate()
+                .all(|(row, &position)| list.row(row) == matrix.pair(position.map(|index| index as usize)))
         {
             return Ok(data.values.clone());
         }
         let mut values = vec![0.0; self.domain.len()];
         let mut guess = 0;
         for (number, &value) in data.values.iter().enumerate() {
-            let [row, column] =
-                data.positions.as_ref().map_or([number / columns, number % columns], |list| list[number]);
+            let [row, column] = data
+                .positions
+                .as_ref()
+                .map_or([number / columns, number % columns], |list| list[number].map(|index| index as usize));
             match self.domain.factors[0].position(&matrix.pair([row, column]), guess) {
                 Some(position) => {
                     values[position] = value;

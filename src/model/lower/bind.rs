@@ -103,7 +103,7 @@ impl Lowering<'_> {
         &mut self,
         sets: impl IntoIterator<Item = ExprId>,
         mut shape: &[usize],
-        pattern: Option<&[[usize; 2]]>,
+        pattern: Option<&[[u32; 2]]>,
         depth: usize,
     ) -> Outcome<()> {
         for set in sets {
@@ -116,7 +116,7 @@ impl Lowering<'_> {
         Ok(())
     }
 
-    fn infer(&mut self, id: ExprId, shape: &[usize], pattern: Option<&[[usize; 2]]>, depth: usize) -> Outcome<()> {
+    fn infer(&mut self, id: ExprId, shape: &[usize], pattern: Option<&[[u32; 2]]>, depth: usize) -> Outcome<()> {
         let Some(lacking) = self.set(id, &Frame::default()).err().and_then(|fault| fault.unvalued) else {
             return Ok(());
         };
@@ -134,13 +134,7 @@ impl Lowering<'_> {
         }
     }
 
-    fn infer_set(
-        &mut self,
-        entity: usize,
-        shape: &[usize],
-        pattern: Option<&[[usize; 2]]>,
-        depth: usize,
-    ) -> Outcome<()> {
+    fn infer_set(&mut self, entity: usize, shape: &[usize], pattern: Option<&[[u32; 2]]>, depth: usize) -> Outcome<()> {
         let mut set = Arc::new(counted_from_one(shape));
         if let Kind::Set { within: Some(within), .. } = self.syntax.declarations[entity].kind {
             self.infer_product([within], shape, None, depth)?;
@@ -149,7 +143,8 @@ impl Lowering<'_> {
             set = superset;
         }
         if let Some(pattern) = pattern.filter(|_| set.shape() == shape) {
-            let pairs: Vec<_> = pattern.iter().map(|&position| set.pair(position)).collect();
+            let pairs: Vec<_> =
+                pattern.iter().map(|&position| set.pair(position.map(|index| index as usize))).collect();
             set = Arc::new(Set::of_distinct(2, pairs.into_flattened()));
         }
         self.states[entity].given_sets.insert(Vec::new(), set);
