@@ -64,6 +64,12 @@ impl Bounds {
         if direction > 0.0 { self.upper[i] } else { self.lower[i] }
     }
 
+    /// `|slope| / distance` to the bound that the slope presses on: the curvature that stops a Newton step short of it
+    /// (Coleman and Li 1996). It is infinite on that bound.
+    pub fn barrier_curvature(&self, i: usize, x: f64, slope: f64) -> f64 {
+        if slope == 0.0 { 0.0 } else { (slope / (self.ahead(i, -slope) - x)).abs() }
+    }
+
     /// `x + shift`, or `x - shift` if that would leave the box, or else a bound.
     pub fn shifted(&self, i: usize, x: f64, shift: f64) -> f64 {
         let fits = self.nearest(i, x + shift) == x + shift;

@@ -25,6 +25,9 @@ pub struct State {
 }
 
 impl State {
+    /// The current and the trial point, each with its gradient.
+    pub const VECTOR_COUNT: usize = 4;
+
     /// A state whose point has yet to be written and evaluated.
     pub fn new(backend: &mut dyn Backend, deadline: Option<Instant>) -> Result<Self> {
         let current = backend.point()?;

@@ -23,7 +23,12 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
         return Ok(results);
     }
     let finishes = Arch::new().dispatch(Solver { job, chunk: &chunk });
-    let has_way_down = Arch::new().dispatch(Probes { chunk: &chunk, finishes: &finishes });
+    // A tolerance replaces the default rule, and with f32 alone the CPU takes no steps.
+    let follows_doubts = job.options.tol.is_none() && job.options.precision != Precision::F32;
+    let has_way_down = match follows_doubts {
+        true => Arch::new().dispatch(Probes { chunk: &chunk, finishes: &finishes }),
+        false => vec![false; chunk.instances.len()],
+    };
     let len = chunk.small.variable_count;
     let sense = job.batch.compiled().sense();
     let mut covariance = Covariance::new(len);
@@ -44,9 +49,11 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
         let (model, misfit) = outputs.split_at(model_len(len));
         let misfit = chunk.small.is_squares.then(|| Misfit { sum: misfit[0], count: misfit[1] });
         covariance.compute(&model[1 + len..], misfit, chunk.bounds(own));
-        let is_doubtful =
-            status == Status::Converged && (finish.is_doubtful || covariance.has_lost_digits || has_way_down[own]);
-        if (is_doubtful || matches!(status, Status::Stalled | Status::Unbounded))
+        let is_doubtful = match status {
+            Status::Converged => finish.is_doubtful || covariance.has_lost_digits || has_way_down[own],
+            _ => status == Status::Stalled,
+        };
+        if (status == Status::Unbounded || (is_doubtful && follows_doubts))
             && hand_over(job, instance, status, x, steps, &mut results)?
         {
             continue;
@@ -78,9 +85,6 @@ fn hand_over(
     steps: u64,
     results: &mut BatchSolution,
 ) -> Result<bool> {
-    if status != Status::Unbounded && (job.options.tol.is_some() || job.options.precision == Precision::F32) {
-        return Ok(false);
-    }
     // Only a solve that sees the start can tell how far the objective has fallen.
     let (start, steps) = if status == Status::Unbounded { (job.start(instance), 0) } else { (x, steps) };
     let max_iter = job.options.max_iter.saturating_sub(steps);

@@ -33,8 +33,7 @@ pub fn covariance(
         }
     }
 
-    let sizes: Vec<_> = x.iter().map(|&x| if x == 0.0 { 1.0 } else { x.abs() }).collect();
-    let mut elimination = Elimination::new((0..len).filter(|&i| !bounds.is_fixed(i)), &sizes);
+    let mut elimination = Elimination::new((0..len).filter(|&i| !bounds.is_fixed(i)), x);
     for row in equalities {
         elimination.eliminate(row);
     }

@@ -24,7 +24,7 @@ pub struct Descent<'a> {
     idle_steps: u64,
     /// Whether the stepper has changed course since then.
     changed_in_vain: bool,
-    /// The iteration at which to pause for a review, if any.
+    /// The iteration at which to pause for a review, if any. It doubles each time.
     pub review: Option<u64>,
 }
 
@@ -75,6 +75,9 @@ impl<'a> Descent<'a> {
                 break pause;
             }
         };
+        if pause == Pause::Review {
+            self.review = Some(2 * monitor.iterations);
+        }
         monitor.evaluations += std::mem::take(&mut state.evaluations);
         if monitor.methods.is_empty() {
             monitor.note_method(self.stepper.method());

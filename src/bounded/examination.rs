@@ -25,8 +25,8 @@ pub struct Examination<'a> {
 }
 
 impl Examination<'_> {
-    /// The iteration of the next review, unless the problem is too large for any.
-    pub fn next_review(len: usize, iterations: u64) -> Option<u64> {
+    /// The iteration at which a descent that begins now is first reviewed, unless the problem is too large for any.
+    pub fn first_review(len: usize, iterations: u64) -> Option<u64> {
         (len <= sqp::MAX_VARIABLES).then_some(FIRST_REVIEW.max(2 * iterations))
     }
 }

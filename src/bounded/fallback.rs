@@ -72,9 +72,7 @@ impl<'a> Fallback<'a> {
                 match checker.decide(pause, true, &mut examination, monitor)? {
                     Decision::Stop(termination) => return Ok(termination),
                     Decision::Restart => break,
-                    Decision::Continue(_) if pause == Pause::Review => {
-                        descent.review = Examination::next_review(checker.cpu.len(), monitor.iterations);
-                    }
+                    Decision::Continue(_) if pause == Pause::Review => {}
                     Decision::Continue(failed) => checker.state.goal = failed.tightened(measured),
                 }
             }
@@ -88,7 +86,7 @@ impl<'a> Fallback<'a> {
         let setting = Setting::new(self.derivatives, self.options, on_cpu);
         let mut descent = Descent::new(method::begin(method, backend, setting)?);
         if matches!(method, Method::Auto | Method::Lm) && tol.is_none() && (on_cpu || precision != Precision::F32) {
-            descent.review = Examination::next_review(backend.len(), monitor.iterations);
+            descent.review = Examination::first_review(backend.len(), monitor.iterations);
         }
         monitor.setup += began.elapsed();
         Ok(descent)
@@ -153,10 +151,7 @@ fn supervise(
         match checker.decide(pause, backend.epsilon() <= f64::EPSILON, &mut examination, monitor)? {
             Decision::Stop(termination) => return Ok(Some(termination)),
             Decision::Restart => return Ok(None),
-            Decision::Continue(_) if pause == Pause::Checkpoint => {}
-            Decision::Continue(_) if pause == Pause::Review => {
-                descent.review = Examination::next_review(backend.len(), monitor.iterations);
-            }
+            Decision::Continue(_) if matches!(pause, Pause::Checkpoint | Pause::Review) => {}
             Decision::Continue(failed) if measured > 0.0 => state.goal = failed.tightened(measured),
             Decision::Continue(comparison) => {
                 let measure = checker.rule.measure_name();

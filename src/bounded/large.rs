@@ -132,7 +132,7 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         let scale = self.system.scale;
         self.checker.cpu.rewrite(self.system.shift, |cpu, i| {
             let [x, slope, scale] = [here.x, here.gradient, scale].map(|vector| cpu.values(vector)[i]);
-            let barrier = if slope == 0.0 { 0.0 } else { (slope / (cpu.bounds().ahead(i, -slope) - x)).abs() };
+            let barrier = cpu.bounds().barrier_curvature(i, x, slope);
             if cpu.is_active(here, i) || !barrier.is_finite() { -1.0 } else { barrier + damping * scale }
         });
     }

@@ -1,11 +1,10 @@
 //! The back ends that stay on a GPU between the solves of one problem.
 
+use crate::backend::State;
 use crate::bounds::Bounds;
 use crate::error::Result;
 use crate::gpu::{self, Float, Gpu, GpuBackend};
 
-/// The current and the trial point, each with its gradient.
-const STATE_VECTORS: usize = 4;
 /// A back end that takes more bytes than this does not share the device with one of the other precision.
 const MAX_SHARED_BYTES: u64 = 256 << 20;
 
@@ -55,7 +54,7 @@ impl Residents {
 
 impl Resident {
     fn new(gpu: &Gpu, float: Float, objective: gpu::Objective, bounds: &Bounds, history: usize) -> Result<Self> {
-        let byte_len = gpu::bytes_needed(float, objective, bounds.len(), STATE_VECTORS, history + 1);
+        let byte_len = gpu::bytes_needed(float, objective, bounds.len(), State::VECTOR_COUNT, history + 1);
         log::info!("solving on {} in {float:?}, with about {} MiB", gpu.adapter().name, byte_len >> 20);
         // No interface tells a GPU's free memory, so there the allocations decide. A software adapter takes the host's.
         if gpu.adapter().is_software {

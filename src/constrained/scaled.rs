@@ -6,7 +6,7 @@ use super::scaling::Scaling;
 use crate::bounds::Bounds;
 use crate::derivatives::{Functions, Values};
 use crate::error::Result;
-use crate::linalg::{Kkt, Matrix};
+use crate::linalg::{Kkt, Matrix, finite_or_zero};
 
 /// The Hessian's diagonal is shifted by at least this, so that no pivot is 0.
 pub const LEAST_SHIFT: f64 = 1e-10;
@@ -100,7 +100,7 @@ impl Scaled {
     fn update_jacobian(&mut self, functions: &mut Functions, x: &[f64]) {
         let Scaling { columns, rows, .. } = &self.scaling;
         if let Some(jacobian) = functions.jacobian(x) {
-            self.jacobian.assign(jacobian, |i, j, value| Some(finite(rows[i] * value * columns[j])));
+            self.jacobian.assign(jacobian, |i, j, value| Some(finite_or_zero(rows[i] * value * columns[j])));
         }
     }
 
@@ -109,7 +109,8 @@ impl Scaled {
         if self.has_hessian
             && let Some(hessian) = functions.hessian(x, weight * objective, self.scaling.scale_rows(y))
         {
-            self.hessian.assign(hessian, |i, j, value| (j <= i).then(|| finite(columns[i] * value * columns[j])));
+            self.hessian
+                .assign(hessian, |i, j, value| (j <= i).then(|| finite_or_zero(columns[i] * value * columns[j])));
         }
     }
 
@@ -122,7 +123,7 @@ impl Scaled {
     pub fn linearize(&mut self, functions: &mut Functions, v: &[f64]) {
         let x = self.scaling.model_x(v);
         let gradient = functions.gradient(&x, self.weight * self.scaling.objective, &vec![0.0; self.row_count()]);
-        self.gradient = self.scaling.model_x(&gradient).into_iter().map(finite).collect();
+        self.gradient = self.scaling.model_x(&gradient).into_iter().map(finite_or_zero).collect();
         self.linearize_rows(functions, v);
     }
 
@@ -208,9 +209,4 @@ impl Scaled {
     pub fn report(&self, context: &mut Context, v: &[f64], y: &[f64]) -> Flow {
         context.advance(&self.scaling.model_x(v), &self.scaling.model_y(y))
     }
-}
-
-/// A derivative that is not finite, as that of `sqrt` at 0, is left out of the linear algebra. The KKT check still sees it.
-fn finite(value: f64) -> f64 {
-    if value.is_finite() { value } else { 0.0 }
 }

@@ -63,10 +63,9 @@ fn newton_step(context: &mut Context, scaled: &mut Scaled) -> Option<NewtonStep>
     scaled.linearize(functions, &v);
     let weight = scaled.set_hessian(functions, &v, &y);
     let mut gradient = scaled.lagrangian_gradient(&y);
-    let of_bound = |k: usize| match gradient[k] {
-        _ if scaled.bounds.is_fixed(k) => f64::INFINITY,
-        0.0 => 0.0,
-        slope => (slope / (scaled.bounds.ahead(k, -slope) - v[k])).abs(),
+    let of_bound = |k: usize| match scaled.bounds.is_fixed(k) {
+        true => f64::INFINITY,
+        false => scaled.bounds.barrier_curvature(k, v[k], gradient[k]),
     };
     let barrier: Vec<_> = (0..v.len()).map(of_bound).collect();
     let own = |k: usize| (k < len).then(|| scaled.hessian.row(k).last().filter(|&(j, _)| j == k)).flatten();

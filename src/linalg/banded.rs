@@ -3,6 +3,7 @@
 
 use super::hessian_product::HessianProduct;
 use super::system::NewtonSystem;
+use super::vector::finite_or_zero;
 use crate::backend::{Backend, State};
 use crate::error::Result;
 
@@ -49,7 +50,7 @@ impl BandedHessian {
             for distance in 0..width {
                 for row in (first + distance..len).step_by(period) {
                     // A second derivative may be undefined where the first is not. The damping then stands in for it.
-                    rows[row * width + distance] = if values[row].is_finite() { values[row] } else { 0.0 };
+                    rows[row * width + distance] = finite_or_zero(values[row]);
                 }
             }
         }

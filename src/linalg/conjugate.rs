@@ -4,7 +4,7 @@
 //! data do determine, as in a polynomial in years. A product with a vector combines the data's columns before it
 //! squares them, so Gram-Schmidt with one fresh product for each direction keeps those digits.
 
-use super::vector::{add_scaled, dot, unless_cancelled};
+use super::vector::{add_scaled, dot, finite_or_zero, unless_cancelled};
 
 /// Gram-Schmidt is repeated until a pass changes the vector by less than this share of the first pass.
 const SETTLED: f64 = 1e-14;
@@ -111,7 +111,7 @@ impl ConjugateBasis {
 
 /// A second derivative may be undefined where the first is not, as that of `x^1.5` is at 0. It then counts as 0.
 pub fn finite_product(matrix: &mut dyn Operator, vector: &[f64]) -> Vec<f64> {
-    matrix.times(vector).into_iter().map(|entry| if entry.is_finite() { entry } else { 0.0 }).collect()
+    matrix.times(vector).into_iter().map(finite_or_zero).collect()
 }
 
 fn is_repeatable(matrix: &mut dyn Operator, vector: &[f64], pivot: f64) -> bool {
@@ -126,7 +126,7 @@ mod tests {
 
     fn basis_of(len: usize, mut matrix: impl FnMut(&[f64]) -> Vec<f64>) -> ConjugateBasis {
         let mut basis = ConjugateBasis::new(len);
-        (0..len).for_each(|k| basis.push((0..len).map(|i| f64::from(i == k)).collect(), &mut matrix));
+        (0..len).for_each(|k| basis.push(crate::linalg::unit_vector(len, k), &mut matrix));
         basis
     }
 

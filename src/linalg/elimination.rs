@@ -10,7 +10,7 @@ pub struct Elimination<'a> {
     pub free: Vec<(usize, Vec<f64>)>,
     /// For each eliminated row in turn, the vector that raises it by 1 and moves no other.
     pub pivots: Vec<Vec<f64>>,
-    /// The size of each variable, so that the choice of a pivot does not depend on units.
+    /// The size of each variable, so that the choice of a pivot does not depend on units. A 0 counts as 1.
     sizes: &'a [f64],
 }
 
@@ -26,7 +26,8 @@ impl<'a> Elimination<'a> {
             let terms: f64 = row.iter().zip(vector).map(|(a, b)| (a * b).abs()).sum();
             Some(dot(row, vector)).filter(|rate| rate.abs() > DEPENDENT * terms).unwrap_or(0.0)
         };
-        let weights = self.free.iter().map(|(variable, vector)| rate(vector).abs() * self.sizes[*variable]);
+        let size = |variable: usize| if self.sizes[variable] == 0.0 { 1.0 } else { self.sizes[variable].abs() };
+        let weights = self.free.iter().map(|(variable, vector)| rate(vector).abs() * size(*variable));
         let best = weights.enumerate().filter(|&(_, weight)| weight > 0.0).max_by(|a, b| a.1.total_cmp(&b.1));
         let Some((position, _)) = best else { return false };
         let (_, mut pivot) = self.free.remove(position);

@@ -34,4 +34,4 @@ pub use projection::{ActiveSlab, Projection, Slab};
 pub use refinement::refined_step;
 pub use sparse::{Matrix, Rows};
 pub use system::{NewtonSystem, Preconditioner};
-pub use vector::{add_scaled, dot, largest, moved};
+pub use vector::{add_scaled, dot, finite_or_zero, largest, moved};

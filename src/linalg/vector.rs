@@ -41,3 +41,8 @@ pub fn moved(from: &[f64], length: f64, direction: &[f64]) -> Vec<f64> {
 pub fn unless_cancelled(sum: f64, parts: f64) -> f64 {
     if sum.abs() <= 64.0 * f64::EPSILON * parts { 0.0 } else { sum }
 }
+
+/// A derivative that is not finite, as that of `sqrt` at 0, is left out of the linear algebra.
+pub fn finite_or_zero(value: f64) -> f64 {
+    if value.is_finite() { value } else { 0.0 }
+}

@@ -65,8 +65,7 @@ impl QuadraticModel {
         let held_rows =
             (0..at.rows.len()).map(|r| (r, inward(&sides, r, at.rows[r], terms(&jacobian[r], &sizes, at.rows[r]))));
 
-        let pivot_sizes: Vec<_> = sizes.iter().map(|&size| if size > 0.0 { size } else { 1.0 }).collect();
-        let mut elimination = Elimination::new(movable.iter().copied(), &pivot_sizes);
+        let mut elimination = Elimination::new(movable.iter().copied(), &sizes);
         let mut held = Vec::new();
         // Equalities come first, so that only an inequality is ever left out as dependent on the others.
         let (equalities, inequalities): (Vec<_>, Vec<_>) = held_rows.partition(|&(r, _)| sides.is_fixed(r));

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::model::QuadraticModel;
 use super::problem::Iterate;
-use crate::linalg::{ActiveSlab, Projection, Slab, dot, moved};
+use crate::linalg::{ActiveSlab, Projection, Slab, dot, finite_or_zero, moved};
 
 /// The height of the planes above the first is one more variable, which needs a curvature. With this multiple of the
 /// first plane's gain as its inverse, the gain is off by about a hundredth.
@@ -22,8 +22,7 @@ pub struct Cut {
 
 impl Cut {
     pub fn new(at: &Iterate, across: &Iterate) -> Self {
-        let gradient: Vec<_> =
-            across.gradient.iter().map(|&slope| if slope.is_finite() { slope } else { 0.0 }).collect();
+        let gradient: Vec<_> = across.gradient.iter().copied().map(finite_or_zero).collect();
         let error = (across.value + dot(&gradient, &moved(&at.x, -1.0, &across.x)) - at.value).abs();
         Self { gradient, error }
     }

@@ -19,8 +19,6 @@ const PROBE: f64 = 1e-6;
 const PROBE_COUNT: u64 = 3;
 /// The terms of an ordinary fit are up to so many times its misfit.
 const CANCELLATION: f64 = 1e4;
-/// The current and the trial point, each with its gradient.
-const STATE_VECTORS: usize = 4;
 
 /// Why a method has handed its point over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,13 +125,13 @@ impl<'a, 'f> Checker<'a, 'f> {
         let (comparison, measure) =
             finding.map_or((comparison, measure), |finding| (finding.comparison(), Measure::Gain));
         let is_settled = matches!(finding, Some(Finding::Settled(_)));
-        let status = match pause {
+        let status = match (finding.and(monitor.exhausted()), pause) {
             _ if is_settled && comparison.passes() => Status::Converged,
             _ if finding.is_some() && self.rule.is_unbounded(&self.state, is_settled) => Status::Unbounded,
-            _ if finding.is_some() && monitor.exhausted().is_some() => monitor.exhausted().expect("a status"),
+            (Some(exhausted), _) => exhausted,
             _ if is_settled && occasion != Some(Occasion::Review) => Status::Stalled,
             _ if monitor.iterations > iterations => return Ok(Decision::Restart),
-            Pause::Ended(status) => status,
+            (_, Pause::Ended(status)) => status,
             _ => return Ok(Decision::Continue(comparison)),
         };
         stop(status, comparison, measure)
@@ -166,7 +164,7 @@ impl<'a, 'f> Checker<'a, 'f> {
     /// Frees all that a method on the CPU has taken.
     pub fn release_method(&mut self) {
         self.cpu.release_history();
-        self.cpu.release_vectors(STATE_VECTORS);
+        self.cpu.release_vectors(State::VECTOR_COUNT);
     }
 
     /// Moves to `x` projected onto the box. False if a solve cannot go on from there.

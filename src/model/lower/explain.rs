@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 use super::frame::{Frame, Point, Variables};
 use super::state::Lowering;
 use crate::cpu;
+use crate::linalg::unit_vector;
 use crate::model::fault::{Fault, Outcome, fault};
 use crate::model::syntax::{Expr, ExprId, Kind, Operator};
 use crate::program::{ArrayId, NodeId, Source};
@@ -37,7 +38,7 @@ impl Lowering<'_> {
         let unknowns = *self.unknowns.insert(self.graph.known_array(Arc::new(x.to_vec()), source));
         let tangents = &mut Tangents::default();
         if let Quantity::Slope(variable) = quantity {
-            let unit: Vec<f64> = (0..x.len()).map(|i| u8::from(i == variable).into()).collect();
+            let unit = unit_vector(x.len(), variable);
             tangents.insert(unknowns, self.graph.known_array(unit, Source::Constant));
         }
         let objective = self.objective()?;
