@@ -5,6 +5,10 @@ cd "$(dirname "$0")/.."
 
 # The GPU tests need an adapter. On Debian and Ubuntu, Mesa's software Vulkan and GL stand in for one.
 packages=(mesa-vulkan-drivers libvulkan1 vulkan-validationlayers libegl1 libgl1-mesa-dri libgles2)
+# Chromium brings Tint, a stricter WGSL compiler. Debian packages it; elsewhere, install it or Chrome yourself.
+if grep -qsx ID=debian /etc/os-release; then
+    packages+=(chromium)
+fi
 if command -v apt-get >/dev/null; then
     installed=$(dpkg-query -W -f '${Status}\n' "${packages[@]}" 2>/dev/null | grep -c ' installed$' || true)
     if ((installed < ${#packages[@]})); then

@@ -14,9 +14,8 @@ struct Weights {
 @group(0) @binding(7) var<storage, read> history: array<vec2<f32>>;
 @group(0) @binding(8) var<storage, read> weights: array<Weights>;
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let i = begin(place) * WORKGROUP + place.lane;
+fn main(group: u32, lane: u32) {
+    let i = group * WORKGROUP + lane;
     if i >= chunk.len {
         return;
     }

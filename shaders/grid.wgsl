@@ -1,13 +1,15 @@
 // Where an invocation is in its dispatch. `WORKGROUP`, the size of a workgroup, is printed by the host.
+//
+// A kernel is `fn main(group: u32, lane: u32)`, which the entry point in `workgroup_*.wgsl` calls. Built-ins are direct
+// arguments there: in a struct, they translate wrongly to HLSL, and Tint no longer sees that `group` is uniform.
 
 // 0, but only at run time. See `opaque`.
 var<private> hidden_zero: u32;
 
-// Every entry point calls this first. It returns the workgroup's number. A long dispatch is folded into rows, so the
-// number may be past the end of the work.
-fn begin(place: Place) -> u32 {
-    hidden_zero = place.workgroup.z;
-    return place.workgroup.y * place.workgroup_counts.x + place.workgroup.x;
+// The workgroup's number. A long dispatch is folded into rows, so it may be past the end of the work.
+fn begin(workgroup: vec3<u32>, workgroup_counts: vec3<u32>) -> u32 {
+    hidden_zero = workgroup.z;
+    return workgroup.y * workgroup_counts.x + workgroup.x;
 }
 
 // The greater of each pair, or their sum.

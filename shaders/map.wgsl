@@ -1,8 +1,7 @@
 // The entry point of a stage with no reductions. The host prints `ROWS` and `fn visit(row)`.
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let row = begin(place) * WORKGROUP + place.lane;
+fn main(group: u32, lane: u32) {
+    let row = group * WORKGROUP + lane;
     if row < ROWS {
         visit(row);
     }

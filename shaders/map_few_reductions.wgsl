@@ -4,9 +4,8 @@
 
 var<private> reductions: array<vec4<real>, QUADS>;
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let row = begin(place) * WORKGROUP + place.lane;
+fn main(group: u32, lane: u32) {
+    let row = group * WORKGROUP + lane;
     if row < ROWS {
         visit(row);
         for (var quad = 0u; quad < QUADS; quad++) {

@@ -7,21 +7,19 @@
 
 var<private> reductions: array<vec4<real>, QUADS>;
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let group = begin(place);
+fn main(group: u32, lane: u32) {
     if group >= GROUPS {
         return;
     }
     for (var item = 0u; item < ITEMS; item++) {
-        let row = (group * ITEMS + item) * WORKGROUP + place.lane;
+        let row = (group * ITEMS + item) * WORKGROUP + lane;
         if row < ROWS {
             visit(row);
         }
     }
     for (var quad = 0u; quad < QUADS; quad++) {
-        let merged = across_workgroup(place, reductions[quad], quad >= SUM_QUADS);
-        if place.lane == 0u {
+        let merged = across_workgroup(lane, reductions[quad], quad >= SUM_QUADS);
+        if lane == 0u {
             partials[FIRST_PARTIAL + quad * QUAD_STRIDE + group] = merged;
         }
     }

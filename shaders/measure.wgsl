@@ -42,22 +42,20 @@ fn contribution_of(i: u32) -> Contribution {
     );
 }
 
-fn store_partial(place: Place, group: u32, column: u32, value: vec4<real>, is_max: bool, wanted: bool) {
-    let merged = across_workgroup(place, value, is_max);
-    if place.lane == 0u && wanted {
+fn store_partial(lane: u32, group: u32, column: u32, value: vec4<real>, is_max: bool, wanted: bool) {
+    let merged = across_workgroup(lane, value, is_max);
+    if lane == 0u && wanted {
         partials[column * chunk.all_groups + chunk.first_group + group] = merged;
     }
 }
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let number = begin(place);
+fn main(number: u32, lane: u32) {
     let group = number / parameters.block_count;
     let block = number % parameters.block_count;
     if group * ITEMS * WORKGROUP >= chunk.len {
         return;
     }
-    let first = group * ITEMS * WORKGROUP + place.lane;
+    let first = group * ITEMS * WORKGROUP + lane;
     let first_slot = block * BLOCK_SLOTS;
     let end_slot = min(first_slot + BLOCK_SLOTS, parameters.slot_count);
 
@@ -77,8 +75,8 @@ fn main(place: Place) {
             }
         }
     }
-    store_partial(place, group, 0u, sums, false, block == 0u);
-    store_partial(place, group, 1u, maxima, true, block == 0u);
+    store_partial(lane, group, 0u, sums, false, block == 0u);
+    store_partial(lane, group, 1u, maxima, true, block == 0u);
 
     for (var slot = first_slot; slot < end_slot; slot++) {
         var products = vec4<real>();
@@ -88,6 +86,6 @@ fn main(place: Place) {
                 products += vec2<real>(history[slot * chunk.len + i]).xyxy * factors[item].xxyy;
             }
         }
-        store_partial(place, group, 2u + slot, products, false, true);
+        store_partial(lane, group, 2u + slot, products, false, true);
     }
 }

@@ -18,20 +18,18 @@ struct Job {
 @group(0) @binding(1) var<storage, read> partials: array<vec4<real>>;
 @group(0) @binding(2) var<storage, read_write> merged: array<real>;
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
+fn main(number: u32, lane: u32) {
     // A spare workgroup has nothing to write, but it does not return: some compilers refuse a barrier after a branch
     // on a buffer's length.
-    let number = begin(place);
     let last = arrayLength(&jobs) - 1u;
     let job = jobs[min(number, last)];
     let is_max = job.is_max != 0u;
     var value = vec4<real>();
-    for (var i = place.lane; i < job.count; i += WORKGROUP) {
+    for (var i = lane; i < job.count; i += WORKGROUP) {
         value = merge(value, partials[job.first + i], is_max);
     }
-    let results = across_workgroup(place, value, is_max);
-    if place.lane == 0u && number <= last {
+    let results = across_workgroup(lane, value, is_max);
+    if lane == 0u && number <= last {
         for (var k = 0u; k < 4u; k++) {
             let destination = job.destinations[k];
             if destination != NOWHERE {

@@ -10,8 +10,7 @@ const LEAST_CHECKED: u64 = 64 << 20;
 
 /// Refuses a solve that needs more than is left.
 pub fn require(bytes: u64) -> Result<()> {
-    let read = |path: &str| std::fs::read_to_string(path).ok();
-    match (bytes >= LEAST_CHECKED).then(|| available(read)).flatten() {
+    match (bytes >= LEAST_CHECKED).then(|| available(read_file)).flatten() {
         Some(left) if bytes > left => Err(Error::device(format!(
             "the solve needs about {} MiB more of memory, and {} MiB are free; a shorter history needs less",
             bytes >> 20,
@@ -21,19 +20,32 @@ pub fn require(bytes: u64) -> Result<()> {
     }
 }
 
+/// What `ulimit -v` leaves, if it is set.
+pub fn address_space_left() -> Option<u64> {
+    address_space(&read_file)
+}
+
+fn read_file(path: &str) -> Option<String> {
+    std::fs::read_to_string(path).ok()
+}
+
+/// The number after `key`, at the start of a line.
+fn number(text: Option<String>, key: &str) -> Option<u64> {
+    text?.lines().find_map(|line| line.strip_prefix(key))?.split_whitespace().next()?.parse().ok()
+}
+
+fn address_space(read: &impl Fn(&str) -> Option<String>) -> Option<u64> {
+    let limit = number(read("/proc/self/limits"), "Max address space")?;
+    Some(limit.saturating_sub(number(read("/proc/self/status"), "VmSize:")? << 10))
+}
+
 /// The least of what the machine, the container and `ulimit -v` leave.
 fn available(read: impl Fn(&str) -> Option<String>) -> Option<u64> {
-    let number = |path: &str, key: &str| {
-        let text = read(path)?;
-        text.lines().find_map(|line| line.strip_prefix(key))?.split_whitespace().next()?.parse::<u64>().ok()
-    };
-    let kibibytes = |path, key| number(path, key).map(|count| count << 10);
-    let left = |limit: Option<u64>, used: Option<u64>| Some(limit?.saturating_sub(used?));
-    let swap = kibibytes("/proc/meminfo", "SwapFree:").unwrap_or(0);
-    let machine = kibibytes("/proc/meminfo", "MemAvailable:").map(|free| free + swap);
-    let container = left(number("/sys/fs/cgroup/memory.max", ""), number("/sys/fs/cgroup/memory.stat", "anon "));
-    let process = left(number("/proc/self/limits", "Max address space"), kibibytes("/proc/self/status", "VmSize:"));
-    [machine, container, process].into_iter().flatten().min()
+    let kibibytes = |key| number(read("/proc/meminfo"), key).map(|count| count << 10);
+    let machine = kibibytes("MemAvailable:").map(|free| free + kibibytes("SwapFree:").unwrap_or(0));
+    let container = number(read("/sys/fs/cgroup/memory.max"), "")
+        .and_then(|limit| Some(limit.saturating_sub(number(read("/sys/fs/cgroup/memory.stat"), "anon ")?)));
+    [machine, container, address_space(&read)].into_iter().flatten().min()
 }
 
 #[cfg(test)]

@@ -150,9 +150,8 @@ fn take_turn(is_new: bool) -> u32 {
     return select(select(RUNNING, STALLED, (idle_trials >= PATIENCE) | (steps >= MAX_STEPS)), CONVERGED, converged);
 }
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let position = begin(place) * WORKGROUP + place.lane;
+fn main(group: u32, lane: u32) {
+    let position = group * WORKGROUP + lane;
     if position >= launch.queue_len {
         return;
     }

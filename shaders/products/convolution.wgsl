@@ -20,28 +20,26 @@ fn in_region(point: vec3<u32>) -> u32 {
     return (point.x * REGION.y + point.y) * REGION.z + point.z;
 }
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let group = begin(place);
+fn main(group: u32, lane: u32) {
     let corner = TILE * point_of(group % volume(TILES), TILES);
     let piece = group / volume(TILES) % PIECES;
     let start = origin(group / (volume(TILES) * PIECES), piece);
     // An invocation has four outputs.
     var own: vec4<u32>;
     for (var output = 0u; output < 4u; output++) {
-        own[output] = in_region(point_of(place.lane + output * WORKGROUP, TILE));
+        own[output] = in_region(point_of(lane + output * WORKGROUP, TILE));
     }
     var sums = vec4(ZERO);
 
     for (var block = 0u; block < PIECE_BLOCKS; block++) {
         let first = BLOCK * point_of(piece * PIECE_BLOCKS + block, BLOCKS);
-        for (var entry = place.lane; entry < volume(REGION); entry += WORKGROUP) {
+        for (var entry = lane; entry < volume(REGION); entry += WORKGROUP) {
             // A position before the signal wraps around to a large one.
             let at = FIRST + corner + first + point_of(entry, REGION);
             region[entry] = select(ZERO, left(start.x + dot(at, SIGNAL_STRIDES)), all(at < SIGNAL_LENS));
         }
         let lens = min(BLOCK, KERNEL_LENS - min(first, KERNEL_LENS));
-        for (var entry = place.lane; entry < volume(lens); entry += WORKGROUP) {
+        for (var entry = lane; entry < volume(lens); entry += WORKGROUP) {
             taps[entry] = right(start.y + dot(first + point_of(entry, lens), KERNEL_STRIDES));
         }
         workgroupBarrier();
@@ -58,7 +56,7 @@ fn main(place: Place) {
     }
 
     for (var output = 0u; output < 4u; output++) {
-        let at = corner + point_of(place.lane + output * WORKGROUP, TILE);
+        let at = corner + point_of(lane + output * WORKGROUP, TILE);
         if group < GROUPS && all(at < OUTPUT_LENS) {
             store(start.z + dot(at, OUTPUT_STRIDES), sums[output]);
         }

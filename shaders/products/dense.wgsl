@@ -13,20 +13,18 @@ fn in_slab(entry: u32, lies_along_inner: bool) -> vec2<u32> {
     return select(vec2(entry % TILE, entry / TILE), vec2(entry / SLAB, entry % SLAB), lies_along_inner);
 }
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let group = begin(place);
+fn main(group: u32, lane: u32) {
     let corner = TILE * vec2(group / COLUMN_TILES % ROW_TILES, group % COLUMN_TILES);
     let piece = group / (COLUMN_TILES * ROW_TILES) % PIECES;
     let start = origin(group / (COLUMN_TILES * ROW_TILES * PIECES), piece);
     // An invocation has four columns of two rows.
-    let row = place.lane / (TILE / 4u);
-    let column = place.lane % (TILE / 4u) * 4u;
+    let row = lane / (TILE / 4u);
+    let column = lane % (TILE / 4u) * 4u;
     var sums: array<vec4<real>, 2>;
 
     for (var slab = 0u; slab < SLABS; slab++) {
         let first = (piece * SLABS + slab) * SLAB;
-        for (var entry = place.lane; entry < TILE * SLAB; entry += WORKGROUP) {
+        for (var entry = lane; entry < TILE * SLAB; entry += WORKGROUP) {
             let a = in_slab(entry, LEFT_LIES_ALONG_INNER != 0u);
             let i = vec2(corner.x, first) + a;
             let of_left = left(start.x + i.x * ROW_STRIDES.x + i.y * INNER_STRIDES.x);

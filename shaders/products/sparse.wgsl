@@ -6,17 +6,16 @@
 
 var<workgroup> products: array<real, GROUP_ENTRIES>;
 
-@compute @workgroup_size(WORKGROUP)
-fn main(place: Place) {
-    let group = min(begin(place), GROUPS);
+fn main(number: u32, lane: u32) {
+    let group = min(number, GROUPS);
     let pieces = vec2(first_piece(group), first_piece(min(group + 1u, GROUPS)));
     let entries = vec2(piece_start(pieces.x), piece_start(pieces.y));
-    for (var entry = entries.x + place.lane; entry < entries.y; entry += WORKGROUP) {
+    for (var entry = entries.x + lane; entry < entries.y; entry += WORKGROUP) {
         products[entry - entries.x] = product(entry);
     }
     workgroupBarrier();
 
-    let piece = pieces.x + place.lane;
+    let piece = pieces.x + lane;
     if piece < pieces.y {
         let end = piece_start(piece + 1u) - entries.x;
         var sum = ZERO;

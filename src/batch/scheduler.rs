@@ -55,7 +55,8 @@ impl<'a> Scheduler<'a> {
             Some(model) => Structure::Small { model, solves: count.saturating_mul(starts as usize) },
             None => Structure::Bounded { variable_count: batch.variable_count() },
         };
-        let Strategy { gpu, methods } = choose(structure, options)?;
+        let Strategy { gpu, candidate, methods } = choose(structure, options)?;
+        let gpu = gpu.or_else(|| candidate?.open());
         let mut device = None;
         let mut options = options.clone();
         match (gpu, small) {

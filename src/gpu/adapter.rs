@@ -2,6 +2,7 @@
 
 use wgpu::{Backends, DeviceType, Features, InstanceFlags};
 
+use super::driver;
 use super::shader::WORKGROUP;
 
 /// The most storage buffers that a fixed kernel binds, which is WebGPU's default limit.
@@ -84,6 +85,9 @@ pub(super) fn is_software(adapter: &wgpu::Adapter) -> bool {
 }
 
 pub(super) fn enumerate(backends: Backends, flags: InstanceFlags) -> Vec<wgpu::Adapter> {
+    if driver::check_process().is_err() {
+        return Vec::new();
+    }
     let descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
     let instance = wgpu::Instance::new(wgpu::InstanceDescriptor { backends, flags, ..descriptor });
     let mut found = pollster::block_on(instance.enumerate_adapters(backends));

@@ -1,12 +1,13 @@
 //! An open device, which makes buffers and pipelines. Every failure of it is an error, and none a panic.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, Once, OnceLock, PoisonError};
 
 use rustc_hash::FxHashMap;
 use wgpu::{Buffer, BufferUsages, ComputePipeline, ErrorFilter, Features};
 
 use super::adapter::{self, Adapter};
+use super::driver;
 use super::float::Float;
 use super::shader::{Shader, Target};
 use crate::error::{Error, Result};
@@ -35,6 +36,9 @@ struct Shared {
     loss: Arc<OnceLock<String>>,
     pipelines: Mutex<FxHashMap<String, ComputePipeline>>,
     requests: Mutex<Requests>,
+    /// How many submissions run, and how many after them are silently dropped.
+    #[cfg(test)]
+    fault: Mutex<[usize; 2]>,
 }
 
 /// What all users of a device have asked of it, apart from dispatches.
@@ -59,9 +63,11 @@ impl Gpu {
         if !allow_software && ONLY_SOFTWARE.get().is_some() {
             return Ok(None);
         }
+        driver::check_process()?;
         let mut open = lock(&OPEN);
         open.take_if(|gpu| gpu.0.loss.get().is_some());
         if open.is_none() {
+            driver::check_room()?;
             let best = adapter::best();
             if best.as_ref().is_none_or(adapter::is_software) {
                 ONLY_SOFTWARE.get_or_init(|| ());
@@ -96,6 +102,8 @@ impl Gpu {
             loss,
             pipelines: Mutex::default(),
             requests: Mutex::default(),
+            #[cfg(test)]
+            fault: Mutex::default(),
         })))
     }
 
@@ -109,6 +117,19 @@ impl Gpu {
 
     pub(super) fn queue(&self) -> &wgpu::Queue {
         &self.0.queue
+    }
+
+    pub(super) fn submit(&self, encoder: wgpu::CommandEncoder) -> Option<wgpu::SubmissionIndex> {
+        #[cfg(test)]
+        match &mut *lock(&self.0.fault) {
+            [0, 0] => {}
+            [0, dropped] => {
+                *dropped -= 1;
+                return self.queue().submit([]);
+            }
+            [sound, _] => *sound -= 1,
+        }
+        self.queue().submit([encoder.finish()])
     }
 
     pub(super) fn count(&self, change: impl FnOnce(&mut Requests)) {
@@ -140,7 +161,7 @@ impl Gpu {
         let errors: Vec<_> = scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
         let outcome = outcome.unwrap_or_else(|panic| {
             let reason = panic.downcast_ref::<String>().map_or("the driver failed", String::as_str);
-            Err(Error::device(self.0.loss.get_or_init(|| reason.into())))
+            Err(self.lose(reason))
         });
         self.check_not_lost()?;
         match errors.first() {
@@ -150,8 +171,14 @@ impl Gpu {
         }
     }
 
+    /// Gives the device up, and returns the error that every later call gets.
+    pub(super) fn lose(&self, reason: &str) -> Error {
+        Error::device(format!("the GPU was lost: {}", self.0.loss.get_or_init(|| reason.into())))
+    }
+
     fn check_not_lost(&self) -> Result<()> {
-        self.0.loss.get().map_or(Ok(()), |reason| Err(Error::device(format!("the GPU was lost: {reason}"))))
+        driver::check_process()?;
+        self.0.loss.get().map_or(Ok(()), |reason| Err(self.lose(reason)))
     }
 
     /// A buffer of zeros.
@@ -179,6 +206,13 @@ impl Gpu {
     pub fn compile(&self, shader: &Shader) -> Result<Pipeline> {
         self.count(|requests| requests.shaders += 1);
         let cached = lock(&self.0.pipelines).get(&shader.source).cloned();
+        if cached.is_none()
+            && let Some(folder) = std::env::var_os("BOXMIN_DUMP_SHADERS").filter(|folder| !folder.is_empty())
+            && let Err(error) = shader.dump(folder.as_ref())
+        {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| log::warn!("cannot write the shaders to {}: {error}", folder.display()));
+        }
         // wgpu leaves the reason out of a parsing error.
         let explain = |error| match naga::front::wgsl::parse_str(&shader.source) {
             Ok(_) => error,
@@ -255,6 +289,11 @@ impl Gpu {
     /// The requests since this was last called.
     pub fn take_requests(&self) -> Requests {
         std::mem::take(&mut lock(&self.0.requests))
+    }
+
+    /// After `sound` more submissions, drops `count` of them and reports them complete, as Metal does after a fault.
+    pub fn drop_work(&self, sound: usize, count: usize) {
+        *lock(&self.0.fault) = [sound, count];
     }
 
     /// Loses the device, as a driver reset would.

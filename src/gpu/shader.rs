@@ -1,5 +1,8 @@
 //! Puts shaders together from the library in `shaders/` and a kernel's own text.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::Path;
+
 use super::float::Float;
 
 /// Invocations in a workgroup.
@@ -25,6 +28,22 @@ pub struct Shader {
     pub loops_end: bool,
 }
 
+impl Shader {
+    /// The kernel that ends every submission.
+    pub fn receipt() -> Self {
+        Self { name: "receipt".into(), source: include_str!("../../shaders/receipt.wgsl").into(), loops_end: true }
+    }
+
+    /// Writes the source into `folder`, under a name that differs with the source.
+    pub fn dump(&self, folder: &Path) -> std::io::Result<()> {
+        let mut hasher = DefaultHasher::new();
+        self.source.hash(&mut hasher);
+        let name = format!("{}-{:016x}.wgsl", self.name.replace(' ', "-"), hasher.finish());
+        std::fs::create_dir_all(folder)?;
+        std::fs::write(folder.join(name), &self.source)
+    }
+}
+
 impl Target {
     /// WebGPU's default limits.
     pub fn portable(float: Float) -> Self {
@@ -36,7 +55,8 @@ impl Target {
         self.page_bytes / self.float.byte_len()
     }
 
-    /// `kernel`, followed by `real`, the operations on it, `Place`, `begin` and `across_workgroup`.
+    /// `kernel`, which has `fn main(group: u32, lane: u32)`, followed by the entry point, `across_workgroup`, `real`
+    /// and the operations on it.
     pub fn shader(self, name: impl Into<String>, kernel: &str) -> Shader {
         let real = match self.float {
             Float::F32 => include_str!("../../shaders/real_f32.wgsl"),

@@ -7,6 +7,7 @@ use wgpu::{BindGroup, Buffer, BufferUsages, CommandEncoder, ComputePipeline};
 
 use super::device::{Gpu, Pipeline};
 use super::meter::Meter;
+use super::shader::Shader;
 use crate::error::{Error, Result};
 
 /// The most dispatches that are timed between two readbacks. Each takes two of the 4096 queries that a set may have.
@@ -15,6 +16,9 @@ const TIMESTAMP_PAIR_BYTES: usize = 2 * size_of::<u64>();
 
 /// A longer read goes in pieces, which bounds the memory that is mapped.
 const MAX_READBACK_BYTES: u64 = 16 << 20;
+
+/// A readback starts with the receipt, and what follows is aligned for any number.
+const RECEIPT_BYTES: usize = size_of::<u64>();
 
 const SECONDS_PER_NANOSECOND: f64 = 1e-9;
 
@@ -55,7 +59,16 @@ struct Timer {
     pending: Vec<Arc<str>>,
 }
 
-/// Commands wait here until [`Self::submit`] or [`Self::read`].
+/// The device's count of the submissions that it has run, and the dispatch that adds to it.
+struct Receipt {
+    count: Buffer,
+    pipeline: ComputePipeline,
+    bindings: BindGroup,
+    /// The host's count, which wraps around as the device's does.
+    expected: u32,
+}
+
+/// Commands wait here until [`Self::submit`] or [`Self::read`]. A read fails if the device has skipped any submission.
 pub struct Stream {
     pub gpu: Gpu,
     pub meter: Meter,
@@ -63,6 +76,7 @@ pub struct Stream {
     bind_groups: FxHashMap<BindGroupKey, BindGroup>,
     readback: Option<Buffer>,
     timer: Option<Timer>,
+    receipt: Option<Receipt>,
 }
 
 impl Stream {
@@ -74,6 +88,7 @@ impl Stream {
             bind_groups: FxHashMap::default(),
             readback: None,
             timer: None,
+            receipt: None,
         }
     }
 
@@ -81,7 +96,7 @@ impl Stream {
     pub fn time_kernels(&mut self) -> Result<()> {
         if self.gpu.adapter().has_timestamps && self.timer.is_none() {
             let byte_len =
-                (MAX_TIMED_DISPATCHES * TIMESTAMP_PAIR_BYTES).min(self.gpu.adapter().max_buffer_bytes as usize / 2);
+                (MAX_TIMED_DISPATCHES * TIMESTAMP_PAIR_BYTES).min(self.gpu.adapter().max_buffer_bytes as usize / 4);
             let resolved = self.gpu.buffer(byte_len, BufferUsages::QUERY_RESOLVE | BufferUsages::COPY_SRC)?;
             let count = (byte_len / size_of::<u64>()) as u32;
             let descriptor = wgpu::QuerySetDescriptor { label: None, ty: wgpu::QueryType::Timestamp, count };
@@ -146,8 +161,8 @@ impl Stream {
     /// Starts the commands, and does not wait.
     pub fn submit(&mut self) -> Result<()> {
         self.gpu.clone().guarded(|| {
-            let encoder = self.encode();
-            self.gpu.queue().submit([encoder.finish()]);
+            let encoder = self.encode()?;
+            self.gpu.submit(encoder);
             Ok(())
         })
     }
@@ -163,8 +178,10 @@ impl Stream {
         let byte_len = spans.iter().map(|span| span.len).sum::<usize>();
         let readback = self.readback(byte_len.next_multiple_of(align_of::<u64>()))?;
         self.gpu.clone().guarded(|| {
-            let mut encoder = self.encode();
-            let mut end = 0;
+            let mut encoder = self.encode()?;
+            let Receipt { ref count, expected, .. } = *self.receipt()?;
+            copy(&mut encoder, &Span::new(count, 0, RECEIPT_BYTES), &Span::new(&readback, 0, RECEIPT_BYTES));
+            let mut end = RECEIPT_BYTES;
             for span in spans {
                 copy(&mut encoder, span, &Span::new(&readback, end, span.len));
                 end += span.len;
@@ -172,13 +189,17 @@ impl Stream {
             let times_start = end.next_multiple_of(align_of::<u64>());
             let timed = self.resolve_times(&mut encoder, &readback, times_start);
             let mut bytes = self.map(encoder, &readback, times_start + timed.len() * TIMESTAMP_PAIR_BYTES)?;
-            self.meter.add_readback(bytes.len());
+            if !bytes.starts_with(&expected.to_le_bytes()) {
+                return Err(self.gpu.lose("it reported work as done that it had not run"));
+            }
+            self.meter.add_readback(bytes.len() - RECEIPT_BYTES);
             let tick = f64::from(self.gpu.queue().get_timestamp_period()) * SECONDS_PER_NANOSECOND;
             for (kernel, times) in timed.iter().zip(bytes[times_start..].chunks_exact(TIMESTAMP_PAIR_BYTES)) {
                 let [start, end]: [u64; 2] = bytemuck::pod_read_unaligned(times);
                 self.meter.add_time(kernel, end.saturating_sub(start) as f64 * tick);
             }
-            bytes.truncate(byte_len);
+            bytes.truncate(end);
+            bytes.drain(..RECEIPT_BYTES);
             Ok(bytes)
         })
     }
@@ -190,12 +211,27 @@ impl Stream {
 
     /// The buffer that the host maps, grown if it cannot hold so many bytes and the times.
     pub fn readback(&mut self, byte_len: usize) -> Result<Buffer> {
-        let byte_len = byte_len + self.timer.as_ref().map_or(0, |timer| timer.resolved.size() as usize);
+        self.receipt()?;
+        let times = self.timer.as_ref().map_or(0, |timer| timer.resolved.size() as usize);
+        let byte_len = RECEIPT_BYTES + byte_len + times;
         let buffer = match self.readback.take_if(|buffer| buffer.size() as usize >= byte_len) {
             Some(buffer) => buffer,
-            None => self.gpu.buffer(byte_len.next_power_of_two(), BufferUsages::MAP_READ | BufferUsages::COPY_DST)?,
+            None => {
+                let ample = byte_len.next_power_of_two().min(self.gpu.adapter().max_buffer_bytes as usize);
+                self.gpu.buffer(ample.max(byte_len), BufferUsages::MAP_READ | BufferUsages::COPY_DST)?
+            }
         };
         Ok(self.readback.insert(buffer).clone())
+    }
+
+    fn receipt(&mut self) -> Result<&mut Receipt> {
+        if self.receipt.is_none() {
+            let count = self.gpu.storage(RECEIPT_BYTES)?;
+            let pipeline = self.gpu.compile(&Shader::receipt())?.inner;
+            let bindings = self.gpu.guarded(|| Ok(self.bind(&pipeline, &[Span::whole(&count)])))?;
+            self.receipt = Some(Receipt { count, pipeline, bindings, expected: 0 });
+        }
+        Ok(self.receipt.as_mut().expect("it has been made"))
     }
 
     fn resolve_times(&mut self, encoder: &mut CommandEncoder, readback: &Buffer, offset: usize) -> Vec<Arc<str>> {
@@ -207,7 +243,7 @@ impl Stream {
     }
 
     fn map(&self, encoder: CommandEncoder, readback: &Buffer, byte_len: usize) -> Result<Vec<u8>> {
-        let submission = self.gpu.queue().submit([encoder.finish()]);
+        let submission = self.gpu.submit(encoder);
         let (sender, receiver) = mpsc::channel();
         readback.map_async(wgpu::MapMode::Read, ..byte_len as u64, move |outcome| drop(sender.send(outcome)));
         self.wait(submission)?;
@@ -222,7 +258,8 @@ impl Stream {
         self.gpu.device().poll(wgpu::PollType::Wait { submission_index, timeout: None }).map(drop).map_err(no_answer)
     }
 
-    fn encode(&mut self) -> CommandEncoder {
+    /// The commands that wait, and the receipt.
+    fn encode(&mut self) -> Result<CommandEncoder> {
         let mut encoder = self.gpu.device().create_command_encoder(&<_>::default());
         let row_limit = self.gpu.device().limits().max_compute_workgroups_per_dimension as usize;
         let commands = std::mem::take(&mut self.commands);
@@ -254,7 +291,14 @@ impl Stream {
             }
             self.meter.add_dispatches(same_pass.len());
         }
-        encoder
+        let receipt = self.receipt()?;
+        receipt.expected = receipt.expected.wrapping_add(1);
+        let mut pass = encoder.begin_compute_pass(&<_>::default());
+        pass.set_pipeline(&receipt.pipeline);
+        pass.set_bind_group(0, &receipt.bindings, &[]);
+        pass.dispatch_workgroups(1, 1, 1);
+        drop(pass);
+        Ok(encoder)
     }
 }
 

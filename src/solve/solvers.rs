@@ -45,10 +45,13 @@ impl Solvers {
         if program.constraint_count() > 0 || options.method.handles_constraints() {
             let solver = made(&mut self.constrained, || ConstrainedSolver::new(program))?;
             solver.set_bounds(bounds);
-            let Strategy { gpu, methods } = choose(Structure::Constrained { variable_count, solver }, options)?;
+            let Strategy { gpu, candidate, methods } =
+                choose(Structure::Constrained { variable_count, solver }, options)?;
+            let gpu = gpu.or_else(|| candidate?.open());
             return solver.solve(start, &methods, gpu, options, monitor);
         }
-        let gpu = choose(Structure::Bounded { variable_count }, options)?.gpu;
+        let Strategy { gpu, candidate, .. } = choose(Structure::Bounded { variable_count }, options)?;
+        let gpu = gpu.or_else(|| candidate?.in_background(|gpu, _| Some(gpu)).wait());
         solve_box(self.box_solver(program, bounds)?, start, gpu.as_ref(), options, monitor)
     }
 

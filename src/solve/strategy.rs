@@ -3,7 +3,7 @@
 use crate::constrained::{ConstrainedSolver, Factorization};
 use crate::derivatives::SmallModel;
 use crate::error::{Error, Result};
-use crate::gpu::Gpu;
+use crate::gpu::{Candidate, Gpu};
 use crate::options::{Device, Method, Options, Precision};
 
 /// Below this many variables the CPU finishes an iteration before a GPU has answered.
@@ -33,8 +33,10 @@ pub enum Structure<'a> {
 }
 
 pub struct Strategy {
-    /// `None` for the CPU.
+    /// The GPU that was asked for. With `None`, the solve starts on the CPU.
     pub gpu: Option<Gpu>,
+    /// For the device `auto`, if the problem is large enough that a GPU is worth trying.
+    pub candidate: Option<Candidate>,
     /// Those that may run, the main one first. `Auto` leaves the box methods to take turns (see `method/auto.rs`).
     pub methods: Vec<Method>,
 }
@@ -46,10 +48,11 @@ pub fn choose(structure: Structure, options: &Options) -> Result<Strategy> {
         Structure::Closure if options.device == Device::Gpu => {
             return Err(Error::options("a closure runs on the CPU; for a GPU, write a model or a WGSL function"));
         }
-        Structure::Closure => return Ok(Strategy { gpu: None, methods }),
+        Structure::Closure => return Ok(Strategy { gpu: None, candidate: None, methods }),
         Structure::Wgsl => {
             let needed = || Error::device("a WGSL objective needs a GPU; the device gpu takes a software adapter");
-            return Ok(Strategy { gpu: Some(open_gpu(options, usize::MAX)?.ok_or_else(needed)?), methods });
+            let gpu = named_gpu(options)?.or_else(|| candidate(options, usize::MAX)?.open()).ok_or_else(needed)?;
+            return Ok(Strategy { gpu: Some(gpu), candidate: None, methods });
         }
         Structure::Bounded { variable_count } => variable_count,
         Structure::Constrained { variable_count, solver } => {
@@ -62,7 +65,16 @@ pub fn choose(structure: Structure, options: &Options) -> Result<Strategy> {
             solves.saturating_mul(model.cost()) / VARIABLE_COST
         }
     };
-    Ok(Strategy { gpu: open_gpu(options, size)?, methods })
+    let mut gpu = named_gpu(options)?;
+    let mut candidate = candidate(options, size).filter(|_| gpu.is_none());
+    // Only a GPU has f32, so there is nothing to compare it with.
+    if options.precision == Precision::F32 {
+        gpu = gpu.or_else(|| candidate.take()?.open());
+        if gpu.is_none() {
+            log::warn!("the precision f32 is for a GPU; this solve runs on the CPU, in f64");
+        }
+    }
+    Ok(Strategy { gpu, candidate, methods })
 }
 
 /// Whether the options let the instances of a small model be solved whole, each in a lane.
@@ -100,41 +112,36 @@ fn constrained_methods(solver: &mut ConstrainedSolver, options: &Options) -> Res
 thread_local! {
     /// Takes the place of the shared GPU, for the solves of one test.
     pub static OWN_GPU: std::cell::RefCell<Option<Gpu>> = const { std::cell::RefCell::new(None) };
+    /// The same for the GPU that `auto` tries beside the CPU, whatever the size of the problem.
+    pub static OWN_CANDIDATE: std::cell::RefCell<Option<Gpu>> = const { std::cell::RefCell::new(None) };
 }
 
-fn open_gpu(options: &Options, size: usize) -> Result<Option<Gpu>> {
+fn candidate(options: &Options, size: usize) -> Option<Candidate> {
+    #[cfg(test)]
+    if let own @ Some(_) = OWN_CANDIDATE.with_borrow(Clone::clone) {
+        return Some(Candidate { needs_f64: false, own });
+    }
+    (options.device == Device::Auto && size >= GPU_WORTHY).then(|| Candidate::new(options.precision == Precision::F64))
+}
+
+fn named_gpu(options: &Options) -> Result<Option<Gpu>> {
     #[cfg(test)]
     if let Some(gpu) = OWN_GPU.with_borrow(Clone::clone) {
         return Ok(Some(gpu));
     }
-    let lacks_f64 = |gpu: &Gpu| options.precision == Precision::F64 && !gpu.adapter().has_f64;
-    let gpu = match options.device {
-        Device::Cpu => None,
-        Device::Auto if size < GPU_WORTHY => None,
-        Device::Auto => Gpu::open(false).unwrap_or_else(|error| {
-            log::warn!("{error}; solving on the CPU");
-            None
-        }),
-        Device::Gpu => {
-            let missing = || Error::device("no GPU adapter was found; `boxmin devices` lists what there is");
-            let gpu = Gpu::open(true)?.ok_or_else(missing)?;
-            let name = &gpu.adapter().name;
-            if lacks_f64(&gpu) {
-                return Err(Error::device(format!("{name} has no f64; the precision auto finishes on the CPU")));
-            }
-            if gpu.adapter().is_software {
-                // A batch comes here for each instance.
-                static WARNING: std::sync::Once = std::sync::Once::new();
-                WARNING.call_once(|| {
-                    log::warn!("{name} is a software adapter: it gives a GPU's results, but not its speed")
-                });
-            }
-            Some(gpu)
-        }
-    };
-    let gpu = gpu.filter(|gpu| !lacks_f64(gpu));
-    if gpu.is_none() && options.precision == Precision::F32 {
-        log::warn!("the precision f32 is for a GPU; this solve runs on the CPU, in f64");
+    if options.device != Device::Gpu {
+        return Ok(None);
     }
-    Ok(gpu)
+    let missing = || Error::device("no GPU adapter was found; `boxmin devices` lists what there is");
+    let gpu = Gpu::open(true)?.ok_or_else(missing)?;
+    let name = &gpu.adapter().name;
+    if options.precision == Precision::F64 && !gpu.adapter().has_f64 {
+        return Err(Error::device(format!("{name} has no f64; the precision auto reaches f64 answers without it")));
+    }
+    if gpu.adapter().is_software {
+        // A batch comes here for each instance.
+        static WARNING: std::sync::Once = std::sync::Once::new();
+        WARNING.call_once(|| log::warn!("{name} is a software adapter: it gives a GPU's results, but not its speed"));
+    }
+    Ok(Some(gpu))
 }

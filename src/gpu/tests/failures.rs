@@ -54,6 +54,24 @@ fn every_call_on_a_lost_device_is_an_error() {
 }
 
 #[test]
+fn work_that_is_silently_dropped_is_an_error_at_the_next_read() {
+    // The submission that reads, and one before it that nothing waited for.
+    for sound in [1, 0] {
+        let gpu = Gpu::open_private();
+        let objective = chain(9);
+        let mut backend =
+            GpuBackend::new(&gpu, Float::F32, Objective::Routine(&objective), &[0.0; 9], &[1.0; 9]).unwrap();
+        let backend: &mut dyn Backend = &mut backend;
+        let point = backend.point().unwrap();
+        backend.evaluate(point, 0.0).unwrap();
+        gpu.drop_work(sound, 1);
+        backend.multipliers(point).unwrap();
+        assert_refused(backend.evaluate(point, 0.0), "had not run");
+        assert_refused(backend.vector(), "lost");
+    }
+}
+
+#[test]
 fn numbers_that_f32_cannot_hold_are_refused() {
     let new = |objective: &Routine, lower, upper| {
         GpuBackend::new(&shared(), Float::F32, Objective::Routine(objective), &[lower], &[upper])

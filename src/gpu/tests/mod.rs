@@ -6,6 +6,7 @@ mod portability;
 mod products;
 mod stages;
 mod steps;
+mod tint;
 mod translate;
 mod user_objective;
 

@@ -1,4 +1,4 @@
-//! Second opinions: naga with no device, wgpu's GL back end, and the Vulkan validation layers.
+//! Second opinions: naga with no device, Chromium's Tint, wgpu's GL back end, and the Vulkan validation layers.
 
 use std::sync::Mutex;
 
@@ -23,7 +23,7 @@ fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
         Command::Dispatch { shader, .. } => Some(shader),
         Command::Copy(_) => None,
     });
-    generated.chain(step::shaders(target)).chain(batch_shaders(target)).collect()
+    generated.chain(step::shaders(target)).chain(batch_shaders(target)).chain([Shader::receipt()]).collect()
 }
 
 /// For a sum of squares and for another objective, with few enough variables to unroll and with more.
@@ -64,6 +64,19 @@ fn naga_translates_every_f32_shader_to_msl_and_hlsl() {
         let (module, info) = validated(&shader, Capabilities::SUBGROUP);
         super::translate::check(&module, &info);
     }
+}
+
+#[test]
+fn tint_accepts_every_f32_shader_and_refuses_a_barrier_that_some_lanes_skip() {
+    let shaders: Vec<_> = [false, true].into_iter().flat_map(|subgroups| every_shader(Float::F32, subgroups)).collect();
+    let faulty = Target::portable(Float::F32)
+        .shader("", "fn main(group: u32, lane: u32) { if lane > 0u { workgroupBarrier(); } }");
+    let sources: Vec<_> = shaders.iter().chain([&faulty]).map(|shader| shader.source.as_str()).collect();
+    let errors = super::tint::errors(&sources);
+    for (shader, errors) in shaders.iter().zip(&errors) {
+        assert!(errors.is_empty(), "{}: {errors}\n{}", shader.name, shader.source);
+    }
+    assert!(errors[shaders.len()].contains("uniform"), "{}", errors[shaders.len()]);
 }
 
 #[test]
