@@ -10,7 +10,8 @@ use super::history::COMPACT_FROM;
 use super::{Argument, CpuBackend, CpuRoutine, Jacobian, Objective, Workers};
 use crate::backend::{Backend, Direction, Products, Record, Step, Weights};
 use crate::program::{
-    Affine, ArrayId, Binary, Graph, Kernel, NodeId, Output, Program, Routine, Source, Stage, Term, Unary, run_pointwise,
+    Affine, ArrayId, Binary, Graph, Kernel, NodeId, Output, Program, Routine, Source, Stage, Term, Unary, is_accurate,
+    is_accurate_part, run_pointwise,
 };
 
 pub fn instruction_sets() -> Vec<Arch> {
@@ -82,7 +83,7 @@ fn random_expression(graph: &mut Graph, random: &mut Rng, arrays: &[ArrayId], ex
         9 => {
             let operations = &Unary::FUNCTIONS.map(|(_, operation)| operation)[3..];
             let operation = operations[random.usize(0..operations.len())];
-            let wants_large = matches!(operation, Unary::Log | Unary::Log10 | Unary::Acosh);
+            let wants_large = matches!(operation, Unary::Log | Unary::Log10 | Unary::Acosh | Unary::Special(_));
             let large = graph.add(two, positive);
             function(graph, operation, if wants_large { large } else { small })
         }
@@ -201,27 +202,38 @@ fn operations_are_within_a_few_units_of_the_standard_library() {
         pairs.extend([near_root, wide, 1.0 + wide * 1e-9].map(|a| (a, 16.0 * random.f64() - 8.0)));
     }
     let (a, b): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();
-    let check = |name: &str, build: &dyn Fn(&mut Graph, NodeId, NodeId) -> NodeId, scalar: &dyn Fn(f64, f64) -> f64| {
-        let mut graph = Graph::default();
-        let vectors = [0; 3].map(|_| graph.array(a.len(), Source::Variable));
-        let [first, second, _] = vectors.map(|array| graph.load(array, Affine::axis(0)));
-        let output = Output::set(build(&mut graph, first, second), vectors[2], Affine::axis(0));
-        let routine = Routine::on_vectors(graph, vec![Stage::folding(&[a.len()], 0, output)], vectors.to_vec());
-        for arch in instruction_sets() {
-            for (i, found) in run(&routine, &[&a, &b], arch, 1).0.into_iter().enumerate() {
-                let expected = scalar(a[i], b[i]);
-                let near = (found - expected).abs() <= 2.5 * f64::EPSILON * expected.abs().max(f64::MIN_POSITIVE);
-                let same = found == expected || (found.is_nan() && expected.is_nan());
-                assert!(same || (near && expected.is_finite()), "{name}({}, {}) = {found}, not {expected}", a[i], b[i]);
+    let check =
+        |name: &str, build: &dyn Fn(&mut Graph, NodeId, NodeId) -> NodeId, is_right: &dyn Fn(f64, f64, f64) -> bool| {
+            let mut graph = Graph::default();
+            let vectors = [0; 3].map(|_| graph.array(a.len(), Source::Variable));
+            let [first, second, _] = vectors.map(|array| graph.load(array, Affine::axis(0)));
+            let output = Output::set(build(&mut graph, first, second), vectors[2], Affine::axis(0));
+            let routine = Routine::on_vectors(graph, vec![Stage::folding(&[a.len()], 0, output)], vectors.to_vec());
+            for arch in instruction_sets() {
+                for (i, found) in run(&routine, &[&a, &b], arch, 1).0.into_iter().enumerate() {
+                    assert!(is_right(a[i], b[i], found), "{name}({:e}, {:e}) = {found:e}", a[i], b[i]);
+                }
             }
-        }
+        };
+    let (epsilon, smallest) = (f64::EPSILON, f64::MIN_POSITIVE);
+    let is_near = |found: f64, expected: f64| {
+        let near = (found - expected).abs() <= 2.5 * epsilon * expected.abs().max(smallest);
+        found == expected || (found.is_nan() && expected.is_nan()) || (near && expected.is_finite())
     };
     for operation in Unary::FUNCTIONS.map(|(_, f)| f).into_iter().chain([Unary::Negate, Unary::Square, Unary::Sign]) {
-        check(&format!("{operation:?}"), &|graph, a, _| graph.unary(operation, a), &|a, _| operation.apply(a));
+        check(&format!("{operation:?}"), &|graph, a, _| graph.unary(operation, a), &|a, _, found| match operation {
+            Unary::Special(function) => is_accurate(function, a, found, epsilon, smallest),
+            _ => is_near(found, operation.apply(a)),
+        });
     }
     use Binary::*;
     for operation in [Add, Subtract, Multiply, Divide, Power, Min, Max, Atan2, Less, LessOrEqual, Equal] {
-        check(&format!("{operation:?}"), &|graph, a, b| graph.binary(operation, a, b), &|a, b| operation.apply(a, b));
+        let is_right = |a, b, found| is_near(found, operation.apply(a, b));
+        check(&format!("{operation:?}"), &|graph, a, b| graph.binary(operation, a, b), &is_right);
+    }
+    for (part, operation) in [FaddeevaReal, FaddeevaImaginary].into_iter().enumerate() {
+        let is_right = |a, b, found| is_accurate_part(part, [a, b], found, epsilon, smallest);
+        check(&format!("{operation:?}"), &|graph, a, b| graph.binary(operation, a, b), &is_right);
     }
 }
 

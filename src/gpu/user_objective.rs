@@ -74,6 +74,7 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
 /// Puts our functions in the place of WGSL's, which do not exist in f64. A definition by the user takes precedence.
 fn functions(source: &str) -> String {
     let unary = Unary::FUNCTIONS.iter().filter(|(_, operation)| operation.cost() > Unary::Sqrt.cost());
+    let unary = unary.filter(|(_, operation)| !matches!(operation, Unary::Special(_)));
     let unary = unary.map(|&(name, _)| (name, "a: real", "a"));
     let binary = ["pow", "atan2"].map(|name| (name, "a: real, b: real", "a, b"));
     let words: Vec<_> = source.split(|letter| !is_in_name(letter)).filter(|word| !word.is_empty()).collect();

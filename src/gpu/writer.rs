@@ -11,7 +11,7 @@ use std::fmt::Display;
 
 use super::float::Float;
 use crate::error::Result;
-use crate::program::{Arithmetic, Binary, Unary};
+use crate::program::{Arithmetic, Binary, Unary, expand_faddeeva, expand_special};
 
 /// A `let` of type `real`. It displays as its name.
 #[derive(Clone, Copy, Debug)]
@@ -141,6 +141,11 @@ impl Arithmetic for Writer {
             Unary::Abs => return self.passing_taint(format_args!("abs({a})"), a, a),
             Unary::Floor => return self.passing_taint(format_args!("floor({a})"), a, a),
             Unary::Sign => return self.finite(format_args!("real_sign({})", self.settled(a))),
+            // Spelt out in place, so that other shaders do not carry them.
+            Unary::Special(function) => {
+                let value = expand_special(self, function, a);
+                return self.tested(self.settled(value));
+            }
             Unary::Sqrt => "sqrt",
             Unary::Exp => "exp",
             Unary::Expm1 => "expm1",
@@ -176,6 +181,10 @@ impl Arithmetic for Writer {
             Binary::Min => self.call("min", a, b),
             Binary::Max => self.call("max", a, b),
             Binary::Atan2 => self.call("atan2", a, b),
+            Binary::FaddeevaReal | Binary::FaddeevaImaginary => {
+                let value = expand_faddeeva(self, a, b)[usize::from(operation == Binary::FaddeevaImaginary)];
+                self.tested(self.settled(value))
+            }
             Binary::Less => self.compare("<", a, b),
             Binary::LessOrEqual => self.compare("<=", a, b),
             Binary::Equal => self.compare("==", a, b),

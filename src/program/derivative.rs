@@ -75,6 +75,7 @@ impl Graph {
                 let square = self.unary(Unary::Square, result);
                 return self.subtract(one, square);
             }
+            Unary::Special(function) => return self.special_slope(function, a, result),
             Unary::Sqrt => (0.5, result),
             Unary::Log => (1.0, a),
             Unary::Log1p => (1.0, self.add(one, a)),
@@ -130,6 +131,15 @@ impl Graph {
                 let radius_squared = self.sum(squares);
                 let slope = self.divide(other, radius_squared);
                 self.scale(if by_first { 1.0 } else { -1.0 }, slope)
+            }
+            // By the Cauchy-Riemann equations.
+            Binary::FaddeevaReal | Binary::FaddeevaImaginary => {
+                let [re, im] = self.faddeeva_slope(a, b);
+                match (operation == Binary::FaddeevaReal, by_first) {
+                    (true, true) | (false, false) => re,
+                    (false, true) => im,
+                    (true, false) => self.scale(-1.0, im),
+                }
             }
             Binary::Less | Binary::LessOrEqual | Binary::Equal => self.constant(0.0),
         }

@@ -16,7 +16,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{Binary, Graph, Node, NodeId, Source, Unary};
+use super::{Binary, Graph, Node, NodeId, Source, Special, Unary};
 
 /// No slope underflows against a smaller operand, in f32 or in f64, unless it is negligible anyway.
 const HUGE: f64 = 1e15;
@@ -141,6 +141,7 @@ impl Flatness {
             Node::Unary(Unary::Exp | Unary::Expm1 | Unary::Sinh | Unary::Cosh, _) | Node::Binary(Binary::Power, ..) => {
                 true
             }
+            Node::Unary(Unary::Special(Special::Erfcx | Special::Gamma | Special::BesselI(_)), _) => true,
             Node::Unary(Unary::Log | Unary::Log10, a) | Node::Binary(Binary::Divide, _, a) if is_data(a) => true,
             node => node.operands().any(|operand| self.0[&operand].may_overflow),
         }
@@ -160,6 +161,7 @@ fn saturates(node: Node, position: usize) -> bool {
     matches!(
         (node, position),
         (Node::Unary(Unary::Exp | Unary::Expm1 | Unary::Tanh | Unary::Atan, _) | Node::Binary(Binary::Power, ..), _)
+            | (Node::Unary(Unary::Special(Special::Erf | Special::Erfc | Special::Erfcx), _), _)
             | (Node::Binary(Binary::Divide, ..), 1)
     )
 }

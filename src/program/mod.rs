@@ -10,6 +10,7 @@ mod build;
 mod coupling;
 mod degree;
 mod derivative;
+mod expansion;
 mod flat;
 mod gather;
 mod graph;
@@ -22,6 +23,8 @@ mod quadratic_model;
 mod reference;
 mod reverse;
 mod routine;
+mod special;
+mod special_slope;
 mod squares;
 mod stage;
 mod structure;
@@ -30,6 +33,7 @@ mod unroll;
 
 pub use affine::{Affine, MAX_AXES, for_each_point};
 pub use degree::degrees;
+pub use expansion::{expand_faddeeva, expand_special};
 pub use gather::{is_product_of_arrays, sort_by_target};
 pub use graph::Graph;
 pub use kernel::{Kernel, Value};
@@ -39,6 +43,9 @@ pub use partial::PartialDerivative;
 pub use quadratic_model::{Loop, RowLoops, model_len, quadratic_model, triangle};
 pub use reference::{Arithmetic, run_pointwise};
 pub use routine::Routine;
+#[cfg(test)]
+pub use special::tests::{is_accurate, is_accurate_part};
+pub use special::{Real, Special, faddeeva};
 pub use squares::{Square, Squares, as_squares};
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
 pub use structure::{

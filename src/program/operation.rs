@@ -1,5 +1,10 @@
 //! The operations of a program, and the value of each. Their derivatives are in `derivative`.
 
+use super::special::{Special, faddeeva};
+
+/// The cost of a special function, which a shader spells out.
+const SPECIAL_COST: usize = 300;
+
 /// An operation on one number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Unary {
@@ -27,6 +32,7 @@ pub enum Unary {
     Asinh,
     Acosh,
     Atanh,
+    Special(Special),
 }
 
 /// An operation on two numbers. A comparison gives 1 or 0.
@@ -42,6 +48,9 @@ pub enum Binary {
     Min,
     Max,
     Atan2,
+    /// The parts of the Faddeeva function at `a + ib`.
+    FaddeevaReal,
+    FaddeevaImaginary,
     Less,
     LessOrEqual,
     Equal,
@@ -49,7 +58,7 @@ pub enum Binary {
 
 impl Unary {
     /// The operations that a model calls by name.
-    pub const FUNCTIONS: [(&str, Self); 20] = [
+    pub const FUNCTIONS: [(&str, Self); 33] = [
         ("abs", Self::Abs),
         ("floor", Self::Floor),
         ("sqrt", Self::Sqrt),
@@ -70,6 +79,19 @@ impl Unary {
         ("asinh", Self::Asinh),
         ("acosh", Self::Acosh),
         ("atanh", Self::Atanh),
+        ("erf", Self::Special(Special::Erf)),
+        ("erfc", Self::Special(Special::Erfc)),
+        ("erfcx", Self::Special(Special::Erfcx)),
+        ("gamma", Self::Special(Special::Gamma)),
+        ("lgamma", Self::Special(Special::LogGamma)),
+        ("digamma", Self::Special(Special::Polygamma(0))),
+        ("trigamma", Self::Special(Special::Polygamma(1))),
+        ("j0", Self::Special(Special::BesselJ(0))),
+        ("j1", Self::Special(Special::BesselJ(1))),
+        ("i0", Self::Special(Special::BesselI(0))),
+        ("i1", Self::Special(Special::BesselI(1))),
+        ("i0e", Self::Special(Special::ScaledBesselI(0))),
+        ("i1e", Self::Special(Special::ScaledBesselI(1))),
     ];
 
     #[inline(always)]
@@ -100,6 +122,7 @@ impl Unary {
             Self::Acosh if a < 1.0 => f64::NAN,
             Self::Acosh => libm::acosh(a),
             Self::Atanh => libm::atanh(a),
+            Self::Special(function) => function.apply(a),
         }
     }
 
@@ -109,6 +132,7 @@ impl Unary {
             Self::Negate | Self::Square | Self::Abs | Self::Sign | Self::Floor => 1,
             Self::Sqrt => 6,
             Self::Exp | Self::Log | Self::Sin | Self::Cos => 16,
+            Self::Special(_) => SPECIAL_COST,
             _ => 100,
         }
     }
@@ -127,6 +151,8 @@ impl Binary {
             Self::Min => first_if(a < b),
             Self::Max => first_if(a > b),
             Self::Atan2 => a.atan2(b),
+            Self::FaddeevaReal => faddeeva(a, b)[0],
+            Self::FaddeevaImaginary => faddeeva(a, b)[1],
             Self::Less => f64::from(u8::from(a < b)),
             Self::LessOrEqual => f64::from(u8::from(a <= b)),
             Self::Equal => f64::from(u8::from(a == b)),
@@ -139,6 +165,7 @@ impl Binary {
             Self::Divide => 4,
             Self::Power => 50,
             Self::Atan2 => 100,
+            Self::FaddeevaReal | Self::FaddeevaImaginary => SPECIAL_COST,
             _ => 1,
         }
     }

@@ -3,6 +3,7 @@
 mod elementary;
 mod lanes;
 mod operations;
+mod special;
 
 pub use lanes::{Lanes, MAX_WIDTH, Mask};
 pub use operations::{Elementwise, Rounding, map_binary, map_unary};

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::{contents, floats, same, shared, vector_of, workbench};
 use crate::backend::Backend;
 use crate::gpu::{Float, Gpu};
-use crate::program::{Affine, Binary, Graph, Kernel, Node, Output, Routine, Source, Stage, Unary};
+use crate::program::{self, Affine, Binary, Graph, Kernel, Node, Output, Routine, Source, Special, Stage, Unary};
 
 #[derive(Clone, Copy, Debug)]
 enum Operation {
@@ -20,7 +20,7 @@ fn operations() -> Vec<Operation> {
     unary
         .chain([Unary::Negate, Unary::Square, Unary::Sign])
         .map(Operation::One)
-        .chain(binary.map(Operation::Two))
+        .chain(binary.into_iter().chain([Binary::FaddeevaReal, Binary::FaddeevaImaginary]).map(Operation::Two))
         .collect()
 }
 
@@ -65,7 +65,7 @@ fn operands(float: Float) -> Vec<[f64; 2]> {
     pairs.into_iter().map(|pair| pair.map(|value| float.round(value))).collect()
 }
 
-/// Whether `found` is within 4 units of rounding, relative to the true value.
+/// Whether `found` is within 4 units of rounding, relative to the true value. Special functions have their own measure.
 fn is_accurate(float: Float, operation: Operation, [a, b]: [f64; 2], found: f64) -> bool {
     let (largest_angle, smallest) = match float {
         Float::F32 => (2_f64.powi(20), f32::MIN_POSITIVE.into()),
@@ -73,6 +73,14 @@ fn is_accurate(float: Float, operation: Operation, [a, b]: [f64; 2], found: f64)
     };
     let expected = match operation {
         Operation::One(Unary::Sin | Unary::Cos | Unary::Tan) if a.abs() > largest_angle => f64::NAN,
+        Operation::One(Unary::Special(Special::BesselJ(_))) if a.abs() > largest_angle => f64::NAN,
+        Operation::One(Unary::Special(function)) => {
+            return program::is_accurate(function, a, found, float.epsilon(), smallest);
+        }
+        Operation::Two(part @ (Binary::FaddeevaReal | Binary::FaddeevaImaginary)) => {
+            let part = usize::from(part == Binary::FaddeevaImaginary);
+            return program::is_accurate_part(part, [a, b], found, float.epsilon(), smallest);
+        }
         Operation::One(operation) => operation.apply(a),
         Operation::Two(operation) => operation.apply(a, b),
     };

@@ -6,7 +6,7 @@ use super::arena::Arena;
 use crate::error::ErrorKind;
 use crate::model::fault::Span;
 use crate::model::syntax::{Expr, ExprId, Operator, Symbol};
-use crate::program::Unary;
+use crate::program::{Special, Unary};
 
 /// A number in a [`Builder`](super::Builder)'s model. It combines with others, and with plain numbers, by `+`, `-`,
 /// `*` and `/`.
@@ -93,10 +93,10 @@ impl<'a, const N: usize> Array<'a, N> {
 }
 
 macro_rules! functions {
-    ($($name:ident $operation:ident $meaning:literal,)*) => {$(
+    ($($name:ident $operation:ident $(($function:expr))? $meaning:literal,)*) => {$(
         #[doc = $meaning]
         pub fn $name(self) -> Self {
-            self.arena.push(Expr::Unary(Unary::$operation, self.id))
+            self.arena.push(Expr::Unary(Unary::$operation $(($function))?, self.id))
         }
     )*};
 }
@@ -124,6 +124,19 @@ impl<'a> Expression<'a> {
         asinh Asinh "The inverse hyperbolic sine.",
         acosh Acosh "The inverse hyperbolic cosine.",
         atanh Atanh "The inverse hyperbolic tangent.",
+        erf Special(Special::Erf) "The error function.",
+        erfc Special(Special::Erfc) "`1 - erf(x)`, accurate for large `x`.",
+        erfcx Special(Special::Erfcx) "`exp(x^2) erfc(x)`, which does not underflow.",
+        gamma Special(Special::Gamma) "The gamma function.",
+        lgamma Special(Special::LogGamma) "`log(abs(gamma(x)))`.",
+        digamma Special(Special::Polygamma(0)) "The slope of `lgamma`.",
+        trigamma Special(Special::Polygamma(1)) "The slope of `digamma`.",
+        j0 Special(Special::BesselJ(0)) "The Bessel function of the first kind, of order 0.",
+        j1 Special(Special::BesselJ(1)) "The Bessel function of the first kind, of order 1.",
+        i0 Special(Special::BesselI(0)) "The modified Bessel function of the first kind, of order 0.",
+        i1 Special(Special::BesselI(1)) "The modified Bessel function of the first kind, of order 1.",
+        i0e Special(Special::ScaledBesselI(0)) "`exp(-abs(x)) i0(x)`, which does not overflow.",
+        i1e Special(Special::ScaledBesselI(1)) "`exp(-abs(x)) i1(x)`, which does not overflow.",
     }
 
     /// This to a power. A negative base needs a whole exponent.
@@ -144,6 +157,23 @@ impl<'a> Expression<'a> {
     /// The angle of the point `(x, self)`.
     pub fn atan2(self, x: impl Operand) -> Self {
         self.binary(Operator::Atan2, x)
+    }
+
+    /// The real part of the Faddeeva function `w(z) = exp(-z^2) erfc(-iz)`, at `z = self + iy`.
+    pub fn faddeeva_re(self, y: impl Operand) -> Self {
+        self.binary(Operator::FaddeevaReal, y)
+    }
+
+    /// The imaginary part of the same.
+    pub fn faddeeva_im(self, y: impl Operand) -> Self {
+        self.binary(Operator::FaddeevaImaginary, y)
+    }
+
+    /// The Voigt profile of area 1: a Gaussian of deviation `sigma`, convolved with a Lorentzian of half width `gamma`.
+    pub fn voigt(self, sigma: impl Operand, gamma: impl Operand) -> Self {
+        let arguments = [self.id, self.arena.id(sigma), self.arena.id(gamma)];
+        let profile = self.arena.parts.borrow_mut().syntax.voigt(arguments, Span::default());
+        self.arena.push(profile)
     }
 
     /// `if self < other then .. else ..`. The side that is not taken may be undefined.

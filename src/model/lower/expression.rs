@@ -198,6 +198,8 @@ pub fn apply(graph: &mut Graph, operator: Operator, a: NodeId, b: NodeId) -> Nod
         Operator::Min => graph.binary(Binary::Min, a, b),
         Operator::Max => graph.binary(Binary::Max, a, b),
         Operator::Atan2 => graph.binary(Binary::Atan2, a, b),
+        Operator::FaddeevaReal => graph.binary(Binary::FaddeevaReal, a, b),
+        Operator::FaddeevaImaginary => graph.binary(Binary::FaddeevaImaginary, a, b),
         Operator::Less => graph.binary(Binary::Less, a, b),
         Operator::LessOrEqual => graph.binary(Binary::LessOrEqual, a, b),
         Operator::Greater => graph.binary(Binary::Less, b, a),

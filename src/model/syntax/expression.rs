@@ -35,10 +35,13 @@ enum Infix {
     Membership,
 }
 
-const FUNCTIONS: [&str; 17] = [
+const FUNCTIONS: [&str; 20] = [
     "min",
     "max",
     "atan2",
+    "faddeeva_re",
+    "faddeeva_im",
+    "voigt",
     "ceil",
     "round",
     "trunc",
@@ -281,6 +284,12 @@ impl Parser<'_> {
             ("trunc", _, &[a, b]) => Expr::Binary(Operator::Truncate, a, b),
             ("precision", _, &[a, b]) => Expr::Binary(Operator::Precision, a, b),
             ("atan2", _, &[a, b]) => Expr::Binary(Operator::Atan2, a, b),
+            ("faddeeva_re", _, &[a, b]) => Expr::Binary(Operator::FaddeevaReal, a, b),
+            ("faddeeva_im", _, &[a, b]) => Expr::Binary(Operator::FaddeevaImaginary, a, b),
+            ("voigt", _, &[x, sigma, gamma]) => {
+                let span = self.since(start);
+                self.syntax.voigt([x, sigma, gamma], span)
+            }
             _ => self.query(name, &arguments, start).ok_or_else(|| {
                 fault(self.since(start), format!("`{name}` does not take these {} arguments", arguments.len()))
             })?,

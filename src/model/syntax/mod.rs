@@ -9,6 +9,7 @@ mod lexer;
 mod parser;
 mod symbols;
 mod tree;
+mod voigt;
 
 pub use self::parser::{Section, parse};
 pub use self::symbols::{Symbol, Symbols};

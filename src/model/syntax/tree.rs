@@ -37,6 +37,8 @@ pub enum Operator {
     Min,
     Max,
     Atan2,
+    FaddeevaReal,
+    FaddeevaImaginary,
     Round,
     Truncate,
     Precision,

@@ -57,6 +57,9 @@ fn functions_round_and_reduce() {
         ("if forall {i in 1..20} i < 20 then 1", 0.0),
         ("sum {i in 1..30} max {j in 1..i} j", 465.0),
         ("atan2(1, 1) - atan(1)", 0.0),
+        ("card(1..gamma(5)) + erf(0.3) + erfc(0.3)", 25.0),
+        ("voigt(0.3, 0.7, 0.5)", 0.331_358_753_618_030_7),
+        ("voigt(1, 0, 1) * 8 * atan(1) + voigt(0, 1, 0) * sqrt(8 * atan(1))", 2.0),
     ];
     assert_values("", &cases);
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::compile;
 use crate::cpu::{self, Jacobian};
-use crate::program::{FullReduction, Program, Source, Stage};
+use crate::program::{FullReduction, Program, Source, Stage, Unary};
 
 const DIRECTION: [f64; 2] = [0.3, -0.7];
 
@@ -18,12 +18,7 @@ fn derivatives(formula: &str) -> Vec<f64> {
     let x = vec![2.0, 3.0];
     let mut found = compiled.evaluate(&x).1;
     found.push(slope_forwards(program, &x));
-
-    let mut product = program.hessian_product();
-    product.graph.set_values(product.vectors[0], Arc::new(x.clone()));
-    product.graph.set_values(product.vectors[1], Arc::new(DIRECTION.to_vec()));
-    cpu::evaluate(&mut product.graph, &product.stages);
-    found.extend(product.graph.values(product.vectors[2]).unwrap().iter());
+    found.extend(hessian_product(program, &x));
 
     let gradient = program.gradient();
     let hessian = Jacobian::new(&gradient.graph, &gradient.stages, program.variables, gradient.vectors[1], 10_000);
@@ -31,6 +26,14 @@ fn derivatives(formula: &str) -> Vec<f64> {
     hessian.update(&x);
     found.extend((0..2).flat_map(|row| hessian.rows().row(row)).map(|(_, value)| value));
     found
+}
+
+fn hessian_product(program: &Program, x: &[f64]) -> Vec<f64> {
+    let mut product = program.hessian_product();
+    product.graph.set_values(product.vectors[0], Arc::new(x.to_vec()));
+    product.graph.set_values(product.vectors[1], Arc::new(DIRECTION.to_vec()));
+    cpu::evaluate(&mut product.graph, &product.stages);
+    product.graph.values(product.vectors[2]).unwrap().to_vec()
 }
 
 fn slope_forwards(program: &Program, x: &[f64]) -> f64 {
@@ -66,6 +69,7 @@ fn data_that_is_zero_or_infinite_leaves_the_slope_of_the_limit() {
         ("(a / dose[i])^-b", "0"),
         ("b / (1 + 10^(b * (a - log10(dose[i]))))", "0"),
         ("b * exp(-a / dose[i])", "0"),
+        ("b * erf(a / dose[i])", "b"),
         ("b * atan(a / dose[i])", "b * 2 * atan(1)"),
         ("b + sqrt(1 - exp(-a * dose[i]))", "b"),
         ("sqrt((a * dose[i])^b)", "0"),
@@ -117,4 +121,32 @@ fn a_zero_that_a_variable_passes_through_hides_no_slope() {
 fn a_residual_of_zero_behind_a_branch_keeps_its_curvature() {
     assert_same_derivatives("if a > 0 then a * b - 5 else 0", "a * b - 5");
     assert_same_derivatives("max(exp(a * b - 6), 0)", "exp(a * b - 6)");
+}
+
+#[test]
+fn the_special_functions_have_the_slopes_and_curvatures_of_their_differences() {
+    let names = Unary::FUNCTIONS.iter().filter(|(_, operation)| matches!(operation, Unary::Special(_)));
+    let of_two = ["faddeeva_re(z, b - 2.5)", "faddeeva_im(z, b * 9)", "faddeeva_re(z, -b / 4)", "voigt(z, a, b / 2)"];
+    for formula in names.map(|(name, _)| format!("{name}(z)")).chain(of_two.map(String::from)) {
+        for z in ["a * b / 7", "-a * b / 2.6", "a * b * 4", "a * b * 11"] {
+            let model = compile(&format!("var a; var b; minimize f: {};", formula.replace('z', z)));
+            let at = |step: f64| model.evaluate(&[2.0 + step * DIRECTION[0], 3.0 + step * DIRECTION[1]]);
+            let step = 1e-6;
+            let [(below, lower), (value, gradient), (above, upper)] = [-step, 0.0, step].map(at);
+            let slope = gradient[0] * DIRECTION[0] + gradient[1] * DIRECTION[1];
+            let is_close = |found: f64, difference: f64| {
+                (found - difference / (2.0 * step)).abs() <= 1e-6 * (found.abs() + value.abs()) + 1e-100
+            };
+            assert!(is_close(slope, above - below), "the slope of {formula} at {z}");
+            let product = hessian_product(&model.program, &[2.0, 3.0]);
+            assert!((0..2).all(|i| is_close(product[i], upper[i] - lower[i])), "the curvature of {formula} at {z}");
+        }
+    }
+}
+
+#[test]
+fn a_voigt_profile_with_no_gaussian_width_has_the_derivatives_of_a_lorentzian() {
+    let lorentzian = "b / (4 * atan(1)) / ((dose[i] - a)^2 + b^2)";
+    assert_same_derivatives("voigt(dose[i] - a, 0, b)", lorentzian);
+    assert_same_derivatives("voigt(dose[i] - a, 1e-6, b)", lorentzian);
 }
