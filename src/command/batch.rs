@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::arguments::Solve;
 use super::load;
 use super::output::{exit_status, say};
-use super::progress::{catch_interrupts, unless_interrupted};
+use super::signals::{catch_interrupts, unless_interrupted};
 use crate::batch::pieces;
 use crate::cpu::Workers;
 use crate::derivatives::MAX_VARIABLES;
@@ -31,12 +31,12 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let len = batch.variable_count();
     let labels = &**batch.names();
     let mut starts = arguments.input.start.as_deref().map(|path| Starts::open(path, labels, count)).transpose()?;
+    catch_interrupts();
     // A path that cannot be written must not cost a solve.
     let mut out = arguments.out.as_deref().map(|path| ResultsFile::create(path, labels)).transpose()?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
     let mut scheduler = batch.scheduler(&options, count, arguments.starts)?;
 
-    catch_interrupts();
     let bar = progress_bar(count);
     let workers = Workers::new(options.threads);
     let mut totals = Totals::default();

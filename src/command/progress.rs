@@ -1,33 +1,10 @@
-//! The progress line on a terminal, and Ctrl-C.
-
-use std::ops::ControlFlow;
-use std::sync::atomic::{AtomicBool, Ordering};
+//! The progress line on a terminal.
 
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::Progress;
 
-/// The status that a shell reports for a process that Ctrl-C has killed: 128 plus the number of the signal.
-const KILLED_BY_SIGINT: i32 = 130;
 const SECONDS_BETWEEN_DRAWS: f64 = 0.1;
-
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
-
-/// From here on, Ctrl-C ends the solve and keeps its point. A second one ends the process.
-pub fn catch_interrupts() {
-    let handled = ctrlc::set_handler(|| {
-        if INTERRUPTED.swap(true, Ordering::Relaxed) {
-            std::process::exit(KILLED_BY_SIGINT);
-        }
-    });
-    if let Err(error) = handled {
-        log::warn!("Ctrl-C will not keep the point: {error}");
-    }
-}
-
-pub fn unless_interrupted() -> ControlFlow<()> {
-    if INTERRUPTED.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-}
 
 /// Shows nothing unless standard error is a terminal, and clears itself when dropped.
 pub struct ProgressLine {

@@ -6,7 +6,8 @@ use super::arguments::Solve;
 use super::history::HistoryFiles;
 use super::load;
 use super::output::{exit_status, say};
-use super::progress::{ProgressLine, catch_interrupts, unless_interrupted};
+use super::progress::ProgressLine;
+use super::signals::{catch_interrupts, unless_interrupted};
 use crate::files::{AtomicFile, Labels, Point, PointFormat, write_point};
 use crate::solve::starts::solve_from_starts;
 use crate::workers::Workers;
@@ -20,6 +21,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let mut options = arguments.options();
     options.validate()?;
     let mut problem = load::problem(&arguments.input, Workers::new(options.threads))?;
+    catch_interrupts();
     // A path that cannot be written must not cost a solve.
     let out = match (&arguments.out, problem.compiled()) {
         (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, AtomicFile::create(path)?)),
@@ -28,7 +30,6 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let mut history = HistoryFiles::create(arguments)?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
 
-    catch_interrupts();
     let mut line = ProgressLine::new();
     let mut solution = solve_from_starts(&mut problem, arguments.starts, &options, |progress| {
         line.show(progress);

@@ -3,6 +3,7 @@
 use std::fs::{self, OpenOptions};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use tempfile::NamedTempFile;
 
@@ -14,6 +15,16 @@ const BUFFER_BYTES: usize = 1 << 16;
 
 /// As many links as Linux follows.
 const MAX_LINKS: usize = 40;
+
+/// The path of every draft that has been made.
+static DRAFTS: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+/// Removes the drafts that are still there, for a process that is about to end without running its destructors.
+pub(crate) fn remove_drafts() {
+    for draft in &*DRAFTS.lock().unwrap_or_else(PoisonError::into_inner) {
+        let _ = fs::remove_file(draft);
+    }
+}
 
 /// A file being written. Dropping it without [`commit`](Self::commit) leaves the path as it was.
 pub(crate) struct AtomicFile {
@@ -83,6 +94,7 @@ fn create_neighbour(target: &Path) -> io::Result<NamedTempFile> {
     // Opened here because `tempfile` would make it private to the user.
     let create = |path: &Path| OpenOptions::new().write(true).create_new(true).open(path);
     let file = tempfile::Builder::new().prefix(".boxmin-").suffix(".part").make_in(folder, create)?;
+    DRAFTS.lock().unwrap_or_else(PoisonError::into_inner).push(file.path().to_owned());
     if let Some(permissions) = old_permissions
         && let Err(error) = file.as_file().set_permissions(permissions)
     {

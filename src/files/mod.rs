@@ -21,7 +21,7 @@ mod fuzz;
 mod testing;
 
 pub(crate) use arrays::{InstanceArray, read_data};
-pub(crate) use atomic::AtomicFile;
+pub(crate) use atomic::{AtomicFile, remove_drafts};
 pub(crate) use mps::{Mps, read_mps};
 pub(crate) use npy::NpyRows;
 pub(crate) use point::{Block, Labels, Point, PointFormat, csv_text, read_point, write_point};

@@ -139,22 +139,51 @@ fn a_time_limit_keeps_the_best_point() {
     assert_eq!(boxmin(&["check", &model, "--start", &out, "--json"]).number("objective"), run.number("objective"));
 }
 
+/// Runs some shell `commands` and then a long solve, which gets `signals` once it has made the draft of `x.npy`.
+#[cfg(unix)]
+fn signalled(folder: &Folder, commands: &str, arguments: &str, signals: &str) -> Run {
+    folder.file("slow.mod", ENDLESS);
+    let script = format!(
+        "(until [ -e .boxmin-*.part ] || ! kill -0 $$; do sleep 0.05; done; for s in {signals}; do kill -$s $$; done) &
+         {commands} exec \"$0\" solve slow.mod --method lbfgs --out x.npy --json {arguments}"
+    );
+    let shell = ["-c", &script, env!("CARGO_BIN_EXE_boxmin")];
+    Run::of(std::process::Command::new("sh").args(shell).current_dir(folder.path("")))
+}
+
 #[cfg(unix)]
 #[test]
-fn an_interrupt_keeps_the_best_point() {
-    use std::io::BufRead;
-    use std::process::{Command, Stdio};
+fn a_signal_keeps_the_best_point_and_leaves_no_draft() {
+    for (signals, device) in [("INT", "gpu"), ("TERM", "cpu"), ("HUP TERM TERM", "cpu")] {
+        let folder = Folder::new();
+        let run = signalled(&folder, "", &format!("--device {device} --time-limit 60"), signals);
+        assert_eq!((run.code, &run.json()["status"]), (1, &"interrupted".into()));
+        let there = boxmin(&["check", &folder.path("slow.mod"), "--start", &folder.path("x.npy"), "--json"]);
+        assert_eq!(there.number("objective"), run.number("objective"));
+        assert_eq!(std::fs::read_dir(folder.path("")).unwrap().count(), 2);
+    }
+}
 
+#[cfg(unix)]
+#[test]
+fn under_nohup_a_hangup_is_ignored() {
+    let run = signalled(&Folder::new(), "trap '' HUP;", "--time-limit 1", "HUP");
+    assert_eq!(run.json()["status"], "time_limit");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_failed_write_is_status_2_and_costs_no_other_output() {
     let folder = Folder::new();
-    let model = folder.file("slow.mod", ENDLESS);
-    let out = folder.path("x.npy");
-    let mut solve = command(&["solve", &model, "--method", "lbfgs", "--device", "gpu", "--out", &out, "--json"]);
-    let mut child = solve.env("RUST_LOG", "boxmin=info").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let mut messages = std::io::BufReader::new(child.stderr.take().unwrap()).lines();
-    assert!(messages.any(|line| line.unwrap().contains("solving on")));
-    assert!(Command::new("sh").args(["-c", &format!("kill -INT {}", child.id())]).status().unwrap().success());
-    let output = child.wait_with_output().unwrap();
-    let json: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert_eq!((output.status.code(), &json["status"]), (Some(1), &"interrupted".into()));
-    assert_eq!(boxmin(&["check", &model, "--start", &out, "--json"]).json()["objective"], json["objective"]);
+    let model = folder.file("x.mod", "var x; minimize f: (x - 1)^2;");
+    let out = folder.path("x.csv");
+    for arguments in [&["solve", &model, "--json", "--out", &out][..], &["check", &model], &["--help"]] {
+        let full = std::fs::File::create("/dev/full").unwrap();
+        Run::of(command(arguments).stdout(full)).refuses(&["standard output", "No space"]);
+    }
+    let written = std::fs::read(&out).unwrap();
+    let limited =
+        ["-c", "ulimit -f 0; exec \"$@\"", "sh", env!("CARGO_BIN_EXE_boxmin"), "solve", &model, "--out", &out];
+    Run::of(std::process::Command::new("sh").args(limited)).refuses(&["x.csv", "too large"]);
+    assert_eq!((std::fs::read(&out).unwrap(), std::fs::read_dir(folder.path("")).unwrap().count()), (written, 2));
 }
