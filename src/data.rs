@@ -19,11 +19,15 @@ impl Data {
     /// # Errors
     /// If `values` does not have the number of entries that `shape` calls for.
     pub fn dense(shape: &[usize], values: Vec<f64>) -> Result<Self> {
+        Self::shared(shape, values.into())
+    }
+
+    pub(crate) fn shared(shape: &[usize], values: SharedValues) -> Result<Self> {
         let expected = shape.iter().try_fold(1_usize, |count, &extent| count.checked_mul(extent));
         if expected != Some(values.len()) {
             return Err(Error::data(format!("{} values do not fill an array of shape {shape:?}", values.len())));
         }
-        Ok(Self { shape: shape.to_vec(), values: values.into(), positions: None })
+        Ok(Self { shape: shape.to_vec(), values, positions: None })
     }
 
     /// A sparse matrix from `(row, column, value)` entries, counted from 0. Repeated positions are summed.

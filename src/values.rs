@@ -1,5 +1,6 @@
-//! Numbers that many owners read: on the heap, or where they lie in a file that is mapped into memory.
+//! Numbers that many owners read: on the heap, in a file that is mapped into memory, or in a NumPy array.
 
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
 use memmap2::Mmap;
@@ -16,19 +17,38 @@ pub enum SharedValues {
         map: Arc<Mmap>,
         start: usize,
     },
+    #[cfg_attr(not(feature = "python"), allow(dead_code))]
+    Borrowed(Loan),
+}
+
+/// Numbers in the memory of an `owner`.
+#[derive(Clone)]
+pub struct Loan {
+    /// They live as long as the owner does, and never leave this struct with a longer lifetime.
+    values: &'static [f64],
+    _owner: Arc<dyn Send + Sync + RefUnwindSafe>,
 }
 
 impl SharedValues {
+    /// # Safety
+    /// `values` must stay where they are for as long as `owner` lives.
+    #[cfg(feature = "python")]
+    pub unsafe fn borrowed(owner: impl Send + Sync + 'static, values: &[f64]) -> Self {
+        // SAFETY: the owner is kept beside them.
+        let values = unsafe { std::slice::from_raw_parts(values.as_ptr(), values.len()) };
+        Self::Borrowed(Loan { values, _owner: Arc::new(std::panic::AssertUnwindSafe(owner)) })
+    }
+
     /// Whether both are clones of one value, which tells at no cost that they are equal.
     pub fn is_shared_with(&self, other: &Self) -> bool {
         std::ptr::eq::<[f64]>(&**self, &**other)
     }
 
-    /// Copies only what is mapped.
+    /// Copies only what is not there already.
     pub fn on_heap(&self) -> Arc<Vec<f64>> {
         match self {
             Self::Heap(values) => values.clone(),
-            Self::Mapped { .. } => Arc::new(self.to_vec()),
+            _ => Arc::new(self.to_vec()),
         }
     }
 
@@ -36,7 +56,7 @@ impl SharedValues {
     pub fn make_mut(&mut self) -> &mut [f64] {
         match self {
             Self::Heap(values) => Arc::make_mut(values).as_mut_slice(),
-            Self::Mapped { .. } => {
+            _ => {
                 *self = Self::Heap(self.on_heap());
                 self.make_mut()
             }
@@ -59,6 +79,7 @@ impl std::ops::Deref for SharedValues {
         match self {
             Self::Heap(values) => values,
             Self::Mapped { map, start } => bytemuck::cast_slice(&map[*start..]),
+            Self::Borrowed(loan) => loan.values,
         }
     }
 }

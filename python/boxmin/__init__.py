@@ -2,15 +2,26 @@
 
 - `lbfgsb`, `minimize` and `fmin_l_bfgs_b` stand in for SciPy's L-BFGS-B.
 - `curve_fit` fits a NumPy function to one curve, or to an image of them.
-- `solve` solves a `Model` that is written as algebra, once or for a batch of data.
+- `solve` minimises a NumPy function, or solves a `Model` that is written as algebra, once or for a batch of data.
 """
 
 from ._core import VERSION as _VERSION
 from ._curve_fit import curve_fit
 from ._lbfgsb import fmin_l_bfgs_b, lbfgsb, minimize
 from ._model import Model
+from ._progress import Iteration
 from ._solution import BatchSolution, Solution
 from ._solve import solve
 
 __version__ = _VERSION
-__all__ = ["BatchSolution", "Model", "Solution", "curve_fit", "fmin_l_bfgs_b", "lbfgsb", "minimize", "solve"]
+__all__ = [
+    "BatchSolution",
+    "Iteration",
+    "Model",
+    "Solution",
+    "curve_fit",
+    "fmin_l_bfgs_b",
+    "lbfgsb",
+    "minimize",
+    "solve",
+]

@@ -10,6 +10,7 @@ import numpy as np
 from . import _core
 from ._arrays import Array, Shape, floats, is_lazy
 from ._model import Given, Model
+from ._progress import Request
 from ._solution import Layout
 
 STATUSES = np.array(_core.Batch.STATUSES)
@@ -30,10 +31,12 @@ class Job:
         """The variables of one instance."""
         return self.model._batch(self.data, self.varying).layout
 
-    def solve(self, leading: Shape, arrays: list[Array], start: Array = None) -> dict[str, Array]:
+    def solve(
+        self, leading: Shape, arrays: list[Array], start: Array = None, request: Request | None = None
+    ) -> dict[str, Array]:
         """Solves the instances, of which `arrays` has the varying parameters. `start` may be one for all."""
         if not any(map(is_lazy, [*arrays, start])):
-            return self._solve_now(leading, arrays, start)
+            return self._solve_now(leading, arrays, start, request)
         import dask.array as da
 
         if any(map(math.isnan, leading)):
@@ -62,11 +65,13 @@ class Job:
         fields += [("singular", bool), ("on_bound", bool), ("x", float, (size,)), ("standard_errors", float, (size,))]
         return np.dtype(fields + [("covariance", float, (size, size))] * bool(self.covariance), align=True)
 
-    def _solve_now(self, leading: Shape, arrays: list[Array], start: Array) -> dict[str, Any]:
+    def _solve_now(
+        self, leading: Shape, arrays: list[Array], start: Array, request: Request | None = None
+    ) -> dict[str, Any]:
         named = zip(arrays, self.varying, strict=True)
         values = [floats(array, f"the batch of `{name}`").reshape(-1) for array, (name, _) in named]
         start = None if start is None else floats(start, "the start").reshape(-1)
-        found = self.model._batch(self.data, self.varying).solve(values, start, self.covariance, self.options)
+        found = self.model._batch(self.data, self.varying).solve(values, start, self.covariance, self.options, request)
         found["status"] = STATUSES[found["status"]]
         found["iterations"] = found["iterations"].view(np.int64)
         record = self._record()

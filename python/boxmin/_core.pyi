@@ -1,6 +1,6 @@
 """The extension module, which is written in src/python. Every array is flat and contiguous."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any, ClassVar, Literal, TypeAlias, final
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 _Floats: TypeAlias = NDArray[np.float64]
 _Shape: TypeAlias = tuple[int, ...]
 _Given: TypeAlias = tuple[_Shape, _Floats, NDArray[np.uintp] | None]
+_Request: TypeAlias = tuple[Callable[..., bool], float | None]
 
 VERSION: str
 MAX_LM_VARIABLES: int
@@ -20,6 +21,9 @@ class Model:
     def parse(text: str) -> Model: ...
     @staticmethod
     def open(path: str | PathLike[str]) -> Model: ...
+    @staticmethod
+    def from_tape(steps: Sequence[Any], roots: tuple[Any, ...] | None) -> Model: ...
+    def evaluate(self, x: _Floats) -> _Floats: ...
     def with_dat(self, path: str | PathLike[str]) -> Model: ...
     def with_data(self, data: dict[str, _Given]) -> Model: ...
 
@@ -28,7 +32,10 @@ class Problem:
     def __new__(cls, model: Model, inputs: list[str]) -> Problem: ...
     @property
     def layout(self) -> list[tuple[str, list[int]]]: ...
-    def solve(self, inputs: dict[str, _Given], start: _Floats | None, keywords: dict[str, Any]) -> dict[str, Any]: ...
+    def derivatives(self, x: _Floats, direction: _Floats) -> tuple[float, list[float], list[float]]: ...
+    def solve(
+        self, inputs: dict[str, _Given], start: _Floats | None, keywords: dict[str, Any], request: _Request | None
+    ) -> dict[str, Any]: ...
 
 @final
 class Batch:
@@ -42,6 +49,7 @@ class Batch:
         start: _Floats | None,
         covariance: Literal["scaled", "unscaled"] | None,
         keywords: dict[str, Any],
+        request: _Request | None,
     ) -> dict[str, Any]: ...
 
 @final

@@ -16,7 +16,7 @@ from ._model import Model
 from ._points import Points
 from ._solution import tally
 from ._solve import solve
-from ._trace import Text, Traced, trace
+from ._trace import Bounded, Tape, Traced, data, trace
 
 #: Keywords that tune SciPy's own methods. Derivatives here are exact, and the stopping rule is tighter.
 UNNEEDED = "ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn", "factor", "diag", "col_deriv", "tr_solver"
@@ -26,25 +26,8 @@ TRIAL_SHIFT = 1e-3
 #: It is checked at this value of a parameter that starts at 0.
 TRIAL_FOR_ZERO = 1e-2
 
-#: How a solve explains what is not finite, and the names of traced values and of data within that.
-BLAME = re.compile(
-    r"(?P<operation>`.*`) (?P<finding>is \S+?|has no finite slope)"
-    r"( \(with (i0 = (?P<point>\d+))?.*?\))?(?P<operands>, as .*)?$",
-    re.MULTILINE,
-)
-TRACED_NAME = re.compile(r"\b[vd]\d+(\[[^\]]*\]+)?")
-PLAIN_WORDS = {"`...`": "a term that depends on xdata alone", "`(... - y[i0])^2`": "the squared residual"}
-
-MODEL = """
-param lower {{0..{last_parameter}}};
-param upper {{0..{last_parameter}}};
-param p0 {{0..{last_parameter}}};
-var p {{j in 0..{last_parameter}}} >= lower[j], <= upper[j], := p0[j];
-param y {{0..{last_point}}};
-param weight {{0..{last_point}}};
-{declarations}
-minimize chi_square: sum {{i0 in 0..{last_point}}} weight[i0] * ({value} - y[i0])^2;
-"""
+#: How a solve explains what is not finite.
+BLAME = re.compile(r": (?P<cause>[^:]*?)(, in .*, line \d+)?$")
 
 
 def curve_fit(
@@ -219,17 +202,11 @@ def _job(
     values: Traced, arrays: dict[str, Array], leading: Shape, absolute_sigma: bool, options: dict[str, Any]
 ) -> tuple[Job, list[Array]]:
     """The model, with the arrays that all curves share as its data; and the other arrays, for each curve."""
-    text = Text()
-    value = text.entry(values.node)
-    last_parameter = arrays["p0"].shape[-1] - 1
-    if not any("p[" in part for part in (value, *text.declarations)):
+    if not values.node.varies:
         raise ValueError("f does not depend on its parameters")
-    source = MODEL.format(
-        last_parameter=last_parameter,
-        last_point=len(values) - 1,
-        declarations="\n".join(text.declarations),
-        value=value,
-    )
+    named = {name: data(name, array.shape[-1:]) for name, array in arrays.items()}
+    chi_square = np.sum(named["weight"] * (values - named["y"]) ** 2)
+    source = Tape.of_problem(chi_square.node, {"p": Bounded(*(named[name].node for name in ("p0", "lower", "upper")))})
     names = {"lower": "a side of bounds", "upper": "a side of bounds"}
     batch = {
         name: broadcast(array, (*leading, array.shape[-1]), names.get(name, name))
@@ -238,7 +215,7 @@ def _job(
     }
     if "p0" not in batch and not np.isfinite(arrays["p0"]).all():
         raise ValueError("p0 must not contain infs or NaNs")
-    model = Model(source, text.data | {name: array for name, array in arrays.items() if name not in batch})
+    model = Model(source, {name: array for name, array in arrays.items() if name not in batch})
     varying = [(name, array.shape[-1:]) for name, array in batch.items()]
     return Job(model, {}, varying, "unscaled" if absolute_sigma else "scaled", options), list(batch.values())
 
@@ -249,10 +226,7 @@ def _cause_of_invalid(model: Model, points: Points) -> str:
         solve(model, {"y": points.y}, max_iter=0, device="cpu")
     except ValueError as error:
         if found := BLAME.search(str(error)):
-            operation = TRACED_NAME.sub("...", found["operation"])
-            is_over_points = found["point"] and f"i0 in 0..{len(points.y) - 1}" in str(error)
-            place = f" at data point {points.position(int(found['point']))}" if is_over_points else ""
-            return f": {PLAIN_WORDS.get(operation, operation)} {found['finding']}{place}{found['operands'] or ''}"
+            return ": " + re.sub(r"the entry \[(\d+)\]", r"data point \1", found["cause"])
     return ""
 
 

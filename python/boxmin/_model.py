@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 from . import _core
 from ._arrays import Floats, Shape, floats
+from ._trace import Tape
+from ._traces import Traces
 
 Source: TypeAlias = str | os.PathLike[str]
 T = TypeVar("T")
@@ -95,16 +97,18 @@ class _File(NamedTuple):
 
 
 class Model:
-    """A problem in the model language, to be solved many times by `solve`. It can be pickled, and shared by threads.
+    """A problem to be solved many times by `solve`. It can be pickled, and shared by threads.
 
     Args:
-        source: The model's text, or the path of a ``.mod``, ``.mps`` or ``.qps`` file. A string is text if it holds
-            a semicolon or a line break.
+        source: A NumPy function, the model's text, or the path of a ``.mod``, ``.mps`` or ``.qps`` file. A string is
+            text if it holds a semicolon or a line break.
         data: Values for parameters, by name: numbers, arrays and SciPy's sparse arrays. They are copied.
         dat: The path of a ``.dat`` file, or several.
+        start: For a function, as in `solve`. So are `bounds` and `constraints`.
 
     The first solve compiles the model. Later ones reuse that, as long as the `data` given to `solve` keeps its
-    shapes and patterns of sparsity, and sizes keep their values.
+    shapes and patterns of sparsity, and sizes keep their values. A function is traced again only if data changes that
+    it uses as more than numbers, such as an array of indices or a sparse matrix.
 
     >>> from boxmin import solve
     >>> model = Model("param y; var x >= 0; minimize f: (x - y)^2;")
@@ -113,11 +117,29 @@ class Model:
     """
 
     def __init__(
-        self, source: Source, data: Mapping[str, Any] | None = None, *, dat: Source | Iterable[Source] = ()
+        self,
+        source: Source | Callable[..., Any] | Tape,
+        data: Mapping[str, Any] | None = None,
+        *,
+        dat: Source | Iterable[Source] = (),
+        start: Any = None,
+        bounds: Any = None,
+        constraints: Any = None,
     ) -> None:
+        self._traces: Traces[Model] | None = None
+        if callable(source):
+            if dat:
+                raise ValueError("dat= is for a model that is written as algebra; a function takes data=")
+            self._traces = Traces(source, data, start, bounds, constraints)
+            self._traces.keep(Model)
+            return
+        require_function(start=start, bounds=bounds, constraints=constraints)
         paths = [dat] if isinstance(dat, str | os.PathLike) else list(dat)
-        self._source: str | _File
-        if isinstance(source, str) and (";" in source or "\n" in source):
+        self._source: str | _File | Tape
+        if isinstance(source, Tape):
+            self._source = source
+            parsed = _core.Model.from_tape(*source)
+        elif isinstance(source, str) and (";" in source or "\n" in source):
             self._source = source
             parsed = _core.Model.parse(source)
         else:
@@ -134,10 +156,15 @@ class Model:
         self._batches: _LruCache[_core.Batch] = _LruCache(2)
 
     def __repr__(self) -> str:
+        if self._traces is not None:
+            return f"<boxmin.Model from {self._traces.objective!r}>"
         source = repr(self._source.name) if isinstance(self._source, _File) else "text"
         return f"<boxmin.Model from {source}{', with data for ' + ', '.join(self._data) if self._data else ''}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if (own := self._traces) is not None:
+            start = own.variables and own.variables.argument(own.variables.start)
+            return _unpickle_function, (own.objective, own.data, start, own.bounds, own.constraints)
         return _unpickle, (self._token, self._source, self._dat, self._data)
 
     def _problem(self, data: dict[str, Given]) -> tuple[_core.Problem, dict[str, Given]]:
@@ -177,15 +204,26 @@ class Model:
         return self._batches.get(key, lambda: _core.Batch(self._parsed.with_data(dict(data)), varying))
 
 
+def require_function(**arguments: Any) -> None:
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise ValueError(f"{name}= goes with a function; a model that is written as algebra states its own")
+
+
+def _unpickle_function(objective: Callable[..., Any], data: Any, start: Any, bounds: Any, constraints: Any) -> Model:
+    return Model(objective, data, start=start, bounds=bounds, constraints=constraints)
+
+
 #: A worker gets the same model with every task, and keeps what it has compiled.
 _unpickled: _LruCache[Model] = _LruCache(8)
 
 
-def _unpickle(token: str, source: str | _File, dat: list[_File], data: dict[str, Given]) -> Model:
+def _unpickle(token: str, source: str | _File | Tape, dat: list[_File], data: dict[str, Given]) -> Model:
     def make() -> Model:
         with tempfile.TemporaryDirectory() as folder:
-            text_or_path = source if isinstance(source, str) else source.write(folder)
-            model = Model(text_or_path, dat=[file.write(folder) for file in dat])
+            own = Tape.detached([source])[0] if isinstance(source, Tape) else source
+            model = Model(
+                own.write(folder) if isinstance(own, _File) else own, dat=[file.write(folder) for file in dat]
+            )
         model._token = token
         model._data = data
         model._parsed = model._parsed.with_data(dict(data))

@@ -12,6 +12,11 @@ from ._arrays import Array, Floats, is_lazy
 #: The name and the shape of each variable, in the order of declaration.
 Layout: TypeAlias = Sequence[tuple[str, Sequence[int]]]
 
+HISTORY = np.dtype(
+    [(name, np.int64) for name in ("iteration", "evaluations")]
+    + [(name, float) for name in ("objective", "optimality", "infeasibility", "seconds")]
+)
+
 #: A summary lists this many variables, and the entries of those that are no longer than this.
 SHOWN_VARIABLES = 10
 SHOWN_ENTRIES = 6
@@ -44,7 +49,7 @@ class Solution:
     Its objective, optimality and status come from one evaluation in float64 on the CPU, at the returned point.
     """
 
-    #: "converged", "iteration_limit", "time_limit", "stalled", "unbounded" or "infeasible".
+    #: "converged", "iteration_limit", "time_limit", "stalled", "unbounded", "infeasible" or "interrupted".
     status: str
     #: The same in words, with the measured value beside its threshold.
     message: str
@@ -70,6 +75,8 @@ class Solution:
     seconds: float
     #: As for a batch, if there are at most 40 variables and the objective is not linear.
     standard_errors: dict[str, Floats] | None = None
+    #: A row for each iteration, with the fields of `HISTORY`: ``plt.semilogy(solution.history["optimality"])``.
+    history: Array = None
 
     @property
     def converged(self) -> bool:

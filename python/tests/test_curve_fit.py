@@ -65,7 +65,7 @@ GRID = np.array(np.meshgrid(X[:9], X[:7])).reshape(2, -1)
         (lambda x, a, b, c: np.where(x < b, a * x, a * b + c * (x - b)), X),
         (lambda x, a, b, c: np.where(x > 1, a * np.log(x - 1) + b, c), X),
         (lambda x, a, b, c: 20 * a * (g := np.exp(-np.abs(x - b) / c)) / np.sum(g), X),
-        (lambda x, a, b, c: np.convolve(decay(x, a, b, c), np.hanning(12))[: len(x)], X),
+        (lambda x, a, b, c: np.convolve(decay(x, a, b, c), np.hamming(12))[: len(x)], X),
         (lambda x, a, b, c: a * np.exp(-b * x[0] ** 2 - c * x[1]), tuple(GRID)),
         (decay, np.linspace(0, 4, 200_000)),
     ],

@@ -83,12 +83,12 @@ def test_a_model_with_no_value_or_slope_names_the_operation_and_the_index(text, 
 @pytest.mark.parametrize(
     ("model", "words"),
     [
-        (lambda x, a, b: a * np.log(6.5 - b * x), r"`log\(...\)` is NaN at data point 4, as its argument is -1.5"),
-        (lambda x, a, b: a * (5.5 - x) ** b, r"`... \^ p\[1\]` has no finite slope at data point 6"),
-        (lambda x, a, b: a * x + np.sqrt(-b), r"`sqrt\(...\)` is NaN, as its argument is -2"),
+        (lambda x, a, b: a * np.log(6.5 - b * x), r"`log` is NaN at data point 4, as its argument is -1.5"),
+        (lambda x, a, b: a * (5.5 - x) ** b, r"`power` has no finite slope at data point 6"),
+        (lambda x, a, b: a * x + np.sqrt(-b), r"`sqrt` is NaN, as its argument is -2"),
         (lambda x, a, b: a + b / np.exp(-999 * (x == 7)), r"is Infinity at data point 7"),
-        (lambda x, a, b: a + b * np.log(9 - x), r"a term that depends on xdata alone is -Infinity at data point 9"),
-        (lambda x, a, b: a * np.exp(25 * b * x), r"the squared residual is Infinity at data point 8"),
+        (lambda x, a, b: a + b * np.log(9 - x), r"a value that depends on no variable is -Infinity at data point 9"),
+        (lambda x, a, b: a * np.exp(25 * b * x), r"`square` is Infinity at data point 7"),
     ],
 )
 def test_a_curve_with_no_value_or_slope_names_the_operation_and_the_data_point(model, words):

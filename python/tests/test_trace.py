@@ -8,9 +8,12 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import boxmin
-from boxmin._trace import Text, trace
-from boxmin._trace.traced import FORMULAS
+from boxmin import _core
+from boxmin._trace import Bounded, Tape, lift, trace
+from boxmin._trace.traced import RULES
 
+UFUNCS = [name for name in RULES if isinstance(name, str) and (hasattr(np, name) or hasattr(scipy.special, name))]
+UFUNCS = [name for name in UFUNCS if name not in ("matmul", "vecdot")]
 X = np.linspace(0.05, 0.95, 24)
 KERNEL = np.array([0.1, 0.4, 0.3, 0.2])
 MATRIX = np.cos(np.outer(X, np.arange(12)))
@@ -23,25 +26,22 @@ STEP = 1e-6
 def assert_same_as_numpy(function):
     """Traces at one point. At another, compares the value and the gradient of a random combination of the entries."""
     result = trace(function, np.array([0.7, 0.2]))
-    text = Text()
-    entry = text.entry(result.node)
     weights = np.random.default_rng(0).uniform(1, 2, result.size)
 
     def combination(point):
         with np.errstate(all="ignore"):
             return weights @ np.ravel(function(*point))
 
-    # The multiplier of a variable with equal bounds is the objective's derivative by it.
-    source = f"""param at {{0..1}}; var p {{j in 0..1}} >= at[j], <= at[j]; param w {{0..{result.size - 1}}};
-        {"".join(text.declarations)} minimize f: sum {{i0 in 0..{result.size - 1}}} w[i0] * {entry};"""
-    solution = boxmin.solve(source, text.data | {"w": weights, "at": POINT})
+    box = Bounded(lift(POINT), lift(-np.inf), lift(np.inf))
+    tape = Tape.of_problem(np.sum(weights * result.ravel()).node, {"p": box})
+    found, slopes, _ = _core.Problem(_core.Model.from_tape(*tape), []).derivatives(POINT, POINT)
     value = combination(POINT)
     gradient = [(combination(POINT + step) - combination(POINT - step)) / (2 * STEP) for step in STEP * np.eye(2)]
-    assert_allclose(solution.objective, value, rtol=1e-12, atol=1e-12, equal_nan=False)
-    assert_allclose(solution.multipliers["p"], gradient, rtol=1e-6, atol=1e-8 * abs(value), equal_nan=False)
+    assert_allclose(found, value, rtol=1e-12, atol=1e-12, equal_nan=False)
+    assert_allclose(slopes, gradient, rtol=1e-6, atol=1e-8 * abs(value), equal_nan=False)
 
 
-@pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.parametrize("name", UFUNCS)
 def test_each_ufunc_has_numpys_value_and_gradient(name):
     ufunc = getattr(np, name, None) or getattr(scipy.special, name)
     signed = name in ("cbrt", "sign", "heaviside", "expit", "remainder", "fmod", "floor_divide", "trunc", "fabs")
@@ -126,20 +126,14 @@ def test_each_construct_has_numpys_value_and_gradient(name):
     assert_same_as_numpy(FUNCTIONS[name])
 
 
-def test_a_loop_over_the_points_is_rolled_up():
-    text = Text()
-    text.entry(trace(lambda a: [np.exp(a * x) for x in np.linspace(0, 1, 500)], np.ones(1)).node)
-    assert len(text.declarations) < 6
-
-
 def write_through_an_alias(x, a):
-    y = np.zeros_like(x)
+    y = 0 * x
     np.exp(a * x, out=y)
     return y
 
 
 def write_into_a_plain_array(x, a):
-    y = np.zeros_like(x)
+    y = 0 * x
     y[x > 0.5] = a
     return y
 
@@ -154,7 +148,7 @@ def write_into_a_plain_array(x, a):
         (lambda x, a: scipy.special.gamma(a * x), "the ufunc gamma"),
         (lambda x, a: np.interp(x * a, x, x), r"numpy\.interp"),
         (lambda x, a: np.fft.fft(x * a).real, r"numpy\.fft\.fft"),
-        (lambda x, a: (a * x).std() * x, r"\.std"),
+        (lambda x, a: (a * x).argmax() * x, r"\.argmax"),
         (lambda x, a: np.abs(np.exp(1j * a * x)), "complex"),
         (lambda x, a: x * x[int(a)], "integer or an index"),
         (write_into_a_plain_array, "assignment into an array"),

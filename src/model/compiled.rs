@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::binding::{Binding, ParameterLayout};
+use super::form::Form;
 use super::lower::{self, Quantity};
 use super::names::Names;
-use super::syntax::Syntax;
 use crate::cpu::Precomputation;
 use crate::data::Data;
 use crate::error::{Error, Result};
@@ -22,7 +22,7 @@ pub(crate) struct Input {
     pub array: ArrayId,
     /// The shape of the parameter. One over a listed set of pairs is a vector, in the order of the set.
     pub shape: Vec<usize>,
-    /// The number of its declaration.
+    /// Its number in the model.
     entity: usize,
     layout: ParameterLayout,
 }
@@ -39,15 +39,15 @@ pub(crate) struct Compiled {
     /// The positions of the variables that were given no start.
     pub unstarted: Arc<[Range<usize>]>,
     /// The model, which is lowered again to explain a value that is not finite.
-    syntax: Arc<Syntax>,
+    form: Form,
     bindings: BTreeMap<usize, Binding>,
 }
 
 impl Compiled {
-    pub(super) fn new(syntax: &Arc<Syntax>, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Result<Self> {
-        let lowered = lower::lower(syntax, bindings, inputs).map_err(|fault| syntax.sources.error(&fault))?;
+    pub(super) fn new(form: &Form, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Result<Self> {
+        let lowered = form.lower(bindings, inputs)?;
         let input = |(&entity, (array, layout)): (&usize, (ArrayId, ParameterLayout))| Input {
-            name: syntax.name(entity).to_owned(),
+            name: form.name(entity).to_owned(),
             array,
             shape: layout.domain.shape(),
             entity,
@@ -60,7 +60,7 @@ impl Compiled {
             inputs: inputs.iter().zip(lowered.inputs).map(input).collect(),
             skipped_check: lowered.skipped_check,
             unstarted: lowered.unstarted.into(),
-            syntax: syntax.clone(),
+            form: form.clone(),
             bindings: bindings.clone(),
         })
     }
@@ -117,7 +117,6 @@ impl Compiled {
     }
 
     fn explain(&self, x: &[f64], quantity: Quantity) -> Option<String> {
-        let syntax = &self.syntax;
         let mut bindings = self.bindings.clone();
         for input in &self.inputs {
             if let Some(values) = self.program.graph.values(input.array)
@@ -126,7 +125,6 @@ impl Compiled {
                 binding.replace_values(&input.shape, values.clone());
             }
         }
-        let fault = lower::explain(syntax, &bindings, x, quantity).unwrap_or_else(Some)?;
-        Some(syntax.sources.error(&fault).to_string())
+        self.form.explain(&bindings, x, quantity)
     }
 }

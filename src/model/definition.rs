@@ -1,4 +1,4 @@
-//! The public [`Model`]: a syntax tree, and the data that is bound to its parameters.
+//! The public [`Model`]: a syntax tree or operations on arrays, and the data that is bound to its parameters.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use super::binding::Binding;
 use super::compiled::Compiled;
+use super::form::Form;
 use super::matrix;
-use super::syntax::{self, Kind, Section, Syntax};
+use super::syntax::{self, Section, Syntax};
 use crate::data::Data;
 use crate::error::{Error, Result};
-use crate::files::{extension, quoted, read_mps, read_text, suggestion};
+use crate::files::{extension, read_mps, read_text};
 
 /// An optimisation problem written as algebra, with its data.
 ///
@@ -26,8 +27,8 @@ use crate::files::{extension, quoted, read_mps, read_text, suggestion};
 /// ```
 #[derive(Clone)]
 pub struct Model {
-    pub(super) syntax: Arc<Syntax>,
-    /// By the number of the declaration.
+    pub(super) form: Form,
+    /// By the number of the parameter.
     pub(super) bindings: BTreeMap<usize, Binding>,
 }
 
@@ -61,8 +62,10 @@ impl Model {
     /// If the file cannot be read or does not fit the model's declarations. The model is then unchanged.
     pub fn read_dat(&mut self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
-        self.syntax =
-            read(Syntax::clone(&self.syntax), &path.display().to_string(), &read_text(path)?, Section::Data)?.into();
+        let Form::Syntax(syntax) = &mut self.form else {
+            return Err(Error::data("a file of data statements needs a model that is written as text"));
+        };
+        *syntax = read(Syntax::clone(syntax), &path.display().to_string(), &read_text(path)?, Section::Data)?.into();
         Ok(())
     }
 
@@ -74,17 +77,17 @@ impl Model {
     /// # Errors
     /// If the model has no parameter of that name.
     pub fn set(&mut self, name: &str, value: impl Into<Data>) -> Result<()> {
-        self.bindings.insert(self.parameter(name)?, value.into().into());
+        self.bindings.insert(self.form.parameter(name)?, value.into().into());
         Ok(())
     }
 
     /// Compiles the model. The parameters named in `inputs` stay arrays whose values can be replaced.
     pub(crate) fn lower(&self, inputs: &[&str]) -> Result<Compiled> {
-        let input = |name: &&str| match self.parameter(name)? {
+        let input = |name: &&str| match self.form.parameter(name)? {
             entity if self.bindings.contains_key(&entity) => Ok(entity),
             _ => Err(Error::data(format!("`{name}` must be set before it can be an input"))),
         };
-        Compiled::new(&self.syntax, &self.bindings, &inputs.iter().map(input).collect::<Result<Vec<_>>>()?)
+        Compiled::new(&self.form, &self.bindings, &inputs.iter().map(input).collect::<Result<Vec<_>>>()?)
     }
 
     fn from_text(name: &str, text: &str) -> Result<Self> {
@@ -92,22 +95,20 @@ impl Model {
     }
 
     fn from_syntax(syntax: Syntax) -> Self {
-        Self { syntax: Arc::new(syntax), bindings: BTreeMap::new() }
+        Self { form: Form::Syntax(Arc::new(syntax)), bindings: BTreeMap::new() }
+    }
+}
+
+#[cfg(feature = "python")]
+impl Model {
+    pub(crate) fn from_arrays(arrays: super::arrays::ArrayModel) -> Self {
+        Self { form: Form::Arrays(Arc::new(arrays)), bindings: BTreeMap::new() }
     }
 
-    fn parameter(&self, name: &str) -> Result<usize> {
-        let syntax = &self.syntax;
-        let is_parameter = |entity: &usize| matches!(syntax.declarations[*entity].kind, Kind::Parameter { .. });
-        match syntax.symbols.get(name).and_then(|symbol| syntax.find(symbol)) {
-            Some(entity) if is_parameter(&entity) => Ok(entity),
-            Some(entity) => {
-                Err(Error::data(format!("`{name}` is {}, not a parameter", syntax.declarations[entity].kind.noun())))
-            }
-            None => {
-                let names = (0..syntax.declarations.len()).filter(is_parameter).map(|entity| syntax.name(entity));
-                Err(Error::data(format!("the model has no parameter {}{}", quoted(name), suggestion(name, names))))
-            }
-        }
+    /// The entries of the last array of a model that is made of arrays.
+    pub(crate) fn last_array(&self, x: &[f64]) -> Result<Vec<f64>> {
+        let Form::Arrays(arrays) = &self.form else { return Err(Error::data("the model has no arrays")) };
+        super::arrays::evaluate(arrays, &self.bindings, x).map_err(|fault| self.form.error(&fault))
     }
 }
 
@@ -120,8 +121,7 @@ fn read(mut syntax: Syntax, name: &str, text: &str, section: Section) -> Result<
 
 impl fmt::Debug for Model {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let bound: Vec<_> = self.bindings.keys().map(|&entity| self.syntax.name(entity)).collect();
-        let mut fields = formatter.debug_struct("Model");
-        fields.field("declarations", &self.syntax.declarations.len()).field("set", &bound).finish_non_exhaustive()
+        let bound: Vec<_> = self.bindings.keys().map(|&entity| self.form.name(entity)).collect();
+        formatter.debug_struct("Model").field("set", &bound).finish_non_exhaustive()
     }
 }

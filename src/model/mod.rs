@@ -1,12 +1,17 @@
 //! The front end, which compiles model text, matrix files or a builder's expressions, with their data, to a program.
 //!
 //! `syntax` reads text into a tree, which `builder` and `matrix` also make. `lower` turns the tree into a program.
+//! `arrays` does that for the operations of a traced function.
 
+// Only the Python package writes this form.
+#[cfg_attr(not(feature = "python"), allow(dead_code, unused_imports))]
+pub(crate) mod arrays;
 mod binding;
 mod builder;
 mod compiled;
 mod definition;
 mod fault;
+mod form;
 mod lower;
 mod matrix;
 mod names;

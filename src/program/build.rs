@@ -87,17 +87,22 @@ impl Graph {
 
     /// `root` over a new domain, in which old axis `k` has the coordinate `axes[k]`. `None` if a stride overflows.
     pub fn substitute(&mut self, root: NodeId, axes: &[Affine]) -> Option<NodeId> {
-        let mut overflowed = false;
-        let new = self.rewrite(&[root], |graph, _, mut node| {
+        self.with_maps(root, |at| at.substituted(axes))
+    }
+
+    /// `root` with each index map replaced, unless `new` fails for one.
+    pub fn with_maps(&mut self, root: NodeId, new: impl Fn(Affine) -> Option<Affine>) -> Option<NodeId> {
+        let mut failed = false;
+        let roots = self.rewrite(&[root], |graph, _, mut node| {
             if let Node::Index(at) | Node::Load(Access { at, .. }) | Node::Guard { at, .. } = &mut node {
-                match at.substituted(axes) {
+                match new(*at) {
                     Some(moved) => *at = moved,
-                    None => overflowed = true,
+                    None => failed = true,
                 }
             }
             graph.build(node)
         });
-        (!overflowed).then_some(new[0])
+        (!failed).then_some(roots[0])
     }
 
     fn simplify(&mut self, node: Node) -> Option<NodeId> {

@@ -49,8 +49,8 @@ pub use special::{Real, Special, faddeeva};
 pub use squares::{Square, Squares, as_squares};
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
 pub use structure::{
-    Convolution, ConvolutionAxis, DenseAxis, DenseProduct, Pairs, Product, SparseProduct, Start, Step, find_products,
-    find_structures, inequalities_of, narrow,
+    Convolution, ConvolutionAxis, DenseAxis, DenseProduct, MIN_PAIRED_EXTENT, Pairs, Product, SparseProduct, Start,
+    Step, find_products, find_structures, inequalities_of, narrow,
 };
 pub use unroll::{Unrolled, unroll};
 

@@ -37,8 +37,11 @@ impl Program {
             sweep.distribute(&term.extents, &[(term.value, one)], Some(term.value));
         }
         for stage in forward.iter().rev() {
-            let seeds = sweep.seeds(stage);
-            sweep.distribute(&stage.extents, &seeds, None);
+            // What is read only through a comparison or a rounding has no adjoint.
+            if stage.arrays_written().any(|array| sweep.has_adjoint(array)) {
+                let seeds = sweep.seeds(stage);
+                sweep.distribute(&stage.extents, &seeds, None);
+            }
         }
         sweep.gather(self.variables, gradient);
         let stages = sweep.finish();
@@ -78,6 +81,10 @@ impl ReverseSweep<'_> {
             seeds.push((reduction.value, self.graph.load(adjoint, Affine::constant(reduction.index))));
         }
         seeds
+    }
+
+    fn has_adjoint(&self, array: ArrayId) -> bool {
+        self.adjoints.contains_key(&array) || self.contributions.contains_key(&array)
     }
 
     fn adjoint(&mut self, array: ArrayId) -> ArrayId {

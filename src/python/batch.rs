@@ -5,6 +5,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
 use super::model::{Floats, PyModel, layout};
+use super::observer::{Observer, Request};
 use super::options;
 use super::runtime::supervise;
 use crate::{Batch, Instances, Status};
@@ -36,13 +37,16 @@ impl PyBatch {
         start: Option<Floats>,
         covariance: Option<&str>,
         keywords: &Bound<'py, PyDict>,
+        request: Option<Request>,
     ) -> PyResult<Bound<'py, PyDict>> {
         let py = keywords.py();
         let (options, starts) = options::read(keywords)?;
         let data = data.iter().map(Floats::as_slice).collect::<Result<Vec<_>, _>>()?;
         let instances = Instances { data: &data, start: start.as_ref().map(Floats::as_slice).transpose()?, starts };
         let (results, covariances) = supervise(py, |interrupt| {
-            let results = self.0.solve_with(&instances, &options, |_| interrupt.check())?;
+            let mut observer = Observer::new(request);
+            let show = |done| observer.show(interrupt, &[done as f64], || Ok(Vec::new()));
+            let results = self.0.solve_with(&instances, &options, show)?;
             let all = 0..results.status.len();
             let covariances: Vec<f64> = match covariance {
                 None => Vec::new(),

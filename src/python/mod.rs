@@ -2,9 +2,11 @@
 //!
 //! It is thin. Shapes, defaults and SciPy's conventions are in `python/boxmin`, with the types in `_core.pyi`.
 
+mod arrays;
 mod batch;
 mod descent;
 mod model;
+mod observer;
 mod options;
 mod runtime;
 

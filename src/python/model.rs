@@ -3,31 +3,33 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use numpy::{IntoPyArray, PyArrayMethods, PyReadonlyArray1};
+use numpy::{IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1};
+use pulp::Arch;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
+pub use super::arrays::Floats;
+use super::arrays::{Roots, Step, read_tape, shared};
+use super::observer::{Observer, Request};
 use super::options;
 use super::runtime::supervise;
+use crate::cpu::{Argument, CpuRoutine, Workers};
 use crate::files::Labels;
 use crate::model::Names;
 use crate::solve::Pool;
 use crate::solve::starts::solve_from_starts;
-use crate::{Data, Model};
-
-pub type Floats<'py> = PyReadonlyArray1<'py, f64>;
+use crate::{Data, Error, Model, Progress};
 
 /// A shape, the values, and for a sparse matrix the row and the column of each value in turn.
 type Given<'py> = (Vec<usize>, Floats<'py>, Option<PyReadonlyArray1<'py, usize>>);
 
 fn read_data((shape, values, positions): &Given) -> PyResult<Data> {
-    let values = values.as_slice()?;
     Ok(match (positions, &shape[..]) {
         (Some(positions), &[rows, columns]) => {
-            let entries = positions.as_slice()?.as_chunks().0.iter().zip(values);
+            let entries = positions.as_slice()?.as_chunks().0.iter().zip(values.as_slice()?);
             Data::sparse(rows, columns, entries.map(|(&[row, column], &value)| (row, column, value)))?
         }
-        _ => Data::dense(shape, values.to_vec())?,
+        _ => Data::shared(shape, shared(values)?)?,
     })
 }
 
@@ -49,6 +51,18 @@ impl PyModel {
     #[staticmethod]
     fn open(py: Python<'_>, path: PathBuf) -> PyResult<Self> {
         supervise(py, |_| Model::open(path)).map(Self)
+    }
+
+    /// With no `roots`, it can only be evaluated.
+    #[staticmethod]
+    fn from_tape(steps: Vec<Step>, roots: Option<Roots>) -> PyResult<Self> {
+        Ok(Self(Model::from_arrays(read_tape(steps, roots)?)))
+    }
+
+    /// The entries of the tape's last array.
+    fn evaluate<'py>(&self, x: Floats<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let point = x.as_slice()?;
+        Ok(x.py().detach(|| self.0.last_array(point))?.into_pyarray(x.py()))
     }
 
     fn with_dat(&self, py: Python<'_>, path: PathBuf) -> PyResult<Self> {
@@ -82,25 +96,50 @@ impl PyProblem {
         layout(&self.0.compiled.names)
     }
 
+    /// The objective at `x`, its gradient, and its Hessian times `direction`.
+    fn derivatives(&self, x: Vec<f64>, direction: Vec<f64>) -> PyResult<(f64, Vec<f64>, Vec<f64>)> {
+        let program = &self.0.compiled.program;
+        if [x.len(), direction.len()] != [program.variable_count(); 2] {
+            return Err(Error::data("a point and a direction have one value for each variable").into());
+        }
+        let machine = (Arch::new(), Workers::new(None));
+        let (mut value, mut gradient, mut product) = ([0.0], x.clone(), x.clone());
+        let vectors = [Argument::Read(&x), Argument::Write(&mut gradient)];
+        CpuRoutine::new(&program.gradient())?.run(vectors, &[], &mut value, machine);
+        let vectors = [Argument::Read(&x), Argument::Read(&direction), Argument::Write(&mut product)];
+        CpuRoutine::new(&program.hessian_product_from(program.gradient()))?.run(vectors, &[], &mut [], machine);
+        Ok((value[0], gradient, product))
+    }
+
     /// NaN in `start` stands for the model's own value.
     fn solve<'py>(
         &self,
         inputs: BTreeMap<String, Given>,
         start: Option<Floats>,
         keywords: &Bound<'py, PyDict>,
+        request: Option<Request>,
     ) -> PyResult<Bound<'py, PyDict>> {
         let py = keywords.py();
         let (options, starts) = options::read(keywords)?;
         let inputs =
             inputs.iter().map(|(name, given)| Ok((name.as_str(), read_data(given)?))).collect::<PyResult<Vec<_>>>()?;
         let start = start.map(|start| start.to_vec()).transpose()?;
+        let mut observer = Observer::new(request);
+        let mut history = Vec::new();
         let solution = supervise(py, |interrupt| {
             self.0.lend(&inputs, start.as_deref().unwrap_or_default(), |problem| {
-                solve_from_starts(problem, starts, &options, |_| interrupt.check())
+                solve_from_starts(problem, starts, &options, |progress| {
+                    let &Progress { iterations, evaluations, objective, optimality, infeasibility, seconds, .. } =
+                        progress;
+                    let record = [iterations as f64, evaluations as f64, objective, optimality, infeasibility, seconds];
+                    history.extend(record);
+                    observer.show(interrupt, &record, || progress.x())
+                })
             })
         })?;
         let fields = PyDict::new(py);
         fields.set_item("summary", solution.summary().to_string())?;
+        fields.set_item("history", history.into_pyarray(py))?;
         // JSON has no infinity.
         fields.set_item("objective", solution.objective)?;
         fields.set_item("optimality", solution.optimality)?;

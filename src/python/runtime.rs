@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::sync::{Mutex, Once, PoisonError};
 use std::time::Duration;
 
@@ -25,31 +25,47 @@ impl From<Error> for PyErr {
     }
 }
 
-/// Set once a signal handler has raised.
-#[derive(Default)]
-pub struct Interrupt(AtomicBool);
+/// Work for the caller's thread, and where its answer goes.
+type Question = (Box<dyn FnOnce(Python) -> PyResult<bool> + Send>, Sender<bool>);
 
-impl Interrupt {
+/// The worker's line to the caller's thread.
+pub struct Interrupt<'a> {
+    /// Set once Python has raised.
+    has_raised: &'a AtomicBool,
+    questions: Sender<Question>,
+}
+
+impl Interrupt<'_> {
     pub fn check(&self) -> ControlFlow<()> {
-        if self.0.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        if self.has_raised.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    /// Asks whether to go on. Python runs on the caller's own thread, as plotting libraries need.
+    pub fn ask(&self, question: impl FnOnce(Python) -> PyResult<bool> + Send + 'static) -> ControlFlow<()> {
+        let (reply, answer) = channel();
+        let goes_on = self.questions.send((Box::new(question), reply)).is_ok() && answer.recv() == Ok(true);
+        if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     }
 }
 
 /// Python runs signal handlers only on its main thread, so `work` gets another, and the caller's keeps watch.
 pub fn supervise<T: Send>(py: Python<'_>, work: impl FnOnce(&Interrupt) -> Result<T> + Send) -> PyResult<T> {
     LOG.install();
-    let interrupt = &Interrupt::default();
+    let has_raised = &AtomicBool::new(false);
     let outcome = py.detach(|| {
         std::thread::scope(|scope| -> PyResult<T> {
-            let (running, finished) = channel::<()>();
-            let worker = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, move || {
-                let _until_the_end = running;
-                work(interrupt)
-            })?;
-            while finished.recv_timeout(SIGNAL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                // A daemon thread may outlive the interpreter.
-                if let Some(Err(raised)) = Python::try_attach(|py| py.check_signals()) {
-                    interrupt.0.store(true, Ordering::Relaxed);
+            let (questions, asked) = channel::<Question>();
+            let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
+            let worker = builder.spawn_scoped(scope, move || work(&Interrupt { has_raised, questions }))?;
+            loop {
+                // A daemon thread may outlive the interpreter, and then cannot attach.
+                let outcome = match asked.recv_timeout(SIGNAL_INTERVAL) {
+                    Ok((question, reply)) => Python::try_attach(|py| question(py).map(|answer| _ = reply.send(answer))),
+                    Err(RecvTimeoutError::Timeout) => Python::try_attach(|py| py.check_signals()),
+                    Err(RecvTimeoutError::Disconnected) => break,
+                };
+                if let Some(Err(raised)) = outcome {
+                    has_raised.store(true, Ordering::Relaxed);
                     return Err(raised);
                 }
             }

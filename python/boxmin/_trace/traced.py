@@ -1,228 +1,278 @@
-"""The stand-in for an array that depends on the parameters. It records operators and ufuncs in a graph."""
+"""The stand-in for an array that depends on the variables. It hands each operation to a rule, which records it."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .._arrays import Shape
-from .graph import Constant, Gather, Node, apply, broadcast, rearrange, vector
+from . import graph, indexing
+from .blocks import concatenate
+from .errors import TraceError
+from .graph import Node
 
+Rule = TypeVar("Rule", bound=Callable[..., Any])
 
-def _test(condition: str) -> str:
-    return f"if {condition} then 1 else 0"
+#: What to do in place of each NumPy function. A ufunc goes by its name, since SciPy's may not be imported.
+RULES: dict[Any, Callable[..., Any]] = {}
 
-
-_SAME_NAME = "sqrt exp expm1 log log1p log10 sin cos tan sinh cosh tanh floor ceil trunc"
-_COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "=", "not_equal": "!="}
-
-#: Each ufunc in the model language, where true is 1 and false is 0. The last few are from scipy.special.
-FORMULAS = {
-    **{name: name + "({0})" for name in _SAME_NAME.split()},
-    **{f"arc{name}": f"a{name}({{0}})" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{name: _test(f"{{0}} {sign} {{1}}") for name, sign in _COMPARISONS.items()},
-    **dict.fromkeys(("absolute", "fabs"), "abs({0})"),
-    **dict.fromkeys(("positive", "conjugate"), "{0}"),
-    **dict.fromkeys(("power", "float_power"), "{0} ^ {1}"),
-    **dict.fromkeys(("deg2rad", "radians"), f"{{0}} * {math.pi / 180}"),
-    **dict.fromkeys(("rad2deg", "degrees"), f"{{0}} * {180 / math.pi}"),
-    **dict.fromkeys(("logical_and", "bitwise_and"), _test("{0} != 0 and {1} != 0")),
-    **dict.fromkeys(("logical_or", "bitwise_or"), _test("{0} != 0 or {1} != 0")),
-    **dict.fromkeys(("logical_not", "invert"), _test("{0} = 0")),
-    "add": "{0} + {1}",
-    "subtract": "{0} - {1}",
-    "multiply": "{0} * {1}",
-    "divide": "{0} / {1}",
-    "floor_divide": "floor({0} / {1})",
-    "remainder": "{0} - {1} * floor({0} / {1})",
-    "fmod": "{0} mod {1}",
-    "negative": "-{0}",
-    "reciprocal": "1 / {0}",
-    "square": "{0} ^ 2",
-    "cbrt": "if {0} < 0 then -(-{0}) ^ (1 / 3) else {0} ^ (1 / 3)",
-    "exp2": f"exp({{0}} * {math.log(2)})",
-    "log2": f"log({{0}}) / {math.log(2)}",
-    "logaddexp": "max({0}, {1}) + log1p(exp(-abs({0} - {1})))",
-    "hypot": "sqrt({0} ^ 2 + {1} ^ 2)",
-    "arctan2": "atan2({0}, {1})",
-    "minimum": "min({0}, {1})",
-    "maximum": "max({0}, {1})",
-    "sign": "if {0} > 0 then 1 else if {0} < 0 then -1 else 0",
-    "heaviside": "if {0} > 0 then 1 else if {0} < 0 then 0 else {1}",
-    "expit": "if {0} < 0 then exp({0}) / (1 + exp({0})) else 1 / (1 + exp(-{0}))",
-    "logit": "log({0} / (1 - {0}))",
-    "xlogy": "if {0} = 0 then 0 else {0} * log({1})",
-}
-
-WHERE = "if {0} != 0 then {1} else {2}"
-
-_STEEP_AT_ZERO = {"sqrt", "cbrt", "power", "float_power"}
-_KEEP_ZERO = {"divide", "negative", "absolute", "square", "sin", "tanh", "expm1", "log1p", *_STEEP_AT_ZERO}
+#: NumPy can take a shorter array apart into objects, and work on those one by one.
+MAX_OBJECTS = 20_000
 
 #: The methods of an array that do what NumPy's function of the same name does.
-_METHODS = {"sum", "prod", "mean", "min", "max", "cumsum", "clip", "dot", "copy", "ravel", "squeeze", "repeat"}
+_METHODS = {"all", "any", "clip", "conj", "conjugate", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean"}
+_METHODS |= {"min", "prod", "ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"}
 
 
-class TraceError(TypeError):
-    """An operation that cannot be recorded."""
+def rule(*functions: Any) -> Callable[[Rule], Rule]:
+    def register(implementation: Rule) -> Rule:
+        RULES.update(dict.fromkeys(functions, implementation))
+        return implementation
+
+    return register
+
+
+def holds_traced(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_traced, value))
+    return isinstance(value, Traced | Filled) or (type(value) is np.ndarray and value.dtype == object)
 
 
 def lift(value: Any) -> Node:
     """The node of a traced array, of plain numbers, or of a list or an array of objects that mixes the two."""
-    if isinstance(value, Traced):
+    if isinstance(value, Traced | Filled):
         return value.node
-    array = np.array(value)
+    if type(value) in (float, int):
+        return graph.number(value)
+    if isinstance(value, list | tuple) and holds_traced(value):
+        return concatenate([graph.reshape(part, (1, *part.shape)) for part in map(lift, value)], 0)
+    if hasattr(value, "tocsr") or np.ma.is_masked(value):
+        raise TraceError(f"a {type(value).__name__} is not supported here")
+    array = np.asarray(value)
     if array.dtype == object:
-        entries = [
-            entry.node if isinstance(entry, Traced) else Constant(np.array(float(entry))) for entry in array.flat
-        ]
-        return rearrange(lambda flat: flat.reshape(array.shape), [vector(entries)])
+        return graph.reshape(lift([own if holds_traced(own) else float(own) for own in array.flat]), array.shape)
     if array.dtype.kind not in "biuf":
-        raise TraceError(f"a parameter meets an array of {array.dtype}, and only real numbers are supported")
-    return Constant(array)
+        raise TraceError(f"a variable meets an array of {array.dtype}, and only real numbers are supported")
+    return graph.constant(array, may_change=isinstance(value, Fillable))
 
 
-def _call(ufunc: np.ufunc, operands: list[Node]) -> Node:
-    name = ufunc.__name__
-    if name == "add" and all(operand.value.dtype == bool for operand in operands):
-        name = "logical_or"
-    node = apply(FORMULAS[name], ufunc, operands)
-    sources = node.operands if name == "multiply" else node.operands[:1] if name in _KEEP_ZERO else ()
-    masks = [source.zeros for source in sources if source.zeros is not None and source.zeros.any()]
-    if not masks:
-        return node
-    zeros = np.asarray(np.any(masks, axis=0))
-    is_smooth = isinstance(operands[0], Constant) or (
-        isinstance(operands[-1], Constant) and (operands[-1].value >= 1).all()
-    )
-    if name in _STEEP_AT_ZERO and not is_smooth:
-        # The slope of (x / a) ** 0.5 by a is 0 where x is, but the chain rule makes it infinity times 0.
-        at_zero = apply(FORMULAS[name], ufunc, [Constant(np.zeros(())), *operands[1:]])
-        node = apply(WHERE, np.where, [Constant(zeros), at_zero, node])
-    if "power" not in name or (isinstance(operands[1], Constant) and (operands[1].value > 0).all()):
-        node.zeros = zeros
-    return node
+def traced(value: Any) -> "Traced":
+    return value if isinstance(value, Traced) else value.stand_in if isinstance(value, Filled) else Traced(lift(value))
+
+
+def apply(name: str, *operands: Any) -> "Traced":
+    """An operation of the array builder, on anything that `lift` takes."""
+    return Traced(graph.apply(name, *map(lift, operands)))
+
+
+def writable(array: Any) -> "Traced | None":
+    """The stand-in that takes what is written into an array, if there can be one."""
+    if type(array) is Fillable:
+        array.stand_in = Traced(lift(array))
+        array.__class__ = Filled
+    return traced(array) if isinstance(array, Traced | Filled) else None
 
 
 class Traced(NDArrayOperatorsMixin):
-    """Behaves as an array, as far as that needs no knowledge of the parameters' values."""
+    """Behaves as an array, as far as that needs no knowledge of the variables' values."""
 
-    #: What to do for each NumPy function that is not a ufunc.
-    rules: ClassVar[dict[Callable[..., Any], Callable[..., Any]]] = {}
     # A pandas Series leaves arithmetic to an operand whose priority is higher.
     __pandas_priority__ = 5000
 
     def __init__(self, node: Node) -> None:
-        self.node = node
+        self._node = node
+        #: For a slice: the array that it is a view of, its key, and the node that the array had when it was last read.
+        self._base: tuple[Traced, Any, Node] | None = None
+
+    @property
+    def node(self) -> Node:
+        if self._base is not None and (whole := self._base[0].node) is not self._base[2]:
+            self._base = *self._base[:2], whole
+            self._node = indexing.read(whole, self._base[1])
+        return self._node
+
+    def assign(self, node: Node) -> None:
+        """Replaces every entry, as seen through any slice too."""
+        self._node = node
+        if self._base is not None:
+            base, key, _ = self._base
+            base.assign(indexing.write(base.node, key, node))
+            self._base = base, key, base.node
 
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"
 
+    def __format__(self, specification: str) -> str:
+        return repr(self)
+
     @property
     def shape(self) -> Shape:
-        return self.node.value.shape
+        return self._node.shape
 
     @property
     def ndim(self) -> int:
-        return self.node.value.ndim
+        return len(self.shape)
 
     @property
     def size(self) -> int:
-        return self.node.value.size
+        return self._node.size
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.node.value.dtype
+        return np.dtype(bool if self._node.is_boolean else float)
 
     @property
     def T(self) -> "Traced":
-        return self.moved(np.transpose)
+        return self.transpose()
 
-    def moved(self, move: Callable[[Any], Any]) -> "Traced":
-        """``move(self)``, for a function that only copies entries."""
-        return Traced(rearrange(move, [self.node]))
+    @property
+    def mT(self) -> Any:
+        return self.swapaxes(-1, -2)
 
-    def reshape(self, *shape: Any, **keywords: Any) -> "Traced":
-        return self.moved(lambda array: array.reshape(*shape, **keywords))
+    @property
+    def real(self) -> "Traced":
+        return self
 
-    def flatten(self) -> "Traced":
-        return self.reshape(-1)
+    @property
+    def flat(self) -> "Traced":
+        return self.flatten()
+
+    def transpose(self, *axes: Any) -> "Traced":
+        return Traced(indexing.viewed(self.node, lambda array: array.transpose(*axes)))
+
+    def reshape(self, *shape: Any, order: str = "C", copy: bool | None = None) -> "Traced":
+        new_shape = np.broadcast_to(False, self.shape).reshape(*shape).shape
+        if order == "F":
+            return self.T.reshape(new_shape[::-1]).T
+        return Traced(graph.reshape(self.node, new_shape))
+
+    def flatten(self, order: str = "C") -> "Traced":
+        return self.reshape(-1, order=order)
+
+    def item(self) -> "Traced":
+        return self.reshape(())
+
+    def tolist(self) -> Any:
+        return [row.tolist() for row in self] if self.ndim else self
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
 
     def astype(self, dtype: Any, copy: bool = True) -> "Traced":
-        if np.dtype(dtype).kind != "f":
-            raise TraceError(f"astype({np.dtype(dtype)}) of a value that depends on a parameter is not supported")
-        return Traced(apply("{0}", lambda array: array.astype(dtype), [self.node]))
+        kind = np.dtype(dtype).kind
+        if kind == "b":
+            return apply("not_equal", self, 0)
+        if kind != "f" and not (kind in "iu" and self.node.is_boolean):
+            raise TraceError(f"astype({np.dtype(dtype)}) of a value that depends on a variable is not supported")
+        return Traced(graph.typed(self.node, False))
 
     def __len__(self) -> int:
-        return len(self.node.value)
+        if not self.shape:
+            raise TypeError("len() of unsized object")
+        return self.shape[0]
 
     def __iter__(self) -> Iterator["Traced"]:
-        table = np.arange(self.size).reshape(self.shape)
-        return iter([self._entries(table[row, ...]) for row in range(len(self))])
+        return iter([self[row] for row in range(len(self))])
 
     def __getitem__(self, key: Any) -> "Traced":
-        return self.moved(lambda array: array[key])
+        _require_plain(key)
+        whole = self.node
+        part = Traced(indexing.read(whole, key))
+        if part.shape and indexing.is_basic(key):
+            part._base = self, key, whole
+        return part
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        def assign(old: Any, new: Any) -> Any:
-            old = old.copy()
-            old[key] = new
-            return old
-
-        self.node = rearrange(assign, [self.node, lift(value)])
+        if holds_traced(key) and isinstance(key, Traced) and key.node.is_boolean and lift(value).size == 1:
+            mask = key.reshape(key.shape + (1,) * (self.ndim - key.ndim))
+            return self.assign(apply("where", mask, traced(value).item(), self).node)
+        _require_plain(key)
+        self.assign(indexing.write(self.node, key, lift(value)))
 
     def __getattr__(self, name: str) -> Any:
         # On an array of objects, a ufunc calls the method of its own name.
-        if name in _METHODS or (name in FORMULAS and hasattr(np, name)):
+        if name in _METHODS or (name in RULES and hasattr(np, name)):
             return partial(getattr(np, name), self)
-        raise AttributeError(f"the attribute .{name} of a value that depends on a parameter is not supported")
+        raise AttributeError(f"the attribute .{name} of a value that depends on a variable is not supported")
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = (), **keywords: Any) -> Any:
-        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
-        if keywords or (name not in FORMULAS and name != "matmul"):
-            given = f" with {', '.join(keywords)}=" if keywords and name in FORMULAS else ""
-            raise TraceError(f"the ufunc {name}{given} is not supported")
-        if name == "matmul":
-            return self.rules[np.matmul](*inputs)
-        node = _call(ufunc, [lift(value) for value in inputs])
-        # `plain += traced` cannot write in place, but it binds the name to what is returned.
-        if out and isinstance(out[0], Traced) and out[0].ndim:
-            out[0].node = broadcast(node, out[0].shape)
-            return out[0]
-        return Traced(node)
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        return RULES[np.ufunc](ufunc, method, *inputs, **keywords)
 
     def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, keywords: Any) -> Any:
-        if function not in self.rules:
+        if function not in RULES:
             raise TraceError(f"{function.__module__}.{function.__name__} is not supported")
-        return self.rules[function](*args, **keywords)
+        return RULES[function](*args, **keywords)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        if dtype is not None and np.dtype(dtype) != np.dtype(object):
-            self.__float__()
-        entries = np.empty(self.size, object)
-        for position in range(self.size):
-            entries[position] = self._entries(np.array(position))
-        return entries.reshape(self.shape)
-
-    def _entries(self, table: Any) -> "Traced":
-        return Traced(Gather(np.asarray(self.node.value.flat[table]), [self.node], table))
+        if (dtype is not None and np.dtype(dtype) != np.dtype(object)) or self.size > MAX_OBJECTS:
+            raise TraceError(
+                "an array that depends on the variables is turned into plain numbers; if that is an assignment into "
+                "an array, make the array inside the function, with np.zeros or np.zeros_like"
+            )
+        entries = np.empty(self.shape, object)
+        for index in np.ndindex(self.shape):
+            entries[index] = Traced(indexing.read(self.node, index))
+        return entries
 
     def __bool__(self) -> NoReturn:
         raise TraceError(
-            "a truth test (`if`, `while`, `and`, `or`, `min`, `max`) depends on a parameter; "
+            "a truth test (`if`, `while`, `and`, `or`, `min`, `max`) depends on a variable; "
             "use np.where, np.minimum or np.maximum"
         )
 
     def __float__(self) -> NoReturn:
         raise TraceError(
-            "a value that depends on a parameter is turned into a plain number; use NumPy's functions in place of "
-            "those of math, and np.where in place of assignment into an array"
+            "a value that depends on a variable is turned into a plain number; leave out float(), use NumPy's "
+            "functions in place of those of math, and np.where in place of assignment into an array"
         )
 
     def __int__(self) -> NoReturn:
-        raise TraceError("a value that depends on a parameter is used as an integer or an index")
+        raise TraceError("a value that depends on a variable is used as an integer or an index")
 
     __index__ = __int__
+
+
+def _require_plain(key: Any) -> None:
+    if holds_traced(key):
+        raise TraceError("an index or a mask depends on a variable; use np.where(mask, values, 0) in place of a mask")
+
+
+class Fillable(np.ndarray[Any, Any]):
+    """A plain array that the function has made. It becomes `Filled` when a traced value is written into it."""
+
+    stand_in: Traced
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if (holds_traced(key) or holds_traced(value)) and (target := writable(self)) is not None:
+            target[key] = value
+        else:
+            super().__setitem__(key, value)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # A subclass would otherwise get an array with no axes where a plain array gets a number.
+        return array[()] if array.ndim == 0 else array.view(Fillable)
+
+
+class Filled(Fillable):
+    """Leaves everything to its `stand_in`. Its own numbers are out of date."""
+
+    def __getattribute__(self, name: str) -> Any:
+        is_own = name == "stand_in" or name.startswith("__")
+        return super().__getattribute__(name) if is_own else getattr(self.stand_in, name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.stand_in[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self.stand_in[key] = value
+
+    def __iter__(self) -> Any:
+        return iter(self.stand_in)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        return self.stand_in.__array_ufunc__(ufunc, method, *inputs, **keywords)
+
+    def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, keywords: Any) -> Any:
+        return self.stand_in.__array_function__(function, types, args, keywords)

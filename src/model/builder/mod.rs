@@ -11,6 +11,7 @@ use self::arena::Arena;
 pub use self::expression::{Array, Expression, Operand, Relation};
 use super::definition::Model;
 use super::fault::Span;
+use super::form::Form;
 use super::syntax::{
     Declaration, Expr, ExprId, Indexing, IndexingId, Item, Kind, MAX_DIMENSION, Operator, Slot, Symbol,
 };
@@ -168,7 +169,7 @@ impl Builder {
         let parts = self.arena.parts.borrow();
         match &parts.mistake {
             Some(mistake) => Err(mistake.clone()),
-            None => Ok(Model { syntax: Arc::new(parts.syntax.clone()), bindings: parts.bindings.clone() }),
+            None => Ok(Model { form: Form::Syntax(Arc::new(parts.syntax.clone())), bindings: parts.bindings.clone() }),
         }
     }
 

@@ -13,7 +13,7 @@ use crate::model::syntax::{Expr, ExprId, Kind, Operator};
 use crate::program::{ArrayId, NodeId, Source};
 
 /// Following a cause deeper than this would take quadratic time.
-const MAX_CAUSE_DEPTH: usize = 200;
+pub const MAX_CAUSE_DEPTH: usize = 200;
 
 /// What is not finite.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -157,7 +157,7 @@ impl Grid {
     }
 
     /// The affine map that takes each point to its `value`, if there is one.
-    fn fit(&self, value: impl Fn(usize) -> f64) -> Option<Affine> {
+    pub fn fit(&self, value: impl Fn(usize) -> f64) -> Option<Affine> {
         let first = value(0);
         let mut map = Affine { offset: first.clamp(-MAX_WHOLE, MAX_WHOLE) as i64, ..Affine::default() };
         for axis in (0..self.extents.len()).filter(|&axis| self.extents[axis] > 1) {

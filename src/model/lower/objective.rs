@@ -1,11 +1,13 @@
 //! Lowers the objective to terms. Sums and constant factors are taken apart, so that no outer sum needs a stage.
 
+use rustc_hash::FxHashMap;
+
 use super::frame::{Frame, Variables};
 use super::group::{Piece, Pieces, terms_of, weighted_sum};
-use super::state::Lowering;
+use super::state::{Lowering, StagedSum};
 use crate::model::fault::{Outcome, Span, fault};
 use crate::model::syntax::{ExprId, Kind};
-use crate::program::Term;
+use crate::program::{Graph, NodeId, Term};
 
 pub struct Objective {
     pub formula: ExprId,
@@ -43,40 +45,50 @@ impl Lowering<'_> {
     pub fn terms(&mut self, objective: &Objective) -> Outcome<Vec<Term>> {
         let value = self.number(objective.formula, &objective.frame)?;
         let sign = self.graph.constant(if objective.maximize { -1.0 } else { 1.0 });
-        let mut terms = Vec::new();
-        let mut scalars = Vec::new();
-        let mut constant = self.graph.constant(0.0);
-        let mut pending = vec![(sign, Term { extents: Vec::new(), value })];
-        while let Some((weight, Term { extents, value })) = pending.pop() {
-            let pieces = Pieces::of(&mut self.graph, weight, value);
-            let (sums, rest): (Vec<Piece>, Vec<Piece>) =
-                pieces.weighted.iter().partition(|piece| self.is_term(**piece, &extents));
-            pending.extend(sums.iter().rev().map(|piece| (piece.weight, self.sums[&piece.node].term.clone())));
-            if extents.is_empty() {
-                scalars.extend(rest);
-                constant = self.graph.add(constant, pieces.constant);
-                continue;
-            }
-            let value = if sums.is_empty() {
-                self.graph.multiply(weight, value)
-            } else {
-                let rest = weighted_sum(&mut self.graph, &rest);
-                self.graph.add(rest, pieces.constant)
-            };
-            if self.graph.as_constant(value) != Some(0.0) {
-                terms.push(Term { extents, value });
-            }
-        }
-        terms.extend(terms_of(&mut self.graph, &scalars));
-        // A large constant comes last, where it costs the other terms no digits.
-        if self.graph.as_constant(constant) != Some(0.0) {
-            terms.push(Term { extents: Vec::new(), value: constant });
-        }
-        Ok(terms)
+        Ok(terms_of_sums(&mut self.graph, &self.sums, sign, value))
     }
+}
 
-    /// Whether a piece of a term over `extents` is a sum that can be a term itself.
-    fn is_term(&self, Piece { weight, node }: Piece, extents: &[usize]) -> bool {
-        self.sums.get(&node).is_some_and(|sum| sum.outer == extents && (sum.is_dense || self.graph.axes(weight) == 0))
+/// The terms of `sign * value`, where `value` has no axes and may read some of the `sums`.
+pub fn terms_of_sums(graph: &mut Graph, sums: &FxHashMap<NodeId, StagedSum>, sign: NodeId, value: NodeId) -> Vec<Term> {
+    let mut terms = Vec::new();
+    let mut scalars = Vec::new();
+    let mut constant = graph.constant(0.0);
+    let mut pending = vec![(sign, Term { extents: Vec::new(), value })];
+    while let Some((weight, Term { extents, value })) = pending.pop() {
+        let pieces = Pieces::of(graph, weight, value);
+        let (inner, rest): (Vec<Piece>, Vec<Piece>) =
+            pieces.weighted.iter().partition(|piece| is_term(graph, sums, **piece, &extents));
+        pending.extend(inner.iter().rev().map(|piece| (piece.weight, sums[&piece.node].term.clone())));
+        if extents.is_empty() {
+            scalars.extend(rest);
+            constant = graph.add(constant, pieces.constant);
+            continue;
+        }
+        let value = if inner.is_empty() {
+            graph.multiply(weight, value)
+        } else {
+            let rest = weighted_sum(graph, &rest);
+            graph.add(rest, pieces.constant)
+        };
+        if graph.as_constant(value) != Some(0.0) {
+            terms.push(Term { extents, value });
+        }
     }
+    terms.extend(terms_of(graph, &scalars));
+    // A large constant comes last, where it costs the other terms no digits.
+    if graph.as_constant(constant) != Some(0.0) {
+        terms.push(Term { extents: Vec::new(), value: constant });
+    }
+    terms
+}
+
+/// Whether a piece of a term over `extents` is a sum that can be a term itself.
+fn is_term(
+    graph: &Graph,
+    sums: &FxHashMap<NodeId, StagedSum>,
+    Piece { weight, node }: Piece,
+    extents: &[usize],
+) -> bool {
+    sums.get(&node).is_some_and(|sum| sum.outer == extents && (sum.is_dense || graph.axes(weight) == 0))
 }

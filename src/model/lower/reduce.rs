@@ -10,7 +10,7 @@ use crate::model::syntax::{Expr, ExprId, IndexingId, Operator};
 use crate::program::{Affine, ArrayId, Graph, Node, NodeId, Output, Source, Term, is_product_of_arrays};
 
 /// A reduction this short is written out, which saves a stage and an array.
-const MAX_UNROLLED: usize = 4;
+pub const MAX_UNROLLED: usize = 4;
 
 /// How many such reductions may be written out inside each other.
 const MAX_UNROLLED_DEPTH: usize = 2;
@@ -24,9 +24,30 @@ fn identity(operator: Operator) -> f64 {
     }
 }
 
-fn combine(graph: &mut Graph, operator: Operator, parts: Vec<NodeId>) -> NodeId {
+pub fn combine(graph: &mut Graph, operator: Operator, parts: Vec<NodeId>) -> NodeId {
     let result = parts.into_iter().reduce(|so_far, part| apply(graph, operator, so_far, part));
     result.unwrap_or_else(|| graph.constant(identity(operator)))
+}
+
+/// A stage only sums, so other reductions halve each row of `len` entries until it is short.
+pub fn fold_in_pairs(graph: &mut Graph, operator: Operator, rows: &Grid, mut array: ArrayId, mut len: usize) -> NodeId {
+    let mut parts = Vec::new();
+    loop {
+        let is_short = len <= 2 * MAX_UNROLLED;
+        // What is not halved is read directly: all of a short row, or the last entry of an odd one.
+        for entry in if is_short { 0..len } else { len - len % 2..len } {
+            let at = Affine::constant(entry).plus_multiple(len as i64, rows.at).expect("the array is within the limit");
+            parts.push(graph.load(array, at));
+        }
+        if is_short {
+            return combine(graph, operator, parts);
+        }
+        let first = Affine { strides: [if rows.len() > 1 { len as i32 } else { 0 }, 1, 0, 0, 0, 0], offset: 0 };
+        len /= 2;
+        let halves = [first, first.shifted(len as i64)].map(|at| graph.load(array, at));
+        let pair = apply(graph, operator, halves[0], halves[1]);
+        array = Grid::new(vec![rows.len(), len]).store(graph, &[], pair);
+    }
 }
 
 /// In the arrays that it reads.
@@ -118,7 +139,6 @@ impl Lowering<'_> {
         Ok(result)
     }
 
-    /// A stage only sums, so other reductions halve each row until it is short.
     fn reduce_in_pairs(
         &mut self,
         operator: Operator,
@@ -128,32 +148,14 @@ impl Lowering<'_> {
         is_dense: bool,
         span: Span,
     ) -> Outcome<NodeId> {
-        let (mut array, mut len) = if is_dense {
+        let (array, len) = if is_dense {
             let points = Grid::new([&rows.extents, &nest.frame.extents[rows.extents.len()..]].concat());
             require_room(points.len(), span)?;
             (points.store(&mut self.graph, &[], value), points.len() / rows.len())
         } else {
             self.pad(nest, value, identity(operator), span)?
         };
-        let graph = &mut self.graph;
-        let mut parts = Vec::new();
-        loop {
-            let is_short = len <= 2 * MAX_UNROLLED;
-            // What is not halved is read directly: all of a short row, or the last entry of an odd one.
-            for entry in if is_short { 0..len } else { len - len % 2..len } {
-                let at =
-                    Affine::constant(entry).plus_multiple(len as i64, rows.at).expect("the array is within the limit");
-                parts.push(graph.load(array, at));
-            }
-            if is_short {
-                return Ok(combine(graph, operator, parts));
-            }
-            let first = Affine { strides: [if rows.len() > 1 { len as i32 } else { 0 }, 1, 0, 0, 0, 0], offset: 0 };
-            len /= 2;
-            let halves = [first, first.shifted(len as i64)].map(|at| graph.load(array, at));
-            let pair = apply(graph, operator, halves[0], halves[1]);
-            array = Grid::new(vec![rows.len(), len]).store(graph, &[], pair);
-        }
+        Ok(fold_in_pairs(&mut self.graph, operator, rows, array, len))
     }
 
     /// The values of ragged rows, filled up to the length of the longest.

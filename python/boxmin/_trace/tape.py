@@ -1,0 +1,97 @@
+"""A graph as a list of steps, which the extension reads and which can be pickled."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._arrays import Floats, Shape, floats
+from .graph import MAX_COPIED, Node, broadcast
+
+
+class Bounded(NamedTuple):
+    """An array with its lower and upper sides, which broadcast against it."""
+
+    values: Node
+    lower: Node
+    upper: Node
+
+
+class Step(NamedTuple):
+    """A node, with the numbers of earlier steps for its operands."""
+
+    kind: str
+    shape: Shape
+    operands: list[int]
+    detail: Any
+    origin: str | None
+
+
+class Tape(NamedTuple):
+    steps: list[Step]
+    #: The numbers of the steps that make a problem: the objective, the starts by name, and the constraints.
+    roots: tuple[Any, ...] | None = None
+
+    @classmethod
+    def of_array(cls, node: Node) -> "Tape":
+        return cls(_record([node])[0])
+
+    @classmethod
+    def of_problem(cls, objective: Node, starts: Mapping[str, Bounded], constraints: Sequence[Bounded] = ()) -> "Tape":
+        """The variables lie end to end in the order of `starts`."""
+        arrays = [[broadcast(node, own.values.shape) for node in own] for own in (*starts.values(), *constraints)]
+        steps, numbers = _record([objective, *(node for nodes in arrays for node in nodes)])
+        numbered = [tuple(numbers[node] for node in nodes) for nodes in arrays]
+        return cls(steps, (numbers[objective], list(zip(starts, numbered, strict=False)), numbered[len(starts) :]))
+
+    def data_names(self) -> set[str]:
+        return {step.detail for step in self.steps if step.kind == "data"}
+
+    @staticmethod
+    def detached(tapes: Sequence["Tape"]) -> list["Tape"]:
+        """The same with one copy, between them, of each array that they borrow."""
+        copies: dict[tuple[int, int], Any] = {}
+
+        def detach(step: Step) -> Step:
+            is_borrowed = step.kind == "constant" and step.detail.size > MAX_COPIED
+            if not is_borrowed and not (isinstance(step.detail, np.ndarray) and not step.detail.flags.aligned):
+                return step
+            key = step.detail.ctypes.data, step.detail.nbytes
+            if key not in copies:
+                copies[key] = step.detail.copy()
+            return step._replace(detail=copies[key])
+
+        return [tape._replace(steps=[detach(step) for step in tape.steps]) for tape in tapes]
+
+    def evaluate(self, x: Floats, data: Mapping[str, Any] | None = None) -> Floats:
+        """The last array, as the compiled program computes it from these variables and this data."""
+        arrays = {name: floats(data[name], f"the data for `{name}`") for name in self.data_names()} if data else {}
+        given: dict[str, Any] = {name: (array.shape, array.reshape(-1), None) for name, array in arrays.items()}
+        return _core.Model.from_tape(*self).with_data(given).evaluate(x).reshape(self.steps[-1].shape)
+
+
+def _record(roots: Sequence[Node]) -> tuple[list[Step], dict[Node, int]]:
+    """Operands come first. Nothing recurses, since a loop in the function makes a graph as deep as it is long."""
+    steps: list[Step] = []
+    numbers: dict[Node, int] = {}
+    # An array that is met twice is one array to the compiler, which then sees a product and its transpose.
+    constants: dict[tuple[int, Shape], int] = {}
+    pending = [(root, False) for root in reversed(roots)]
+    while pending:
+        node, has_operands = pending.pop()
+        if node in numbers:
+            continue
+        if not has_operands and node.operands:
+            pending.append((node, True))
+            pending += [(operand, False) for operand in reversed(node.operands)]
+            continue
+        is_borrowed = node.kind == "constant" and node.size > MAX_COPIED
+        numbers[node] = (
+            constants.setdefault((node.detail.ctypes.data, node.shape), len(steps)) if is_borrowed else len(steps)
+        )
+        if numbers[node] == len(steps):
+            detail = node.detail[:, 0].tolist() if node.kind == "join" else node.detail
+            origin = node.origin and f"{node.origin[0].co_filename}, line {node.origin[1]}"
+            steps.append(Step(node.kind, node.shape, [numbers[operand] for operand in node.operands], detail, origin))
+    return steps, numbers
