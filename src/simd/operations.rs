@@ -3,7 +3,7 @@
 use pulp::Simd;
 
 use super::lanes::Lanes;
-use super::special::{faddeeva_parts, special};
+use super::special::Function;
 use crate::program::{Binary, Unary};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +47,7 @@ pub fn map_unary<S: Simd>(operation: Unary, rounding: Rounding, operands: impl E
         Log if is_fast => vectorised!(operands, |a, _| a.ln()),
         Sin if is_fast => vectorised!(operands, |a, _| a.sin()),
         Cos if is_fast => vectorised!(operands, |a, _| a.cos()),
-        Special(function) if is_fast => vectorised!(operands, |a, _| special(function, a)),
+        Special(function) if is_fast => vectorised!(operands, |a, _| Function::Special(function).of(a, a)),
         Exp | Expm1 | Log | Log1p | Log10 | Sin | Cos | Tan | Asin | Acos | Atan | Sinh | Cosh | Tanh | Asinh
         | Acosh | Atanh | Special(_) => operands.by_lane(&|a, _| operation.apply(a)),
     }
@@ -68,7 +68,8 @@ pub fn map_binary<S: Simd>(operation: Binary, rounding: Rounding, operands: impl
         Equal => vectorised!(operands, |a, b| a.equals(b).select(1.0, 0.0)),
         Power if rounding == Rounding::Fast => vectorised!(operands, |a, b| a.powf(b)),
         FaddeevaReal | FaddeevaImaginary if rounding == Rounding::Fast => {
-            vectorised!(operands, |a, b| faddeeva_parts(a, b)[usize::from(operation == FaddeevaImaginary)])
+            let function = Function::Faddeeva { part: usize::from(operation == FaddeevaImaginary) };
+            vectorised!(operands, |a, b| function.of(a, b))
         }
         Power | Atan2 | FaddeevaReal | FaddeevaImaginary => operands.by_lane(&|a, b| operation.apply(a, b)),
     }

@@ -2,26 +2,49 @@
 //!
 //! They are long, so an interpreter calls them, and each instruction set has one copy.
 
-use pulp::Simd;
+use pulp::{Simd, WithSimd};
 
-use super::lanes::Lanes;
+use super::lanes::{Lanes, MAX_WIDTH};
 use crate::program::{Real, Special, faddeeva};
 
-#[inline(never)]
-pub fn special<S: Simd>(function: Special, x: Lanes<S>) -> Lanes<S> {
-    x.simd().vectorize(
-        #[inline(always)]
-        || function.formula(x),
-    )
+#[derive(Clone, Copy)]
+pub enum Function {
+    Special(Special),
+    /// The real part of `w(a + ib)` is part 0.
+    Faddeeva {
+        part: usize,
+    },
 }
 
-/// The real and the imaginary part of `w(x + iy)`.
+impl Function {
+    #[inline(always)]
+    pub fn of<S: Simd>(self, a: Lanes<S>, b: Lanes<S>) -> Lanes<S> {
+        Lanes::load(a.simd(), &call(a.simd(), Call { function: self, operands: &[a.to_array(), b.to_array()] }))
+    }
+}
+
 #[inline(never)]
-pub fn faddeeva_parts<S: Simd>(x: Lanes<S>, y: Lanes<S>) -> [Lanes<S>; 2] {
-    x.simd().vectorize(
-        #[inline(always)]
-        || faddeeva(x, y),
-    )
+fn call<S: Simd>(simd: S, call: Call) -> [f64; MAX_WIDTH] {
+    simd.vectorize(call)
+}
+
+/// A closure would be reached through a shim that has no vector instructions.
+struct Call<'a> {
+    function: Function,
+    operands: &'a [[f64; MAX_WIDTH]; 2],
+}
+
+impl WithSimd for Call<'_> {
+    type Output = [f64; MAX_WIDTH];
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let a = Lanes::load(simd, &self.operands[0]);
+        match self.function {
+            Function::Special(function) => function.formula(a).to_array(),
+            Function::Faddeeva { part } => faddeeva(a, Lanes::load(simd, &self.operands[1]))[part].to_array(),
+        }
+    }
 }
 
 macro_rules! inherent {
