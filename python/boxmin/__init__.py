@@ -1,12 +1,12 @@
 """Minimises ``f(x)`` over ``l <= x <= u``, for one problem with millions of variables or a million small ones.
 
 - `lbfgsb`, `minimize` and `fmin_l_bfgs_b` stand in for SciPy's L-BFGS-B.
-- `curve_fit` fits a NumPy function to one curve, or to an image of them.
+- `curve_fit` fits a NumPy function to one curve, or to an image of them, and `least_squares` takes residuals.
 - `solve` minimises a NumPy function, or solves a `Model` that is written as algebra, once or for a batch of data.
 """
 
 from ._core import VERSION as _VERSION
-from ._curve_fit import curve_fit
+from ._fit import curve_fit, least_squares
 from ._lbfgsb import fmin_l_bfgs_b, lbfgsb, minimize
 from ._model import Model
 from ._progress import Iteration
@@ -22,6 +22,7 @@ __all__ = [
     "curve_fit",
     "fmin_l_bfgs_b",
     "lbfgsb",
+    "least_squares",
     "minimize",
     "solve",
 ]

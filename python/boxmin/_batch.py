@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +16,9 @@ from ._progress import Request
 from ._solution import Layout
 
 STATUSES = np.array(_core.Batch.STATUSES)
+
+#: Takes the leading axes of a block and its arrays, and returns the results by name.
+SolveBlock = Callable[[Shape, list[Array]], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -37,26 +42,9 @@ class Job:
         """Solves the instances, of which `arrays` has the varying parameters. `start` may be one for all."""
         if not any(map(is_lazy, [*arrays, start])):
             return self._solve_now(leading, arrays, start, request)
-        import dask.array as da
-
-        if any(map(math.isnan, leading)):
-            raise ValueError("the Dask array's chunks have unknown sizes; call its compute_chunk_sizes()")
-        # Bad options are refused here, and not later on a worker.
-        self._solve_now((0,), [np.empty(0)] * len(arrays), None)
         if start is not None:
             arrays = [*arrays, np.broadcast_to(start, (*leading, start.shape[-1]))]
-        outer = range(len(leading))
-        labels = itertools.count(len(leading))
-        operands = []
-        chunks = next(array.chunks[: len(leading)] for array in arrays if is_lazy(array))
-        for array in arrays:
-            inner = tuple(next(labels) for _ in array.shape[len(leading) :])
-            whole_instances = (*chunks, *[-1] * len(inner))
-            blocks = array.rechunk(whole_instances) if is_lazy(array) else da.from_array(array, whole_instances)
-            operands += [blocks, (*outer, *inner)]
-        meta = np.empty((0,) * len(leading), self._record())
-        records = da.blockwise(self._solve_chunk, tuple(outer), *operands, meta=meta, concatenate=True, token="boxmin")
-        return {name: records[name] for name in meta.dtype.names or ()}
+        return map_blocks(self._solve_block, self._record(), leading, arrays)
 
     def _record(self) -> np.dtype[np.void]:
         """The results of one instance."""
@@ -77,12 +65,38 @@ class Job:
         record = self._record()
         return found | {name: found[name].reshape(leading + record[name].shape) for name in record.names or ()}
 
-    def _solve_chunk(self, *blocks: Any) -> Any:
+    def _solve_block(self, leading: Shape, blocks: list[Array]) -> dict[str, Any]:
         count = len(self.varying)
-        _, instance_shape = self.varying[0]
-        leading = blocks[0].shape[: blocks[0].ndim - len(instance_shape)]
-        found = self._solve_now(leading, list(blocks[:count]), blocks[count] if blocks[count:] else None)
-        records = np.empty(leading, self._record())
-        for name in records.dtype.names or ():
-            records[name] = found[name]
-        return records
+        return self._solve_now(leading, blocks[:count], blocks[count] if blocks[count:] and blocks[0].size else None)
+
+
+def map_blocks(solve: SolveBlock, record: np.dtype[np.void], leading: Shape, arrays: list[Array]) -> dict[str, Array]:
+    """The fields of `record` as Dask arrays, which `solve` fills a block of whole instances at a time."""
+    import dask.array as da
+
+    if any(map(math.isnan, leading)):
+        raise ValueError("the Dask array's chunks have unknown sizes; call its compute_chunk_sizes()")
+    # Bad options are refused here, and not later on a worker.
+    solve((0,), [np.empty((0, *array.shape[len(leading) :])) for array in arrays])
+    outer = range(len(leading))
+    labels = itertools.count(len(leading))
+    operands = []
+    chunks = next(array.chunks[: len(leading)] for array in arrays if is_lazy(array))
+    for array in arrays:
+        inner = tuple(next(labels) for _ in array.shape[len(leading) :])
+        whole_instances = (*chunks, *[-1] * len(inner))
+        blocks = array.rechunk(whole_instances) if is_lazy(array) else da.from_array(array, whole_instances)
+        operands += [blocks, (*outer, *inner)]
+    meta = np.empty((0,) * len(leading), record)
+    task = partial(_as_records, solve, record, len(leading))
+    records = da.blockwise(task, tuple(outer), *operands, meta=meta, concatenate=True, token="boxmin")
+    return {name: records[name] for name in record.names or ()}
+
+
+def _as_records(solve: SolveBlock, record: np.dtype[np.void], ndim: int, *blocks: Any) -> Any:
+    leading = blocks[0].shape[:ndim]
+    found = solve(leading, list(blocks))
+    records = np.empty(leading, record)
+    for name in record.names or ():
+        records[name] = found[name]
+    return records

@@ -65,4 +65,13 @@ def descend(
     max_trials: int,
     shows_x: bool,
 ) -> tuple[_Floats, float, _Floats, Pairs]: ...
+def fit_residuals(
+    function: Callable[[_Floats], _Floats],
+    jacobian: Callable[[_Floats], _Floats] | None,
+    proceed: Callable[[list[float], int, int], bool] | None,
+    start: _Floats,
+    bounds: tuple[_Floats, _Floats],
+    tolerance: float,
+    keywords: dict[str, Any],
+) -> dict[str, Any]: ...
 def run_command(arguments: list[str]) -> int: ...

@@ -64,7 +64,7 @@ def read_data(data: Mapping[str, Any] | None) -> dict[str, Given]:
     return converted
 
 
-class _LruCache(Generic[T]):
+class LruCache(Generic[T]):
     """The last few things that were made. Threads that ask for the same one wait for the first."""
 
     def __init__(self, capacity: int) -> None:
@@ -151,9 +151,9 @@ class Model:
         self._data = read_data(data)
         self._parsed = parsed.with_data(dict(self._data))
         self._token = uuid.uuid4().hex
-        self._input_names: _LruCache[list[str]] = _LruCache(2)
-        self._problems: _LruCache[_core.Problem] = _LruCache(1)
-        self._batches: _LruCache[_core.Batch] = _LruCache(2)
+        self._input_names: LruCache[list[str]] = LruCache(2)
+        self._problems: LruCache[_core.Problem] = LruCache(1)
+        self._batches: LruCache[_core.Batch] = LruCache(2)
 
     def __repr__(self) -> str:
         if self._traces is not None:
@@ -214,7 +214,7 @@ def _unpickle_function(objective: Callable[..., Any], data: Any, start: Any, bou
 
 
 #: A worker gets the same model with every task, and keeps what it has compiled.
-_unpickled: _LruCache[Model] = _LruCache(8)
+_unpickled: LruCache[Model] = LruCache(8)
 
 
 def _unpickle(token: str, source: str | _File | Tape, dat: list[_File], data: dict[str, Given]) -> Model:

@@ -65,7 +65,7 @@ GRID = np.array(np.meshgrid(X[:9], X[:7])).reshape(2, -1)
         (lambda x, a, b, c: np.where(x < b, a * x, a * b + c * (x - b)), X),
         (lambda x, a, b, c: np.where(x > 1, a * np.log(x - 1) + b, c), X),
         (lambda x, a, b, c: 20 * a * (g := np.exp(-np.abs(x - b) / c)) / np.sum(g), X),
-        (lambda x, a, b, c: np.convolve(decay(x, a, b, c), np.hamming(12))[: len(x)], X),
+        (lambda x, a, b, c: np.convolve(decay(x, a, b, c), np.hanning(12))[: len(x)], X),
         (lambda x, a, b, c: a * np.exp(-b * x[0] ** 2 - c * x[1]), tuple(GRID)),
         (decay, np.linspace(0, 4, 200_000)),
     ],
@@ -175,7 +175,9 @@ def test_more_parameters_than_a_lane_holds_still_have_a_covariance():
     assert_allclose(pcov, np.linalg.inv(basis.T @ basis) * misfit / (150 - 45), atol=1e-11)
 
 
-@pytest.mark.parametrize(("function", "count"), [(lambda x, a, b: (a + b) * x, 40), (lambda x, a, b: a + b * x, 2)])
+@pytest.mark.parametrize(
+    ("function", "count"), [(lambda x, a, b: (a + b) * x, 40), (lambda x, a, b: a + b * x, 2), (lambda x, a: x, 40)]
+)
 def test_an_undetermined_covariance_is_infinite_with_a_warning(function, count):
     with pytest.warns(OptimizeWarning, match="could not be estimated"):
         assert np.isinf(boxmin.curve_fit(function, X[:count], Y[:count])[1]).all()
@@ -201,8 +203,7 @@ def test_an_undetermined_covariance_is_infinite_with_a_warning(function, count):
         ({"ydata": Y * 1j}, ValueError, "real numbers"),
         ({"xdata": X * np.nan}, ValueError, "xdata must not contain"),
         ({"f": lambda x, *p: x}, ValueError, "number of fit parameters"),
-        ({"f": lambda x, a: x}, ValueError, "does not depend on its parameters"),
-        ({"loss": "huber"}, ValueError, "loss"),
+        ({"loss": "hubert"}, ValueError, "loss"),
         ({"devise": "cpu"}, TypeError, "no option `devise`.*device"),
     ],
 )

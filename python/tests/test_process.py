@@ -87,7 +87,7 @@ def test_examples_converge(path, capsys):
     assert re.match(SUCCESS[path.name], printed), printed
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/fitting.md"])
 def test_the_manuals_code_runs(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     blocks = re.findall(r"```python\n(.*?)```", Path(page).read_text(), re.DOTALL)

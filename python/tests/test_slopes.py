@@ -83,12 +83,12 @@ def test_a_model_with_no_value_or_slope_names_the_operation_and_the_index(text, 
 @pytest.mark.parametrize(
     ("model", "words"),
     [
-        (lambda x, a, b: a * np.log(6.5 - b * x), r"`log` is NaN at data point 4, as its argument is -1.5"),
-        (lambda x, a, b: a * (5.5 - x) ** b, r"`power` has no finite slope at data point 6"),
+        (lambda x, a, b: a * np.log(6.5 - b * x), r"nan at data point 4.*\n`log` is NaN.*, as its argument is -1.5"),
+        (lambda x, a, b: a * (5.5 - x) ** b, r"derivatives.*\n`power` has no finite slope at the entry \[6\]"),
         (lambda x, a, b: a * x + np.sqrt(-b), r"`sqrt` is NaN, as its argument is -2"),
-        (lambda x, a, b: a + b / np.exp(-999 * (x == 7)), r"is Infinity at data point 7"),
-        (lambda x, a, b: a + b * np.log(9 - x), r"a value that depends on no variable is -Infinity at data point 9"),
-        (lambda x, a, b: a * np.exp(25 * b * x), r"`square` is Infinity at data point 7"),
+        (lambda x, a, b: a + b / np.exp(-999 * (x == 7)), r"inf at data point 7.*\n`divide` is Infinity"),
+        (lambda x, a, b: a + b * np.log(9 - x), r"at data point 9.*\na value that depends on no variable is -Infinity"),
+        (lambda x, a, b: a * np.exp(25 * b * x), r"at data point 8.*\n`square` is Infinity"),
     ],
 )
 def test_a_curve_with_no_value_or_slope_names_the_operation_and_the_data_point(model, words):

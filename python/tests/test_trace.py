@@ -1,15 +1,18 @@
 """Traced functions against NumPy itself, and the errors for those that cannot be traced."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 from numpy.testing import assert_allclose
 
 import boxmin
 from boxmin import _core
-from boxmin._trace import Bounded, Tape, lift, trace
+from boxmin._trace import Bounded, Tape, lift, record_paths, variables
+from boxmin._trace.rules.complex import COMPLEX_RULES
 from boxmin._trace.traced import RULES
 
 UFUNCS = [name for name in RULES if isinstance(name, str) and (hasattr(np, name) or hasattr(scipy.special, name))]
@@ -24,8 +27,8 @@ STEP = 1e-6
 
 
 def assert_same_as_numpy(function):
-    """Traces at one point. At another, compares the value and the gradient of a random combination of the entries."""
-    result = trace(function, np.array([0.7, 0.2]))
+    """Compares the value and the gradient of a random combination of the entries."""
+    result = record_paths(function, lambda f: f(variables((), 0), variables((), 1)))
     weights = np.random.default_rng(0).uniform(1, 2, result.size)
 
     def combination(point):
@@ -43,14 +46,17 @@ def assert_same_as_numpy(function):
 
 @pytest.mark.parametrize("name", UFUNCS)
 def test_each_ufunc_has_numpys_value_and_gradient(name):
-    ufunc = getattr(np, name, None) or getattr(scipy.special, name)
+    ufunc = getattr(scipy.special if name == "i0" or not hasattr(np, name) else np, name)
     signed = name in ("cbrt", "sign", "heaviside", "expit", "remainder", "fmod", "floor_divide", "trunc", "fabs")
 
     def function(a, b):
         operands = 7 * (a - X) if signed else a * X + (name == "arccosh"), b * X[::-1]
         if name.startswith(("logical", "bitwise", "invert")):
             operands = a < X, b > X[::-1]
-        return ufunc(*operands[: ufunc.nin]) + a
+        if name in ("jv", "iv", "ive"):
+            operands = 1, operands[0]
+        result = ufunc(*(*operands, a)[: ufunc.nin])
+        return result.real + result.imag + a
 
     assert_same_as_numpy(function)
 
@@ -83,6 +89,13 @@ def share(a, b):
     for _ in range(60):
         y = np.sin(y) * b + np.cos(y)
     return y
+
+
+def complex_function(name, a, b):
+    ufunc = getattr(np, name, None) or getattr(scipy.special, name)
+    z = 7 * (a - X) * np.exp(9j * b * X)
+    result = ufunc(*(z, b + 1j * a * X)[: ufunc.nin])
+    return result.real + 2 * result.imag
 
 
 FUNCTIONS = {
@@ -118,6 +131,7 @@ FUNCTIONS = {
     "assign": assign,
     "recur": recur,
     "share": share,
+    **{name: partial(complex_function, name) for name in COMPLEX_RULES if isinstance(name, str)},
 }
 
 
@@ -127,13 +141,13 @@ def test_each_construct_has_numpys_value_and_gradient(name):
 
 
 def write_through_an_alias(x, a):
-    y = 0 * x
+    y = 0 * X
     np.exp(a * x, out=y)
     return y
 
 
 def write_into_a_plain_array(x, a):
-    y = 0 * x
+    y = 0 * X
     y[x > 0.5] = a
     return y
 
@@ -141,23 +155,22 @@ def write_into_a_plain_array(x, a):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda x, a: x * math.exp(a), r"in math\.exp, "),
-        (lambda x, a: x * float(a), r"plain number(?s:.*)float\(a\)"),
-        (lambda x, a: x * a if a > 0 else x, r"truth test \(`if`"),
-        (lambda x, a: x * max(a, 0), "in max, a truth test"),
-        (lambda x, a: scipy.special.gamma(a * x), "the ufunc gamma"),
-        (lambda x, a: np.interp(x * a, x, x), r"numpy\.interp"),
-        (lambda x, a: np.fft.fft(x * a).real, r"numpy\.fft\.fft"),
+        (lambda x, a: x * math.remainder(a, 9), r"in math\.remainder, .*plain number(?s:.*)math\.remainder\(a"),
+        (lambda x, a: [a if own < a else own for own in np.r_[x, x]][::2], r"truth tests \(`if`"),
+        (lambda x, a: scipy.special.k0(a * x), "the ufunc k0"),
+        (lambda x, a: scipy.special.jv(2, a * x), "the orders 0 and 1"),
+        (lambda x, a: np.fft.fft(x * a, 999).real[:24], "more than 256 points"),
         (lambda x, a: (a * x).argmax() * x, r"\.argmax"),
-        (lambda x, a: np.abs(np.exp(1j * a * x)), "complex"),
+        (lambda x, a: np.arcsin(1j * a * x).imag, "arcsin is not supported for complex"),
         (lambda x, a: x * x[int(a)], "integer or an index"),
+        (lambda x, a: x * len(x[x < a]), "the number of picked entries"),
         (write_into_a_plain_array, "assignment into an array"),
         (write_through_an_alias, "other values when traced"),
     ],
 )
 def test_what_cannot_be_traced_is_named(function, message):
-    with pytest.raises(TypeError, match=f"cannot be traced.*{message}"):
-        boxmin.curve_fit(function, X, X)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match=f"slow path. f cannot be traced.*{message}"):
+        boxmin.curve_fit(function, X, [X], full_output=True)
 
 
 def test_the_functions_own_mistakes_pass_through():

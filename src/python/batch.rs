@@ -7,8 +7,12 @@ use pyo3::types::PyDict;
 use super::model::{Floats, PyModel, layout};
 use super::observer::{Observer, Request};
 use super::options;
-use super::runtime::supervise;
-use crate::{Batch, Instances, Status};
+use super::runtime::{briefly, supervise};
+use crate::derivatives::MAX_VARIABLES;
+use crate::{Batch, Device, Instances, Status};
+
+/// With no more data than this, a batch of small models usually ends within a millisecond.
+const BRIEF_LEN: usize = 1 << 12;
 
 #[pyclass(frozen, name = "Batch", module = "boxmin._core")]
 pub struct PyBatch(Batch);
@@ -43,18 +47,27 @@ impl PyBatch {
         let (options, starts) = options::read(keywords)?;
         let data = data.iter().map(Floats::as_slice).collect::<Result<Vec<_>, _>>()?;
         let instances = Instances { data: &data, start: start.as_ref().map(Floats::as_slice).transpose()?, starts };
-        let (results, covariances) = supervise(py, |interrupt| {
-            let mut observer = Observer::new(request);
-            let show = |done| observer.show(interrupt, &[done as f64], || Ok(Vec::new()));
-            let results = self.0.solve_with(&instances, &options, show)?;
-            let all = 0..results.status.len();
-            let covariances: Vec<f64> = match covariance {
-                None => Vec::new(),
-                Some("unscaled") => all.flat_map(|instance| results.unscaled_covariance(instance)).collect(),
-                Some(_) => all.flat_map(|instance| results.covariance(instance)).collect(),
-            };
-            Ok((results, covariances))
-        })?;
+        let is_small = data.iter().map(|values| values.len()).sum::<usize>() <= BRIEF_LEN
+            && self.0.variable_count() <= MAX_VARIABLES
+            && options.device != Device::Gpu;
+        let brief = match is_small && request.is_none() {
+            true => briefly(py, |check| self.0.solve_with(&instances, &options, |_| check()))?,
+            false => None,
+        };
+        let results = match brief {
+            Some(results) => results,
+            None => supervise(py, |interrupt| {
+                let mut observer = Observer::new(request);
+                let show = |done| observer.show(interrupt, &[done as f64], || Ok(Vec::new()));
+                self.0.solve_with(&instances, &options, show)
+            })?,
+        };
+        let all = 0..results.status.len();
+        let covariances: Vec<f64> = py.detach(|| match covariance {
+            None => Vec::new(),
+            Some("unscaled") => all.flat_map(|instance| results.unscaled_covariance(instance)).collect(),
+            Some(_) => all.flat_map(|instance| results.covariance(instance)).collect(),
+        });
         let codes: Vec<_> = results.status.iter().map(|&status| status as u8).collect();
         let fields = PyDict::new(py);
         fields.set_item("status", codes.into_pyarray(py))?;

@@ -5,9 +5,11 @@
 mod arrays;
 mod batch;
 mod descent;
+mod differences;
 mod model;
 mod observer;
 mod options;
+mod residuals;
 mod runtime;
 
 use pyo3::prelude::*;
@@ -24,6 +26,8 @@ mod extension {
     use super::descent::{Pairs, descend};
     #[pymodule_export]
     use super::model::{PyModel, PyProblem};
+    #[pymodule_export]
+    use super::residuals::fit_residuals;
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

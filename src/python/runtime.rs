@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::sync::{Mutex, Once, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pyo3::exceptions::{PyRuntimeError, PyRuntimeWarning, PyValueError};
 use pyo3::prelude::*;
@@ -12,6 +12,7 @@ use pyo3::prelude::*;
 use crate::{Error, ErrorKind, Result};
 
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+const BRIEF: Duration = Duration::from_millis(100);
 /// That of a main thread on Linux, where the command does the same work.
 const STACK_BYTES: usize = 8 << 20;
 
@@ -72,10 +73,26 @@ pub fn supervise<T: Send>(py: Python<'_>, work: impl FnOnce(&Interrupt) -> Resul
             Ok(worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
         })
     });
-    for message in LOG.take() {
-        py.import("warnings")?.call_method1("warn", (message, py.get_type::<PyRuntimeWarning>()))?;
-    }
+    LOG.warn(py)?;
     outcome
+}
+
+/// Runs work that is likely to take less time than a new thread would. `None` if it is still going when signals are
+/// overdue: it then gets a break from its argument, and is to be done again under [`supervise`].
+pub fn briefly<T: Send>(
+    py: Python<'_>,
+    work: impl FnOnce(&(dyn Fn() -> ControlFlow<()> + Sync)) -> Result<T> + Send,
+) -> PyResult<Option<T>> {
+    LOG.install();
+    let began = Instant::now();
+    let is_overdue = || began.elapsed() > BRIEF;
+    let check = || if is_overdue() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
+    let outcome = py.detach(|| stacker::maybe_grow(STACK_BYTES / 2, STACK_BYTES, || work(&check)));
+    if is_overdue() {
+        return Ok(None);
+    }
+    LOG.warn(py)?;
+    Ok(Some(outcome?))
 }
 
 /// Holds our own warnings, from any thread, until a call returns to Python.
@@ -94,8 +111,12 @@ impl Log {
         });
     }
 
-    fn take(&self) -> Vec<String> {
-        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    fn warn(&self, py: Python<'_>) -> PyResult<()> {
+        let messages = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        for message in messages {
+            py.import("warnings")?.call_method1("warn", (message, py.get_type::<PyRuntimeWarning>()))?;
+        }
+        Ok(())
     }
 }
 

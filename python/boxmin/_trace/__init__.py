@@ -6,15 +6,18 @@ does not depend on a stand-in is computed by NumPy as usual, and becomes a const
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._arrays import Floats, Shape
+from .._arrays import Shape
 from . import rules  # noqa: F401 (it registers them)
+from .branches import explore
 from .errors import TraceError, explain
 from .graph import Node
 from .interception import intercepting
+from .names import with_traced_names
 from .tape import Bounded, Tape
 from .traced import Traced, lift
 
@@ -28,7 +31,7 @@ __all__ = [
     "data",
     "lift",
     "record",
-    "trace",
+    "record_paths",
     "variables",
 ]
 
@@ -62,15 +65,6 @@ def record(function: Callable[[], T]) -> T:
             raise TraceError(f"f cannot be traced: {explain(error, function)}") from error
 
 
-def trace(function: Callable[..., Any], point: Floats) -> Traced:
-    """The result of ``function(*parameters)``. The trace is checked against a plain call at `point`."""
-    with np.errstate(all="ignore"):
-        expected = np.array(function(*point))
-    if expected.dtype.kind not in "biuf":
-        raise TypeError(f"f must return real numbers, not {expected.dtype}")
-    result = record(lambda: lift(function(*(variables((), offset) for offset in range(point.size)))))
-    tolerance = TRACE_TOLERANCE * np.abs(expected[np.isfinite(expected)].astype(float)).max(initial=0.0)
-    found = Tape.of_array(result).evaluate(point)
-    if found.shape != expected.shape or not np.allclose(found, expected, 0, tolerance, equal_nan=True):
-        raise TraceError(f"f cannot be traced: {OTHER_VALUES}")
-    return Traced(result)
+def record_paths(function: Callable[..., Any], call: Callable[[Callable[..., Any]], Any]) -> Traced:
+    """Records ``call(function)``, for a function that may branch on its stand-ins or give them to `math` or `float`."""
+    return record(lambda: explore(partial(call, with_traced_names(function))))

@@ -9,15 +9,19 @@ from typing import Any, TypeAlias
 #: Code and a line of it.
 Origin: TypeAlias = tuple[CodeType, int]
 
-_LIBRARIES = frozenset(("boxmin", "numpy", "scipy"))
+LIBRARIES = frozenset(("boxmin", "numpy", "scipy"))
 
 
 class TraceError(TypeError):
     """An operation that cannot be recorded."""
 
 
+class ComplexOperand(TraceError):
+    """A rule for real numbers has met a complex one."""
+
+
 def is_users(frame: FrameType) -> bool:
-    return frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES
+    return frame.f_globals.get("__name__", "").partition(".")[0] not in LIBRARIES
 
 
 def origin() -> Origin | None:

@@ -62,6 +62,10 @@ def intercepting() -> Iterator[None]:
                 _restorers.popitem()[1]()
 
 
+def is_intercepting() -> bool:
+    return threading.get_ident() in _tracing_threads
+
+
 def _install() -> None:
     if not _restorers:
         _restorers[np] = partial(setattr, np, "__class__", type(np))

@@ -10,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from .._arrays import Shape
 from . import graph, indexing
 from .blocks import concatenate
-from .errors import TraceError
+from .errors import ComplexOperand, TraceError
 from .graph import Node
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
@@ -34,10 +34,14 @@ def rule(*functions: Any) -> Callable[[Rule], Rule]:
     return register
 
 
+class StandIn:
+    """Anything that takes the place of an array which depends on the variables."""
+
+
 def holds_traced(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(map(holds_traced, value))
-    return isinstance(value, Traced | Filled) or (type(value) is np.ndarray and value.dtype == object)
+    return isinstance(value, (StandIn, Filled)) or (type(value) is np.ndarray and value.dtype == object)
 
 
 def lift(value: Any) -> Node:
@@ -54,7 +58,8 @@ def lift(value: Any) -> Node:
     if array.dtype == object:
         return graph.reshape(lift([own if holds_traced(own) else float(own) for own in array.flat]), array.shape)
     if array.dtype.kind not in "biuf":
-        raise TraceError(f"a variable meets an array of {array.dtype}, and only real numbers are supported")
+        error = ComplexOperand if array.dtype.kind == "c" else TraceError
+        raise error(f"a variable meets an array of {array.dtype}, which is not supported here")
     return graph.constant(array, may_change=isinstance(value, Fillable))
 
 
@@ -75,7 +80,7 @@ def writable(array: Any) -> "Traced | None":
     return traced(array) if isinstance(array, Traced | Filled) else None
 
 
-class Traced(NDArrayOperatorsMixin):
+class Traced(StandIn, NDArrayOperatorsMixin):
     """Behaves as an array, as far as that needs no knowledge of the variables' values."""
 
     # A pandas Series leaves arithmetic to an operand whose priority is higher.
@@ -136,6 +141,10 @@ class Traced(NDArrayOperatorsMixin):
         return self
 
     @property
+    def imag(self) -> Any:
+        return np.zeros(self.shape)
+
+    @property
     def flat(self) -> "Traced":
         return self.flatten()
 
@@ -164,6 +173,8 @@ class Traced(NDArrayOperatorsMixin):
         kind = np.dtype(dtype).kind
         if kind == "b":
             return apply("not_equal", self, 0)
+        if kind == "c":
+            return self + 0j  # type: ignore[no-any-return]
         if kind != "f" and not (kind in "iu" and self.node.is_boolean):
             raise TraceError(f"astype({np.dtype(dtype)}) of a value that depends on a variable is not supported")
         return Traced(graph.typed(self.node, False))
@@ -177,7 +188,8 @@ class Traced(NDArrayOperatorsMixin):
         return iter([self[row] for row in range(len(self))])
 
     def __getitem__(self, key: Any) -> "Traced":
-        _require_plain(key)
+        if holds_traced(key):
+            return RULES["read by mask"](self, key)  # type: ignore[no-any-return]
         whole = self.node
         part = Traced(indexing.read(whole, key))
         if part.shape and indexing.is_basic(key):
@@ -185,10 +197,8 @@ class Traced(NDArrayOperatorsMixin):
         return part
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if holds_traced(key) and isinstance(key, Traced) and key.node.is_boolean and lift(value).size == 1:
-            mask = key.reshape(key.shape + (1,) * (self.ndim - key.ndim))
-            return self.assign(apply("where", mask, traced(value).item(), self).node)
-        _require_plain(key)
+        if holds_traced(key):
+            return self.assign(RULES["write by mask"](self, key, value).node)
         self.assign(indexing.write(self.node, key, lift(value)))
 
     def __getattr__(self, name: str) -> Any:
@@ -198,12 +208,22 @@ class Traced(NDArrayOperatorsMixin):
         raise AttributeError(f"the attribute .{name} of a value that depends on a variable is not supported")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
-        return RULES[np.ufunc](ufunc, method, *inputs, **keywords)
+        if any(_is_other(value) for value in inputs):
+            return NotImplemented
+        try:
+            return RULES[np.ufunc](ufunc, method, *inputs, **keywords)
+        except ComplexOperand:
+            return RULES[complex](ufunc if method == "__call__" else getattr(ufunc, method), inputs, keywords)
 
     def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, keywords: Any) -> Any:
+        if any(issubclass(kind, StandIn) and kind is not Traced for kind in types):
+            return NotImplemented
         if function not in RULES:
             raise TraceError(f"{function.__module__}.{function.__name__} is not supported")
-        return RULES[function](*args, **keywords)
+        try:
+            return RULES[function](*args, **keywords)
+        except ComplexOperand:
+            return RULES[complex](function, args, keywords)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if (dtype is not None and np.dtype(dtype) != np.dtype(object)) or self.size > MAX_OBJECTS:
@@ -216,11 +236,8 @@ class Traced(NDArrayOperatorsMixin):
             entries[index] = Traced(indexing.read(self.node, index))
         return entries
 
-    def __bool__(self) -> NoReturn:
-        raise TraceError(
-            "a truth test (`if`, `while`, `and`, `or`, `min`, `max`) depends on a variable; "
-            "use np.where, np.minimum or np.maximum"
-        )
+    def __bool__(self) -> bool:
+        return RULES[bool](self)  # type: ignore[no-any-return]
 
     def __float__(self) -> NoReturn:
         raise TraceError(
@@ -234,9 +251,9 @@ class Traced(NDArrayOperatorsMixin):
     __index__ = __int__
 
 
-def _require_plain(key: Any) -> None:
-    if holds_traced(key):
-        raise TraceError("an index or a mask depends on a variable; use np.where(mask, values, 0) in place of a mask")
+def _is_other(value: Any) -> bool:
+    """Whether it is a stand-in of another kind, which has its own rules."""
+    return isinstance(value, StandIn) and type(value) is not Traced
 
 
 class Fillable(np.ndarray[Any, Any]):
@@ -244,11 +261,17 @@ class Fillable(np.ndarray[Any, Any]):
 
     stand_in: Traced
 
+    def __getitem__(self, key: Any) -> Any:
+        return traced(self)[key] if holds_traced(key) else super().__getitem__(key)
+
     def __setitem__(self, key: Any, value: Any) -> None:
         if (holds_traced(key) or holds_traced(value)) and (target := writable(self)) is not None:
             target[key] = value
         else:
             super().__setitem__(key, value)
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         # A subclass would otherwise get an array with no axes where a plain array gets a number.

@@ -1,5 +1,35 @@
 """What each function of NumPy and SciPy does to a stand-in. Importing a file registers its rules."""
 
-from . import convolutions, creation, differences, entrywise, products, reductions, shapes, sparse
+from . import (
+    complex,
+    convolutions,
+    creation,
+    densities,
+    differences,
+    entrywise,
+    fourier,
+    interpolation,
+    masks,
+    products,
+    reductions,
+    shapes,
+    sparse,
+    special,
+)
 
-__all__ = ["convolutions", "creation", "differences", "entrywise", "products", "reductions", "shapes", "sparse"]
+__all__ = [
+    "complex",
+    "convolutions",
+    "creation",
+    "densities",
+    "differences",
+    "entrywise",
+    "fourier",
+    "interpolation",
+    "masks",
+    "products",
+    "reductions",
+    "shapes",
+    "sparse",
+    "special",
+]

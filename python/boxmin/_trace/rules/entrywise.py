@@ -61,7 +61,7 @@ def call(ufunc: np.ufunc, method: str, *inputs: Any, out: Any = (), where: Any =
 @rule(np.where)
 def select(condition: Any, *sides: Any) -> Traced:
     if not sides:
-        raise TraceError("numpy.where with one argument is not supported, as its size depends on a variable")
+        return RULES[np.nonzero](condition)  # type: ignore[no-any-return]
     return apply("where", condition, *sides)
 
 
@@ -97,6 +97,21 @@ def nan_to_num(x: Any, copy: bool = True, nan: float = 0.0, posinf: Any = None, 
     huge = np.finfo(float).max
     choices = nan, huge if posinf is None else posinf, -huge if neginf is None else neginf
     return first_that_holds([x != x, x == np.inf, x == -np.inf], choices, x)  # type: ignore[no-any-return]
+
+
+@rule(np.isclose)
+def isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    return (traced(a) == b) | (abs(traced(a) - b) <= atol + rtol * np.abs(b))
+
+
+@rule("rint")
+def rint(x: Traced) -> Any:
+    """A tie goes to the even number."""
+    up = np.floor(x + 0.5)
+    return select((up - x == 0.5) & (up % 2 == 1), up - 1, up)
+
+
+rule(np.round, np.around)(lambda a, decimals=0: rint(traced(a) * 10.0**decimals) / 10.0**decimals)
 
 
 def _is_sum_of_squares(node: Node) -> bool:
