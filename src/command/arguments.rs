@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
+use crate::files::AxisName;
 use crate::{Device, Error, Identification, Method, Options, Precision, Secant};
 
 /// Minimises a written model under bounds, on a GPU or on the CPU's vector units.
@@ -14,7 +15,8 @@ use crate::{Device, Error, Identification, Method, Options, Precision, Secant};
 #[command(
     name = "boxmin",
     version,
-    after_help = "Exit status: 0 converged, 1 ended otherwise, 2 bad input or no device."
+    after_help = "Pyomo, JuMP and AMPL call `boxmin STUB -AMPL`; `boxmin -=` lists its options.\n\
+                  Exit status: 0 converged, 1 ended otherwise, 2 bad input, no device or a failed write."
 )]
 pub struct Arguments {
     #[command(subcommand)]
@@ -36,7 +38,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Input {
-    /// A .mod, .mps or .qps file
+    /// A .mod, .mps, .qps or .nl file
     pub model: PathBuf,
     /// AMPL data files
     #[arg(value_name = "DATA.dat")]
@@ -44,7 +46,7 @@ pub struct Input {
     /// A scalar parameter, which overrides the model's own value
     #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
     pub set: Vec<(String, String)>,
-    /// An array parameter from .npy, .csv, .tsv, .txt, .mtx or a grey .png; FILE:COLUMN picks a table's column
+    /// An array parameter from .npy, .npz, .csv, .tsv, .txt, .mtx, .png or .tif; FILE:NAME picks a column or an array
     #[arg(long, value_name = "NAME=FILE", value_parser = assignment)]
     pub data: Vec<(String, String)>,
     /// A start point, in any form that --out writes
@@ -56,19 +58,22 @@ pub struct Input {
 pub struct Solve {
     #[command(flatten)]
     pub input: Input,
-    /// An array parameter with one more leading axis: one instance for each row
+    /// An array parameter with more axes: one instance for each row of a table, or for each pixel of a stack
     #[arg(long, value_name = "NAME=FILE", value_parser = assignment)]
     pub batch: Vec<(String, String)>,
+    /// The axis of each instance's points: a number, or a TIFF stack's letter [default: the last, or a stack's pages]
+    #[arg(long, value_name = "AXIS", requires = "batch", value_parser = axis, allow_hyphen_values = true)]
+    pub batch_axis: Option<AxisName>,
     /// Try N seeded starts inside the box, the first being the model's own, and keep the best
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     pub starts: u32,
     /// Write a row for each iteration
     #[arg(long, value_name = "FILE.csv", conflicts_with = "batch")]
     pub log: Option<PathBuf>,
-    /// Draw the convergence history
-    #[arg(long, value_name = "FILE.svg", conflicts_with = "batch")]
+    /// Draw the convergence history (.svg), a two-dimensional solution (.png), or a batch's maps (either)
+    #[arg(long, value_name = "FILE")]
     pub plot: Option<PathBuf>,
-    /// Write the solution to a .npy, .csv, .json or .png file
+    /// Write the solution to a .npy, .csv, .json or .png file, or a batch's maps to a .tif file
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
     /// How to minimise
@@ -134,6 +139,12 @@ fn assignment(text: &str) -> Result<(String, String), String> {
         Some((name, value)) if !name.trim().is_empty() && !value.is_empty() => Ok((name.trim().into(), value.into())),
         _ => Err("expected a name, `=` and a value".into()),
     }
+}
+
+fn axis(text: &str) -> Result<AxisName, String> {
+    let letter = text.parse().ok().filter(char::is_ascii_alphabetic).map(|letter| letter.to_ascii_uppercase());
+    let axis = text.parse().ok().map(AxisName::Number).or(letter.map(AxisName::Letter));
+    axis.ok_or_else(|| "expected a number such as 0 or -1, or a letter such as T, Z or C".into())
 }
 
 fn seconds(text: &str) -> Result<Duration, String> {

@@ -9,12 +9,13 @@ use serde_json::{Value, json};
 use super::arguments::Solve;
 use super::load;
 use super::output::{exit_status, say};
+use super::plot::MapsPicture;
 use super::signals::{catch_interrupts, unless_interrupted};
 use crate::batch::pieces;
 use crate::cpu::Workers;
 use crate::derivatives::MAX_VARIABLES;
 use crate::files::{InstanceArray, InstanceResult, ResultsFile, Starts};
-use crate::{Batch, BatchSolution, Device, Error, GpuUsage, Instances, Method, Precision, Result, Seconds, Status};
+use crate::{Batch, BatchSolution, Device, GpuUsage, Instances, Method, Precision, Result, Seconds, Status};
 
 /// The data and the results of a chunk are about so many numbers.
 const CHUNK_LEN: usize = 1 << 22;
@@ -26,14 +27,16 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let began = Instant::now();
     let mut options = arguments.options();
     options.validate()?;
-    let (batch, mut sources) = open(arguments)?;
+    let (batch, mut sources) = load::batch(arguments)?;
     let count = sources[0].count();
+    let grid = sources.iter().map(InstanceArray::grid).rev().max_by_key(|grid| grid.len()).unwrap_or_default();
     let len = batch.variable_count();
     let labels = &**batch.names();
     let mut starts = arguments.input.start.as_deref().map(|path| Starts::open(path, labels, count)).transpose()?;
     catch_interrupts();
     // A path that cannot be written must not cost a solve.
-    let mut out = arguments.out.as_deref().map(|path| ResultsFile::create(path, labels)).transpose()?;
+    let mut out = arguments.out.as_deref().map(|path| ResultsFile::create(path, labels, grid)).transpose()?;
+    let mut picture = arguments.plot.as_deref().map(|path| MapsPicture::create(path, labels, grid)).transpose()?;
     options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
     let mut scheduler = batch.scheduler(&options, count, arguments.starts)?;
 
@@ -64,6 +67,7 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
             })?
         };
         totals.add(&results, chunk.start);
+        picture.iter_mut().for_each(|picture| picture.push(chunk.start, &results));
         out.iter_mut().try_for_each(|out| write(out, &results, chunk.clone(), workers))?;
     }
     drop(bar);
@@ -75,34 +79,9 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     } else {
         totals.summarise(&summary)
     }
-    written.transpose()?;
+    let drawn = picture.map(|picture| picture.write(totals.converged(), count));
+    written.transpose().and(drawn.transpose())?;
     Ok(exit_status(totals.status()))
-}
-
-/// The compiled model, and the rows of each varying parameter.
-fn open(arguments: &Solve) -> Result<(Batch, Vec<InstanceArray>)> {
-    let input = &arguments.input;
-    let mut sources = Vec::<InstanceArray>::new();
-    let workers = Workers::new(arguments.threads);
-    let model = load::model(input, workers)?;
-    for (name, source) in &arguments.batch {
-        if input.set.iter().chain(&input.data).any(|(other, _)| other == name) {
-            return Err(Error::options(format!("{name} is given a value twice")));
-        }
-        let rows = match load::file_and_column(source) {
-            (path, Some(column)) => InstanceArray::of_column(path, column)?,
-            (path, None) => InstanceArray::open(path, workers)?,
-        };
-        if let Some(first) = sources.first().map(InstanceArray::count).filter(|&first| first != rows.count()) {
-            let (other, _) = &arguments.batch[0];
-            let count = rows.count();
-            return Err(Error::data(format!("{source}: {name} has {count} instances, but {other} has {first}")));
-        }
-        sources.push(rows);
-    }
-    let names = arguments.batch.iter().map(|(name, _)| name.as_str());
-    let varying: Vec<_> = names.zip(sources.iter().map(InstanceArray::instance_shape)).collect();
-    Ok((Batch::new(&model, &varying)?, sources))
 }
 
 /// Shows nothing unless standard error is a terminal, and clears itself when dropped.
@@ -127,7 +106,8 @@ fn write(out: &mut ResultsFile, results: &BatchSolution, chunk: Range<usize>, wo
         on_bound: results.on_bound[index],
     };
     let texts = workers.map(pieces(0..chunk.len(), PRINTED_TOGETHER), |piece| out.print(piece.map(result)));
-    out.push(&results.x, &texts)
+    let codes: Vec<_> = results.status.iter().map(|&status| status as u8).collect();
+    out.push(&results.x, &results.standard_errors, &codes, &texts)
 }
 
 struct StatusCount {
@@ -171,6 +151,10 @@ impl Totals {
         results.gpu.iter().for_each(|usage| self.gpu.get_or_insert_default().absorb(usage));
     }
 
+    fn converged(&self) -> usize {
+        self.statuses.iter().find(|entry| entry.status == Status::Converged).map_or(0, |entry| entry.count)
+    }
+
     fn not_converged(&self) -> impl DoubleEndedIterator<Item = &StatusCount> {
         self.statuses.iter().filter(|entry| entry.status != Status::Converged)
     }
@@ -183,7 +167,7 @@ impl Totals {
     /// The object that `--json` prints.
     fn summary(&self, batch: &Batch, asked: Method) -> Value {
         let instances: usize = self.statuses.iter().map(|entry| entry.count).sum();
-        let converged = instances - self.not_converged().map(|entry| entry.count).sum::<usize>();
+        let converged = self.converged();
         let others = self.not_converged().map(|StatusCount { status, count, first_instance }| {
             format!("; {count} {status}, the first being {first_instance}")
         });

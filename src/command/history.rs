@@ -1,4 +1,4 @@
-//! The files of `--log` and `--plot`, which record each iteration of a solve.
+//! The files of `--log` and `--plot FILE.svg`, which record each iteration of a solve.
 
 use std::io::Write;
 use std::path::Path;
@@ -18,8 +18,8 @@ impl HistoryFiles {
     /// Fails now if a file could not be written later.
     pub fn create(arguments: &Solve) -> Result<Self> {
         let [log, plot] = [&arguments.log, &arguments.plot].map(Option::as_deref);
-        let log = log.map(|path| create_file(path, "--log", "csv")).transpose()?;
-        let plot = plot.map(|path| create_file(path, "--plot", "svg")).transpose()?;
+        let log = log.map(create_log).transpose()?;
+        let plot = plot.filter(|path| ends_in(path, "svg")).map(AtomicFile::create).transpose()?;
         let header = "iteration,evaluations,seconds,method,objective,optimality,infeasibility\n";
         Ok(Self { log: log.map(|log| append(log, header)), plot: plot.map(|file| (file, Plot::default())) })
     }
@@ -42,10 +42,14 @@ impl HistoryFiles {
     }
 }
 
-fn create_file(path: &Path, option: &str, extension: &str) -> Result<AtomicFile> {
-    match path.extension().is_some_and(|given| given.eq_ignore_ascii_case(extension)) {
+pub fn ends_in(path: &Path, extension: &str) -> bool {
+    path.extension().is_some_and(|given| given.eq_ignore_ascii_case(extension))
+}
+
+fn create_log(path: &Path) -> Result<AtomicFile> {
+    match ends_in(path, "csv") {
         true => AtomicFile::create(path),
-        false => Err(Error::options(format!("{option} writes a .{extension} file, and {} is not one", path.display()))),
+        false => Err(Error::options(format!("--log writes a .csv file, and {} is not one", path.display()))),
     }
 }
 

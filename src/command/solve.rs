@@ -3,42 +3,34 @@
 use std::time::Instant;
 
 use super::arguments::Solve;
-use super::history::HistoryFiles;
+use super::history::{HistoryFiles, ends_in};
 use super::load;
 use super::output::{exit_status, say};
+use super::plot::FieldPicture;
 use super::progress::ProgressLine;
 use super::signals::{catch_interrupts, unless_interrupted};
 use crate::files::{AtomicFile, Labels, Point, PointFormat, write_point};
 use crate::solve::starts::solve_from_starts;
 use crate::workers::Workers;
-use crate::{Result, Solution};
+use crate::{Problem, Progress, Result, Solution};
 
 /// The summary lists the variables of a model with at most so many.
 const LISTED_VARIABLES: usize = 12;
 
 pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
     let began = Instant::now();
-    let mut options = arguments.options();
-    options.validate()?;
-    let mut problem = load::problem(&arguments.input, Workers::new(options.threads))?;
+    arguments.options().validate()?;
+    let problem = load::problem(&arguments.input, Workers::new(arguments.threads))?;
     catch_interrupts();
     // A path that cannot be written must not cost a solve.
     let out = match (&arguments.out, problem.compiled()) {
         (Some(path), Some(compiled)) => Some((PointFormat::of(path, &*compiled.names)?, AtomicFile::create(path)?)),
         _ => None,
     };
+    let picture = arguments.plot.as_deref().filter(|path| !ends_in(path, "svg")).zip(problem.compiled());
+    let picture = picture.map(|(path, compiled)| FieldPicture::create(path, &*compiled.names)).transpose()?;
     let mut history = HistoryFiles::create(arguments)?;
-    options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
-
-    let mut line = ProgressLine::new();
-    let mut solution = solve_from_starts(&mut problem, arguments.starts, &options, |progress| {
-        line.show(progress);
-        history.push(progress);
-        unless_interrupted()
-    })?;
-    drop(line);
-    drop(problem);
-    solution.seconds.setup = (began.elapsed().as_secs_f64() - solution.seconds.solve).max(0.0);
+    let solution = solve(problem, arguments, began, |progress| history.push(progress))?;
 
     let written = out.zip(solution.names.as_deref()).map(|((format, file), names)| {
         let Solution { x, lower, upper, multipliers, .. } = &solution;
@@ -57,11 +49,32 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
         summarise(&solution)
     }
     let recorded = history.finish(&solution);
-    written.transpose().and(recorded)?;
+    let drawn = picture.map(|picture| picture.write(&solution));
+    written.transpose().and(recorded).and(drawn.transpose())?;
     Ok(exit_status(solution.status))
 }
 
-fn summarise(solution: &Solution) {
+/// Solves under a progress line, until a signal comes. The time since `began` counts as set-up, and towards the limit.
+pub fn solve(
+    mut problem: Problem,
+    arguments: &Solve,
+    began: Instant,
+    mut record: impl FnMut(&Progress) + Send,
+) -> Result<Solution> {
+    let mut options = arguments.options();
+    options.time_limit = options.time_limit.map(|limit| limit.saturating_sub(began.elapsed()));
+    let mut line = ProgressLine::new();
+    let mut solution = solve_from_starts(&mut problem, arguments.starts, &options, |progress| {
+        line.show(progress);
+        record(progress);
+        unless_interrupted()
+    })?;
+    drop(problem);
+    solution.seconds.setup = (began.elapsed().as_secs_f64() - solution.seconds.solve).max(0.0);
+    Ok(solution)
+}
+
+pub fn summarise(solution: &Solution) {
     let Solution { status, message, objective, optimality, iterations, evaluations, precision, x, .. } = solution;
     let on_bounds = (0..x.len()).filter(|&i| x[i] == solution.lower[i] || x[i] == solution.upper[i]).count();
     let methods: Vec<_> = solution.methods.iter().map(ToString::to_string).collect();

@@ -1,6 +1,6 @@
 //! Writes a file atomically. The bytes go to a hidden neighbour, which is renamed to the path when it is complete.
 
-use std::fs::{self, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
@@ -46,6 +46,11 @@ impl AtomicFile {
 
     pub(crate) fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// A file with no name, on the disk that has to have room for this one anyway.
+    pub(super) fn scratch(&self) -> Result<File> {
+        tempfile::tempfile_in(self.target.parent().unwrap_or(&self.target)).map_err(|error| self.error(error))
     }
 
     /// The error to report when a write fails.

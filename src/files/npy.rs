@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
-use super::atomic::AtomicFile;
+use super::element::{Element, NumberKind};
 use super::source::{file_error, map, open, unreadable, value_count};
 use crate::data::Data;
 use crate::error::Result;
@@ -21,11 +21,8 @@ const WRITTEN_VERSION: &[u8] = &[1, 0];
 /// NumPy's own limit.
 const MAX_HEADER_BYTES: usize = 10_000;
 
-/// Room for any two extents, so that the header can be rewritten in place.
-const WRITTEN_HEADER_BYTES: usize = 128;
-
-/// Elements are converted this many bytes at a time, which stay in the cache.
-const CHUNK_BYTES: usize = 1 << 16;
+/// NumPy starts the values at a multiple of this.
+const HEADER_ALIGNMENT: usize = 64;
 
 /// An open NPY file whose length agrees with its header.
 pub(super) struct NpyFile {
@@ -40,10 +37,18 @@ pub(super) struct NpyFile {
 impl NpyFile {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let (file, byte_len) = open(path)?;
+        Self::within(path, file, 0..byte_len)
+    }
+
+    /// Opens the array that takes up some of the `bytes` of a file.
+    pub(super) fn within(path: &Path, mut file: File, bytes: Range<u64>) -> Result<Self> {
         let mut head = Vec::new();
-        (&file).take(MAX_HEADER_BYTES as u64).read_to_end(&mut head).map_err(|error| unreadable(path, &error))?;
-        let (header, body_offset) = parse_header(&head).map_err(|cause| file_error(path, cause))?;
-        let element = Element::of(&header.dtype()).ok_or_else(|| {
+        let sought = file.seek(SeekFrom::Start(bytes.start));
+        let read = sought.and_then(|_| (&file).take(MAX_HEADER_BYTES as u64).read_to_end(&mut head));
+        read.map_err(|error| unreadable(path, &error))?;
+        let (header, header_len) = parse_header(&head).map_err(|cause| file_error(path, cause))?;
+        let body_offset = bytes.start + header_len;
+        let element = element_of(&header.dtype()).ok_or_else(|| {
             let descr = header.dtype().descr();
             file_error(
                 path,
@@ -51,7 +56,7 @@ impl NpyFile {
             )
         })?;
         let promised = u128::from(header.len()) * element.byte_len as u128;
-        let present = byte_len.saturating_sub(body_offset);
+        let present = bytes.end.saturating_sub(body_offset);
         if promised != u128::from(present) {
             let shape = header.shape();
             return Err(file_error(
@@ -73,26 +78,8 @@ impl NpyFile {
     }
 
     /// Appends a range of the elements, in the order in which they are stored.
-    pub(super) fn read(&mut self, elements: Range<usize>, into: &mut Vec<f64>) -> Result<()> {
-        self.read_chunks(elements, into).map_err(|error| unreadable(&self.path, &error))
-    }
-
-    fn read_chunks(&mut self, elements: Range<usize>, into: &mut Vec<f64>) -> io::Result<()> {
-        let width = self.element.byte_len;
-        into.try_reserve(elements.len())?;
-        self.file.seek(SeekFrom::Start(self.body_offset + elements.start as u64 * width as u64))?;
-        let mut remaining = elements.len() * width;
-        let mut buffer = vec![0; remaining.min(CHUNK_BYTES)];
-        while remaining > 0 {
-            let chunk = &mut buffer[..remaining.min(CHUNK_BYTES)];
-            self.file.read_exact(chunk)?;
-            if self.element.big_endian {
-                chunk.chunks_exact_mut(width).for_each(<[u8]>::reverse);
-            }
-            (self.element.widen)(chunk, into);
-            remaining -= chunk.len();
-        }
-        Ok(())
+    pub(super) fn read(&self, elements: Range<usize>, into: &mut Vec<f64>) -> Result<()> {
+        self.element.read(&self.file, self.body_offset, elements, into).map_err(|error| unreadable(&self.path, &error))
     }
 
     /// The values where they lie, if the file is large and has them as memory would.
@@ -103,7 +90,7 @@ impl NpyFile {
         Some(SharedValues::Mapped { map: Arc::new(map), start })
     }
 
-    pub(super) fn into_data(mut self) -> Result<Data> {
+    pub(super) fn into_data(self) -> Result<Data> {
         let count = value_count(&self.path, &self.shape)?;
         if let Some(values) = self.mapped().filter(|values| values.len() == count) {
             return Ok(Data { shape: self.shape, values, positions: None });
@@ -159,106 +146,35 @@ fn to_row_major(column_major: &[f64], shape: &[usize]) -> Vec<f64> {
     values
 }
 
-/// How a stored element becomes an f64.
-struct Element {
-    byte_len: usize,
-    big_endian: bool,
-    is_native_f64: bool,
-    /// Appends the values of little-endian elements.
-    widen: fn(&[u8], &mut Vec<f64>),
-}
-
-impl Element {
-    fn of(dtype: &DType) -> Option<Self> {
-        fn widen<const N: usize>(bytes: &[u8], into: &mut Vec<f64>, value: impl Fn([u8; N]) -> f64) {
-            into.extend(bytes.as_chunks().0.iter().map(|&element| value(element)));
-        }
-        macro_rules! from {
-            ($type:ty) => {
-                |bytes, into| widen(bytes, into, |element| <$type>::from_le_bytes(element) as f64)
-            };
-        }
-        let DType::Plain(plain) = dtype else { return None };
-        let byte_len = plain.num_bytes()?;
-        let widen: fn(&[u8], &mut Vec<f64>) = match (plain.type_char(), byte_len) {
-            (TypeChar::Bool | TypeChar::Uint, 1) => from!(u8),
-            (TypeChar::Uint, 2) => from!(u16),
-            (TypeChar::Uint, 4) => from!(u32),
-            (TypeChar::Uint, 8) => from!(u64),
-            (TypeChar::Int, 1) => from!(i8),
-            (TypeChar::Int, 2) => from!(i16),
-            (TypeChar::Int, 4) => from!(i32),
-            (TypeChar::Int, 8) => from!(i64),
-            (TypeChar::Float, 2) => |bytes, into| widen(bytes, into, half_from_le_bytes),
-            (TypeChar::Float, 4) => from!(f32),
-            (TypeChar::Float, 8) => |bytes, into| widen(bytes, into, f64::from_le_bytes),
-            _ => return None,
-        };
-        let big_endian = plain.endianness() == Endianness::Big;
-        let is_native_f64 =
-            (plain.type_char(), byte_len) == (TypeChar::Float, 8) && big_endian == cfg!(target_endian = "big");
-        Some(Self { byte_len, big_endian, is_native_f64, widen })
-    }
-}
-
-/// IEEE 754 binary16: a sign, 5 bits of exponent biased by 15, and 10 bits of fraction.
-fn half_from_le_bytes(bytes: [u8; 2]) -> f64 {
-    let bits = u16::from_le_bytes(bytes);
-    let fraction = f64::from(bits & 0x3ff) / 1024.0;
-    let magnitude = match i32::from((bits >> 10) & 0x1f) {
-        0 => fraction * 2_f64.powi(-14),
-        31 if fraction == 0.0 => f64::INFINITY,
-        31 => f64::NAN,
-        exponent => (1.0 + fraction) * 2_f64.powi(exponent - 15),
+fn element_of(dtype: &DType) -> Option<Element> {
+    let DType::Plain(plain) = dtype else { return None };
+    let kind = match plain.type_char() {
+        TypeChar::Bool | TypeChar::Uint => NumberKind::Unsigned,
+        TypeChar::Int => NumberKind::Signed,
+        TypeChar::Float => NumberKind::Float,
+        _ => NumberKind::Other,
     };
-    if bits >> 15 == 1 { -magnitude } else { magnitude }
+    Element::new(kind, plain.num_bytes()?, plain.endianness() == Endianness::Big)
 }
 
 /// Writes a one-dimensional array.
 pub(super) fn write_vector(out: &mut impl Write, values: &[f64]) -> io::Result<()> {
-    write_header(out, &format!("({},)", values.len()))?;
+    write_header(out, &[values.len()])?;
     write_values(out, values)
 }
 
-fn write_header(out: &mut impl Write, shape: &str) -> io::Result<()> {
-    let text_len = WRITTEN_HEADER_BYTES - MAGIC.len() - WRITTEN_VERSION.len() - size_of::<u16>();
-    let text = format!("{{'descr': '<f8', 'fortran_order': False, 'shape': {shape}, }}");
+pub(super) fn write_header(out: &mut impl Write, shape: &[usize]) -> io::Result<()> {
+    let extents = shape.iter().map(usize::to_string).collect::<Vec<_>>().join(", ");
+    let comma = if shape.len() == 1 { "," } else { "" };
+    let text = format!("{{'descr': '<f8', 'fortran_order': False, 'shape': ({extents}{comma}), }}");
+    let prefix_len = MAGIC.len() + WRITTEN_VERSION.len() + size_of::<u16>();
+    let text_len = (prefix_len + text.len() + 1).next_multiple_of(HEADER_ALIGNMENT) - prefix_len;
     out.write_all(&[MAGIC, WRITTEN_VERSION, &(text_len as u16).to_le_bytes()].concat())?;
     writeln!(out, "{text:0$}", text_len - 1)
 }
 
-fn write_values(out: &mut impl Write, values: &[f64]) -> io::Result<()> {
+pub(super) fn write_values(out: &mut impl Write, values: &[f64]) -> io::Result<()> {
     values.iter().try_for_each(|value| out.write_all(&value.to_le_bytes()))
-}
-
-/// Streams an `[instances, columns]` array, whose row count is known only at the end.
-pub(crate) struct NpyRows {
-    file: AtomicFile,
-    columns: usize,
-    row_count: usize,
-}
-
-impl NpyRows {
-    pub(crate) fn create(mut file: AtomicFile, columns: usize) -> Result<Self> {
-        file.write_all(&[0; WRITTEN_HEADER_BYTES]).map_err(|error| file.error(error))?;
-        Ok(Self { file, columns, row_count: 0 })
-    }
-
-    /// Appends whole rows.
-    pub(crate) fn push(&mut self, row_major: &[f64]) -> Result<()> {
-        let row_count = row_major.len().checked_div(self.columns).unwrap_or(0);
-        assert_eq!(row_count * self.columns, row_major.len(), "rows are pushed whole");
-        self.row_count += row_count;
-        write_values(&mut self.file, row_major).map_err(|error| self.file.error(error))
-    }
-
-    /// Commits the rows pushed so far.
-    pub(crate) fn finish(self) -> Result<()> {
-        let Self { mut file, columns, row_count } = self;
-        let written = file.rewind().and_then(|()| write_header(&mut file, &format!("({row_count}, {columns})")));
-        written.map_err(|error| file.error(error))?;
-        file.commit()
-    }
 }
 
 #[cfg(test)]
@@ -308,10 +224,10 @@ mod tests {
         let body =
             |values: &[f64], bytes: fn(f64) -> [u8; 8]| values.iter().flat_map(|&x| bytes(x)).collect::<Vec<_>>();
         let mut aligned = Vec::new();
-        write_header(&mut aligned, "(1000, 600)").and_then(|()| write_values(&mut aligned, &values)).unwrap();
+        write_header(&mut aligned, &[1000, 600]).and_then(|()| write_values(&mut aligned, &values)).unwrap();
         let mut shifted = aligned.clone();
         shifted[MAGIC.len() + WRITTEN_VERSION.len()] -= 1;
-        shifted.remove(WRITTEN_HEADER_BYTES - 2);
+        shifted.remove(2 * HEADER_ALIGNMENT - 2);
         for (bytes, is_mapped) in [
             (aligned, true),
             (shifted, false),
@@ -337,16 +253,5 @@ mod tests {
         assert_refused(read(&npy("'<c16'", false, "(1,)", &[0; 16])), "type '<c16'");
         assert_refused(read(&npy("'|O'", false, "(1,)", &[0; 8])), "type '|O'");
         assert_refused(read(&npy(&"[".repeat(5000), false, "(1,)", &[])), "records");
-    }
-
-    #[test]
-    fn streamed_rows_are_counted_at_the_end() {
-        let path = Sample::new("rows.npy", "");
-        let mut rows = NpyRows::create(AtomicFile::create(&path).unwrap(), 2).unwrap();
-        rows.push(&[1.0, 2.0, 3.0, 4.0]).unwrap();
-        rows.push(&[5.0, 6.0]).unwrap();
-        rows.finish().unwrap();
-        let data = NpyFile::open(&path).unwrap().into_data().unwrap();
-        assert_eq!(data, Data::dense(&[3, 2], (1..=6).map(f64::from).collect()).unwrap());
     }
 }

@@ -18,6 +18,9 @@ const LEAST_MAPPED_BYTES: u64 = 4 << 20;
 /// Names and values longer than this are cut short in messages.
 const MAX_SHOWN_CHARS: usize = 60;
 
+/// How many names a message lists.
+const MAX_SHOWN_NAMES: usize = 12;
+
 /// The lower-case extension that says what a file holds: `mps` for `AFIRO.MPS.gz`. Empty if there is none.
 pub(crate) fn extension(path: &Path) -> String {
     let last = |path: &Path| path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase();
@@ -74,6 +77,11 @@ pub(crate) fn quoted(text: &str) -> String {
     let shown: String = text.chars().take(MAX_SHOWN_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect();
     let ellipsis = if text.chars().nth(MAX_SHOWN_CHARS).is_some() { "..." } else { "" };
     format!("`{shown}{ellipsis}`")
+}
+
+/// The first few of some names, for a message.
+pub(super) fn listed<'a>(names: impl Iterator<Item = &'a str>) -> String {
+    names.take(MAX_SHOWN_NAMES).map(quoted).collect::<Vec<_>>().join(", ")
 }
 
 /// The end of a message about an unknown name: the nearest known one, or nothing if none is near.

@@ -22,10 +22,16 @@ const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 
 /// Reads a text file of at most 1 GiB, gzipped or not, in UTF-8, UTF-16 or Windows-1252. Lines end in `\n`.
 pub(crate) fn read_text(path: &Path) -> Result<String> {
-    let mut bytes = read_bytes(path)?;
-    if bytes.starts_with(GZIP_MAGIC) {
-        bytes = decompress(path, &bytes, MAX_TEXT_BYTES)?;
-    }
+    decode_text(path, read_unpacked(path)?)
+}
+
+/// Reads a file of at most 1 GiB, gzipped or not.
+pub(crate) fn read_unpacked(path: &Path) -> Result<Vec<u8>> {
+    let bytes = read_bytes(path)?;
+    if bytes.starts_with(GZIP_MAGIC) { decompress(path, &bytes, MAX_TEXT_BYTES) } else { Ok(bytes) }
+}
+
+pub(crate) fn decode_text(path: &Path, bytes: Vec<u8>) -> Result<String> {
     let text =
         decode(bytes).map_err(|encoding| file_error(path, format!("the file is not valid {}", encoding.name())))?;
     if text.contains('\0') {

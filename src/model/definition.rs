@@ -81,6 +81,15 @@ impl Model {
         Ok(())
     }
 
+    /// How many subscripts a parameter takes.
+    pub(crate) fn subscript_count(&self, name: &str) -> Result<usize> {
+        let parameter = self.form.parameter(name)?;
+        match &self.form {
+            Form::Syntax(syntax) => Ok(syntax.subscript_count(parameter)),
+            _ => Err(Error::data("only a model that is written as text has subscripts")),
+        }
+    }
+
     /// Compiles the model. The parameters named in `inputs` stay arrays whose values can be replaced.
     pub(crate) fn lower(&self, inputs: &[&str]) -> Result<Compiled> {
         let input = |name: &&str| match self.form.parameter(name)? {

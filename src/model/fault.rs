@@ -88,6 +88,10 @@ impl Sources {
         Ok(start as u32)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.files.iter().map(|file| file.name.as_str())
+    }
+
     fn find(&self, span: Span) -> Option<(&File, Range<usize>)> {
         let file = self.files.iter().rfind(|file| file.start <= span.start)?;
         Some((file, (span.start - file.start) as usize..file.text.len().min((span.end - file.start) as usize)))

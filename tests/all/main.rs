@@ -6,6 +6,7 @@ mod command;
 mod constraints;
 mod docs;
 mod imports;
+mod inputs;
 mod methods;
 // It is never edited, so no later formatter or lint applies to it.
 #[rustfmt::skip]

@@ -22,6 +22,11 @@ pub(super) enum Form {
 }
 
 impl Form {
+    /// Whether a line of fixed form leaves out the name that it would start with.
+    pub(super) fn has_blank_name(self, line: &str) -> bool {
+        matches!(self, Self::Fixed) && line.bytes().take(FIXED_FIELDS[1].end).all(|byte| byte == b' ')
+    }
+
     /// The fields of a line that are not blank, up to any comment.
     pub(super) fn split<'a>(self, line: &'a str, fields: &mut Vec<&'a str>) -> Result<(), String> {
         fields.clear();

@@ -112,7 +112,9 @@ impl<'a> NameTable<'a> {
 #[derive(Default)]
 pub(super) struct Parser<'a> {
     line: usize,
-    maximize: bool,
+    maximize: Option<bool>,
+    /// The column of the line above, which a blank name repeats.
+    last_column: Option<&'a str>,
     objective_name: Option<&'a str>,
     objective: Option<usize>,
     row_names: NameTable<'a>,
@@ -132,10 +134,9 @@ impl<'a> Parser<'a> {
         let mut parser = Self::default();
         let mut section = Section::Name;
         let mut fields = Vec::new();
-        for (number, line) in (1..).zip(text.lines()) {
-            if line.starts_with('*') || line.trim().is_empty() {
-                continue;
-            }
+        let is_statement = |(_, line): &(usize, &str)| !line.starts_with('*') && !line.trim().is_empty();
+        let mut lines = (1..).zip(text.lines()).filter(is_statement);
+        while let Some((number, line)) = lines.next() {
             parser.line = number;
             parser.read_line(line, form, &mut section, &mut fields).map_err(|error| match error {
                 LineError::Fields => {
@@ -144,10 +145,36 @@ impl<'a> Parser<'a> {
                 LineError::Other(text) => parser.diagnostic(text),
             })?;
             if section == Section::End {
+                parser.warn_of_unread_section(lines);
+                parser.warn_of_sense_in_comment(text);
                 return parser.finish();
             }
         }
         Err(parser.diagnostic("the file ends without ENDATA, so it may be cut short".to_owned()))
+    }
+
+    fn warn_of_unread_section(&mut self, mut rest: impl Iterator<Item = (usize, &'a str)>) {
+        let opens_section =
+            |line| !matches!(Section::opened_by(line), Ok(None | Some((Section::Name | Section::End, _))));
+        if let Some((line, section)) = rest.find(|&(_, line)| opens_section(line)) {
+            let text =
+                format!("{} comes after ENDATA, and is not read; move it up if it counts", quoted(section.trim()));
+            self.warnings.push(Diagnostic { line, text });
+        }
+    }
+
+    /// PuLP and other writers record a maximisation only in a comment.
+    fn warn_of_sense_in_comment(&mut self, text: &str) {
+        let says_maximize = |comment: &str| {
+            let comment = comment.to_ascii_lowercase();
+            comment.contains("maximi") || (comment.contains("max") && comment.contains("sense"))
+        };
+        let mut lines = (1..).zip(text.lines()).filter(|_| self.maximize.is_none());
+        if let Some((line, comment)) = lines.find(|(_, line)| line.starts_with('*') && says_maximize(line)) {
+            let advice = "add a line `OBJSENSE MAX` before ROWS to maximise it";
+            let text = format!("{} is only a comment, so the objective is minimised; {advice}", quoted(comment));
+            self.warnings.push(Diagnostic { line, text });
+        }
     }
 
     fn read_line(
@@ -159,9 +186,18 @@ impl<'a> Parser<'a> {
     ) -> Result<(), LineError> {
         let Some((opened, rest)) = Section::opened_by(line)? else {
             form.split(line, fields)?;
+            if matches!(section, Section::Columns | Section::HessianTriangle | Section::FullHessian)
+                && let Some(&first) = fields.first()
+            {
+                match self.last_column.filter(|_| form.has_blank_name(line)) {
+                    Some(column) => fields.insert(0, column),
+                    None => self.last_column = Some(first),
+                }
+            }
             return self.read_fields(*section, fields);
         };
         *section = opened;
+        self.last_column = None;
         match opened {
             Section::Sense | Section::ObjectiveName if !rest.is_empty() => self.read_fields(opened, &[rest]),
             Section::HessianTriangle
@@ -178,8 +214,8 @@ impl<'a> Parser<'a> {
             (_, []) => {}
             (Section::Sense, [sense]) => {
                 self.maximize = match sense.to_ascii_uppercase().as_str() {
-                    "MAX" | "MAXIMIZE" | "MAXIMISE" => true,
-                    "MIN" | "MINIMIZE" | "MINIMISE" => false,
+                    "MAX" | "MAXIMIZE" | "MAXIMISE" => Some(true),
+                    "MIN" | "MINIMIZE" | "MINIMISE" => Some(false),
                     _ => return Err(LineError::Fields),
                 }
             }
@@ -318,7 +354,7 @@ impl<'a> Parser<'a> {
             return Err(self.diagnostic(format!("OBJNAME names {}, which is not a row of type N", quoted(name))));
         }
         let mut mps = Mps {
-            maximize: self.maximize,
+            maximize: self.maximize.unwrap_or(false),
             constant: self.objective.and_then(|row| self.rows[row].right_side).map_or(0.0, |side| 0.0 - side),
             cost: vec![0.0; self.bounds.len()],
             quadratic: quadratic_terms(&mut self.hessian, &self.column_names)?,

@@ -27,7 +27,7 @@ BOUNDS
 ENDATA
 ";
 
-/// The same program, with spaces in its names and none given to its sets.
+/// The same program, with spaces in its names, none given to its sets, and that of a column left blank.
 const FIXED: &str = "\
 NAME          example
 ROWS
@@ -37,7 +37,7 @@ ROWS
  E  same
 COLUMNS
     x 1       the cost            1.   at most             2.
-    x 1       same              -1.5
+              same              -1.5
     y 1       the cost           -3.   at least            4.
 RHS
               the cost           -7.   at most            10.

@@ -46,7 +46,7 @@ pub(crate) struct Block {
 }
 
 impl Block {
-    fn entries(&self) -> Range<usize> {
+    pub(crate) fn entries(&self) -> Range<usize> {
         self.offset..self.offset + self.shape.iter().product::<usize>()
     }
 }

@@ -77,7 +77,7 @@ fn read_table(path: &Path, labels: &dyn Labels, start: &mut [f64]) -> Result<()>
     }
     let mut finder = Finder { labels, next: 0, indices: None };
     let mut given = vec![false; labels.len()];
-    table.visit_column("value", Some("name"), |name, value| {
+    table.visit_column("value", "name", |name, value| {
         let index = finder.index_of(name)?;
         if std::mem::replace(&mut given[index], true) {
             return Err(format!("{} is given twice", quoted(name)));

@@ -10,14 +10,18 @@ use crate::error::Result;
 use crate::files::point::{check_format, check_layout};
 use crate::files::source::{extension, file_error};
 use crate::files::table::Table;
-use crate::files::{Block, InstanceArray, Labels, read_point, read_text};
+use crate::files::{AxisName, Block, Cut, InstanceArray, Labels, read_point, read_text};
 use crate::workers::Workers;
 
 /// NaN stands for a value that the file does not give.
 pub(crate) enum Starts {
     /// One point for all instances.
     Shared(Vec<f64>),
-    Array(Box<InstanceArray>),
+    /// Each instance begins with its variables. In maps, their errors and the status follow.
+    Array {
+        rows: Box<InstanceArray>,
+        variable_count: usize,
+    },
     Listed {
         values: Vec<f64>,
         variable_count: usize,
@@ -27,10 +31,13 @@ pub(crate) enum Starts {
 impl Starts {
     pub(crate) fn open(path: &Path, labels: &dyn Labels, count: usize) -> Result<Self> {
         let variable_count = labels.len();
-        let listed = match extension(path).as_str() {
-            "csv" | "tsv" | "txt" => from_table(path, labels)?,
+        let format = extension(path);
+        let is_table = matches!(format.as_str(), "csv" | "tsv" | "txt");
+        let text = if is_table { read_text(path)? } else { String::new() };
+        let table = Table::new(path, &text);
+        let listed = match format.as_str() {
             "json" => from_json(path, labels)?,
-            _ => None,
+            _ => table.has_headings("instance", "status").then(|| from_table(table, labels)).transpose()?,
         };
         if let Some(values) = listed {
             return match values.len() / variable_count {
@@ -38,14 +45,21 @@ impl Starts {
                 found => Err(file_error(path, format!("the file has {found} instances, but the batch has {count}"))),
             };
         }
-        if let Ok(rows) = InstanceArray::open(path, Workers::ONE) {
+        let is_maps = matches!(format.as_str(), "tif" | "tiff");
+        let open = |axis| InstanceArray::open(path, None, Cut { rank: 1, axis: Some(axis), ..Cut::ROWS }, Workers::ONE);
+        let rows = match InstanceArray::open(path, None, Cut::ROWS, Workers::ONE) {
+            _ if is_maps => Some(open(AxisName::Letter('C'))?),
+            _ if table.has_headings("value", "name") => None,
+            Ok(rows) if rows.count() != count && rows.instance_shape().len() > 1 => Some(open(AxisName::Number(-1))?),
+            rows => rows.ok(),
+        };
+        if let Some(rows) = rows {
             let found = rows.count();
-            let shape = rows.instance_shape();
-            let len = shape.iter().product::<usize>();
-            if found == count && len == variable_count {
-                return Ok(Self::Array(Box::new(rows)));
+            let len = rows.instance_shape().iter().product::<usize>();
+            if found == count && len == if is_maps { 2 * variable_count + 1 } else { variable_count } {
+                return Ok(Self::Array { rows: Box::new(rows), variable_count });
             }
-            if found * len != variable_count && extension(path) == "npy" {
+            if is_maps || (found * len != variable_count && format == "npy") {
                 let needed = format!("{count} instances of {variable_count} variables");
                 return Err(file_error(
                     path,
@@ -62,7 +76,11 @@ impl Starts {
     pub(crate) fn read(&mut self, instances: Range<usize>, into: &mut Vec<f64>) -> Result<()> {
         match self {
             Self::Shared(point) => point.clone_into(into),
-            Self::Array(rows) => rows.read(instances, into)?,
+            Self::Array { rows, variable_count } => {
+                rows.read(instances, into)?;
+                let len = rows.instance_shape().iter().product();
+                *into = into.chunks(len).flat_map(|row| &row[..*variable_count]).copied().collect();
+            }
             Self::Listed { values, variable_count } => {
                 values[instances.start * *variable_count..instances.end * *variable_count].clone_into(into);
             }
@@ -71,24 +89,17 @@ impl Starts {
     }
 }
 
-/// `None` unless the table is the result of a batch.
-fn from_table(path: &Path, labels: &dyn Labels) -> Result<Option<Vec<f64>>> {
-    let text = read_text(path)?;
-    let table = Table::new(path, &text);
-    let mut values = Vec::new();
-    if !table.has_headings("instance", "status") {
-        return Ok(None);
-    }
+fn from_table(table: Table, labels: &dyn Labels) -> Result<Vec<f64>> {
     // The rows may have been sorted since.
     let instances = table.column("instance")?;
     let mut order: Vec<_> = (0..instances.len()).collect();
     order.sort_by(|&a, &b| instances[a].total_cmp(&instances[b]));
-    values.resize(order.len() * labels.len(), f64::NAN);
+    let mut values = vec![f64::NAN; order.len() * labels.len()];
     for index in 0..labels.len() {
         let column = table.column(&heading(&labels.label(index)))?;
         values[index..].iter_mut().step_by(labels.len()).zip(&order).for_each(|(value, &row)| *value = column[row]);
     }
-    Ok(Some(values))
+    Ok(values)
 }
 
 /// `None` unless the object is the result of a batch.

@@ -9,7 +9,8 @@ use serde_json::Value;
 use crate::error::Result;
 use crate::files::point::JSON_FORMAT;
 use crate::files::source::unwritable;
-use crate::files::{AtomicFile, Labels, NpyRows, csv_text};
+use crate::files::tiff::TiffStack;
+use crate::files::{AtomicFile, Labels, csv_text, npy};
 
 /// The result of one instance.
 #[derive(Serialize)]
@@ -28,24 +29,30 @@ pub(crate) struct InstanceResult<'a> {
 }
 
 pub(crate) enum ResultsFile {
-    Npy(NpyRows),
+    Npy(AtomicFile),
     Csv(AtomicFile),
     Json(AtomicFile),
+    Maps(Box<TiffStack>),
 }
 
 impl ResultsFile {
-    /// Fails now if the file could not be written later.
-    pub(crate) fn create(path: &Path, labels: &dyn Labels) -> Result<Self> {
-        let begin = |head: fn(&mut AtomicFile, &dyn Labels) -> io::Result<()>| {
+    /// Fails now if the file could not be written later. `grid` has the axes that count the instances.
+    pub(crate) fn create(path: &Path, labels: &dyn Labels, grid: &[usize]) -> Result<Self> {
+        let begin = |head: &dyn Fn(&mut AtomicFile) -> io::Result<()>| {
             let mut file = AtomicFile::create(path)?;
-            head(&mut file, labels).map_err(|error| file.error(error))?;
+            head(&mut file).map_err(|error| file.error(error))?;
             Ok(file)
         };
         match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
-            Some("npy") => NpyRows::create(AtomicFile::create(path)?, labels.len()).map(Self::Npy),
-            Some("csv") => begin(csv_head).map(Self::Csv),
-            Some("json") => begin(json_head).map(Self::Json),
-            _ => Err(unwritable(path, "for a batch, the name must end in .npy, .csv or .json")),
+            Some("npy") => begin(&|file| npy::write_header(file, &[grid, &[labels.len()]].concat())).map(Self::Npy),
+            Some("csv") => begin(&|file| csv_head(file, labels)).map(Self::Csv),
+            Some("json") => begin(&|file| json_head(file, labels)).map(Self::Json),
+            Some("tif" | "tiff") => {
+                let names = || (0..labels.len()).map(|index| labels.label(index));
+                let pages = names().chain(names().map(|name| name + "_stderr")).chain(["status".into()]).collect();
+                Ok(Self::Maps(Box::new(TiffStack::create(AtomicFile::create(path)?, grid, pages)?)))
+            }
+            _ => Err(unwritable(path, "for a batch, the name must end in .tif, .npy, .csv or .json")),
         }
     }
 
@@ -58,7 +65,7 @@ impl ResultsFile {
         let mut text = Vec::new();
         for result in results {
             let printed = match self {
-                Self::Npy(_) => break,
+                Self::Npy(_) | Self::Maps(_) => break,
                 Self::Csv(_) => csv_row(&mut text, &result),
                 Self::Json(_) => json_row(&mut text, &result),
             };
@@ -67,10 +74,15 @@ impl ResultsFile {
         text
     }
 
-    /// Appends instances, given both their points and what [`Self::print`] made of them.
-    pub(crate) fn push(&mut self, x: &[f64], texts: &[Vec<u8>]) -> Result<()> {
+    /// Appends instances, given both their numbers, with the code of each status, and what [`Self::print`] made of them.
+    pub(crate) fn push(&mut self, x: &[f64], errors: &[f64], status: &[u8], texts: &[Vec<u8>]) -> Result<()> {
+        let len = x.len() / status.len();
         match self {
-            Self::Npy(rows) => rows.push(x),
+            Self::Npy(file) => npy::write_values(file, x).map_err(|error| file.error(error)),
+            Self::Maps(maps) => maps.push(status.len(), |instance, page| match [x, errors].get(page / len) {
+                Some(values) => values[instance * len + page % len],
+                None => f64::from(status[instance]),
+            }),
             Self::Csv(file) | Self::Json(file) => {
                 texts.iter().try_for_each(|text| file.write_all(text)).map_err(|error| file.error(error))
             }
@@ -80,8 +92,8 @@ impl ResultsFile {
     /// Commits the file. Only JSON has room for the fields of the `summary` object.
     pub(crate) fn finish(self, summary: &Value) -> Result<()> {
         match self {
-            Self::Npy(rows) => rows.finish(),
-            Self::Csv(file) => file.commit(),
+            Self::Maps(maps) => maps.finish(),
+            Self::Npy(file) | Self::Csv(file) => file.commit(),
             Self::Json(mut file) => {
                 writeln!(file, "\n],{}", &summary.to_string()[1..]).map_err(|error| file.error(error))?;
                 file.commit()

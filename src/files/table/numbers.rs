@@ -3,23 +3,12 @@
 use crate::files::source::quoted;
 use crate::files::text::parse_number;
 
-/// What people and programs write in place of a value.
-const MISSING: [&str; 12] = ["na", "n/a", "n.a.", "null", "none", "missing", "-", "--", ".", "?", "true", "false"];
-
 /// A number with a decimal point or a decimal comma.
 pub(super) fn parse_cell(cell: &str) -> Option<f64> {
     parse_number(cell).or_else(|| {
         let (whole, fraction) = cell.split_once(',').filter(|(_, fraction)| starts_with_digit(fraction))?;
         parse_number(&format!("{whole}.{fraction}"))
     })
-}
-
-/// Whether a cell was meant as a value, even a mistyped or missing one, rather than as a heading.
-pub(super) fn resembles_value(cell: &str) -> bool {
-    starts_with_digit(cell.trim_start_matches(|c: char| !c.is_alphanumeric() && c != '['))
-        || parse_number(cell).is_some()
-        || (cell.len() > 1 && cell.starts_with('#'))
-        || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 fn starts_with_digit(text: &str) -> bool {

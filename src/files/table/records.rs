@@ -13,11 +13,14 @@ const QUOTED_BUFFER_BYTES: usize = 256;
 /// Stands for any run of spaces and tabs.
 const BLANKS: u8 = b' ';
 
-/// One row that is not empty.
+/// One row.
 #[derive(Clone, Default)]
 pub(super) struct Record {
-    /// Where the row starts in the text, in bytes.
+    /// Where the row starts in the text, in bytes, and where the next does.
     pub(super) offset: usize,
+    pub(super) end: usize,
+    /// The line has nothing but separators and blanks.
+    pub(super) is_empty: bool,
     /// The line starts with `#` or `%`, which the first cell leaves out.
     pub(super) is_comment: bool,
     /// A quotation mark opens a cell and is never closed, so the cell holds the lines below.
@@ -26,6 +29,10 @@ pub(super) struct Record {
 }
 
 impl Record {
+    pub(super) fn len(&self) -> usize {
+        self.cells.len()
+    }
+
     pub(super) fn cells(&self) -> impl Iterator<Item = &str> {
         self.cells.iter().map(str::trim)
     }
@@ -68,28 +75,33 @@ impl<'a> Records<'a> {
         Self { text, separator, offset, quoted_reader, record: Record::default() }
     }
 
+    /// The next row that is not empty.
     pub(super) fn next(&mut self) -> Option<&Record> {
-        while let Some(line) = self.text[self.offset..].split_inclusive('\n').next() {
-            let comment = comment_text(line);
-            self.record.offset = self.offset;
-            self.record.is_comment = comment.is_some();
-            self.record.has_open_quote = false;
-            self.record.cells.clear();
-            self.offset += line.len();
-            let line = comment.unwrap_or(line);
-            if self.separator == BLANKS {
-                self.record.cells.extend(line.split_ascii_whitespace().map(|cell| cell.trim_matches('"')));
-            } else if comment.is_none() && line.contains('"') {
-                self.read_quoted();
-            } else {
-                self.record.cells.extend(line.split(char::from(self.separator)));
-            }
-            // A lone `""` is how a missing value is written in a table of one column.
-            if self.record.filled_cells().next().is_some() || line.trim() == "\"\"" {
-                return Some(&self.record);
-            }
+        while self.next_line()?.is_empty {}
+        Some(&self.record)
+    }
+
+    pub(super) fn next_line(&mut self) -> Option<&Record> {
+        let line = self.text[self.offset..].split_inclusive('\n').next()?;
+        let comment = comment_text(line);
+        self.record.offset = self.offset;
+        self.record.is_comment = comment.is_some();
+        self.record.has_open_quote = false;
+        self.record.cells.clear();
+        self.offset += line.len();
+        let line = comment.unwrap_or(line);
+        if self.separator == BLANKS {
+            self.record.cells.extend(split_at_blanks(line));
+        } else if comment.is_none() && line.contains('"') {
+            self.read_quoted();
+        } else {
+            self.record.cells.extend(line.split(char::from(self.separator)));
         }
-        None
+        self.record.end = self.offset;
+        // A lone `""` is how a missing value is written in a table of one column.
+        let is_filled = self.record.filled_cells().next().is_some();
+        self.record.is_empty = !is_filled && line.trim() != "\"\"";
+        Some(&self.record)
     }
 
     fn read_quoted(&mut self) {
@@ -102,6 +114,19 @@ impl<'a> Records<'a> {
         let raw = self.text[self.record.offset..self.offset].trim_end();
         self.record.has_open_quote = raw.contains('\n') && raw.matches('"').count() % 2 == 1;
     }
+}
+
+/// A cell in quotation marks may hold blanks.
+fn split_at_blanks(line: &str) -> impl Iterator<Item = &str> {
+    let mut rest = line;
+    std::iter::from_fn(move || {
+        rest = Some(rest.trim_ascii_start()).filter(|rest| !rest.is_empty())?;
+        let closed = rest.strip_prefix('"').and_then(|inside| inside.find('"')).unwrap_or(0);
+        let len = rest.bytes().skip(closed).position(|byte| byte.is_ascii_whitespace());
+        let (cell, after) = rest.split_at(len.map_or(rest.len(), |len| closed + len));
+        rest = after;
+        Some(cell.trim_matches('"'))
+    })
 }
 
 /// What follows the mark, if the line is a comment. A spreadsheet's `#N/A`, `#DIV/0!` or `####` is a cell.

@@ -42,7 +42,7 @@ impl Lowering<'_> {
             tangents.insert(unknowns, self.graph.known_array(unit, Source::Constant));
         }
         let objective = self.objective()?;
-        let mut roots = vec![(objective.formula, objective.frame)];
+        let mut roots = Vec::from_iter(objective.formula.map(|formula| (formula, objective.frame)));
         for (entity, declaration) in self.syntax.declarations.iter().enumerate() {
             if let Kind::Constraint { lower, upper } = declaration.kind
                 && let Some(frame) = self.frame_of(entity, Variables::Unknowns)?

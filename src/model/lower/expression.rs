@@ -111,7 +111,10 @@ impl Lowering<'_> {
             }
             Expr::Reduce(operator, indexing, body) => self.reduce(operator, indexing, body, frame),
             Expr::Query(query, set, arguments) => self.query(query, set, syntax.list(arguments), frame, span),
-            Expr::Tuple(_) => Err(fault(span, "expected a number, found a tuple")),
+            Expr::Piecewise { breakpoints, slopes, argument } => {
+                self.piecewise([breakpoints, slopes], argument, frame, span)
+            }
+            Expr::Tuple(_) | Expr::Each(..) => Err(fault(span, "expected a number, found a tuple")),
             Expr::Range(..) | Expr::Members(_) | Expr::Indexing(_) | Expr::SetOf(..) | Expr::Sets(..) => {
                 Err(fault(span, "expected a number, found a set"))
             }

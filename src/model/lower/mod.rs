@@ -17,6 +17,7 @@ mod linear;
 mod nest;
 mod objective;
 mod padding;
+mod piecewise;
 mod reduce;
 mod reference;
 mod sets;
@@ -28,13 +29,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 pub use self::explain::{MAX_CAUSE_DEPTH, Quantity};
-pub use self::expression::apply;
+pub use self::expression::{apply, not};
 pub use self::finish::{finish, of_inputs};
 use self::frame::{Frame, Variables};
 pub use self::frame::{Grid, IndexMap, submit, substitute_point};
-pub use self::group::write_rows;
+pub use self::group::{Pieces, terms_of, write_rows};
 pub use self::limits::{MAX_POINTS, MAX_PRODUCT_POINTS, require_points, require_room};
 pub use self::objective::terms_of_sums;
+pub use self::piecewise::piecewise_linear;
 pub use self::reduce::{MAX_UNROLLED, combine, fold_in_pairs};
 use self::state::Lowering;
 pub use self::state::StagedSum;
@@ -81,6 +83,7 @@ pub fn explain(
 impl Lowering<'_> {
     /// Applies the data, then the commands.
     fn prepare(&mut self) -> Outcome<()> {
+        self.syntax.require_named_files()?;
         self.read_set_data()?;
         self.infer_sizes()?;
         let frame = Frame::reading(Variables::Starts);

@@ -10,7 +10,8 @@ use crate::model::syntax::{ExprId, Kind};
 use crate::program::{Graph, NodeId, Term};
 
 pub struct Objective {
-    pub formula: ExprId,
+    /// `None` if any feasible point will do.
+    pub formula: Option<ExprId>,
     pub frame: Frame,
     pub maximize: bool,
 }
@@ -33,17 +34,21 @@ impl Lowering<'_> {
             };
             if let Some(subscripts) = subscripts {
                 return Ok(Objective {
-                    formula,
+                    formula: Some(formula),
                     frame: self.frame_at(entity, &subscripts, Variables::Unknowns),
                     maximize,
                 });
             }
         }
-        Err(fault(Span::default(), "the model has no objective: it needs a `minimize` or `maximize` statement"))
+        match self.syntax.declarations.iter().any(|declaration| matches!(declaration.kind, Kind::Constraint { .. })) {
+            true => Ok(Objective { formula: None, frame: Frame::default(), maximize: false }),
+            false => Err(fault(Span::default(), "the model has no objective and no constraint")),
+        }
     }
 
     pub fn terms(&mut self, objective: &Objective) -> Outcome<Vec<Term>> {
-        let value = self.number(objective.formula, &objective.frame)?;
+        let Some(formula) = objective.formula else { return Ok(Vec::new()) };
+        let value = self.number(formula, &objective.frame)?;
         let sign = self.graph.constant(if objective.maximize { -1.0 } else { 1.0 });
         Ok(terms_of_sums(&mut self.graph, &self.sums, sign, value))
     }

@@ -19,7 +19,7 @@ impl Parser<'_> {
                 self.expect("to")?;
             }
             // A constraint needs no keyword.
-            _ if self.token.class == Class::Word && matches!(self.peek().text, ":" | "{") => {}
+            _ if self.token.class == Class::Word && self.is_followed_by_constraint() => {}
             _ => return Ok(false),
         }
         let span = self.span();
@@ -42,7 +42,48 @@ impl Parser<'_> {
         };
         self.end_statement()?;
 
+        if self.solved && matches!(declaration.kind, Kind::Constraint { .. }) {
+            log::warn!("`{}` is declared after the first `solve`, and still counts", self.syntax.symbols.text(name));
+        }
         self.syntax.declare(declaration).map(|_| true)
+    }
+
+    /// Whether the present word is the name of a constraint, which an alias may follow.
+    fn is_followed_by_constraint(&self) -> bool {
+        let next = self.peek();
+        let next = if next.class == Class::Quoted { self.after(next) } else { next };
+        matches!(next.text, ":" | "{")
+    }
+
+    /// Whether `in` is followed by `[a, b]` or `(a, b)`, or by `interval` and one of those.
+    fn is_at_interval(&self) -> bool {
+        let mut depth = 0;
+        let mut inside = self.ahead().skip(1).take_while(|&text| {
+            depth += i32::from(matches!(text, "(" | "[" | "{")) - i32::from(matches!(text, ")" | "]" | "}"));
+            depth > 0 && (depth > 1 || text != ",")
+        });
+        let comma = 1 + inside.by_ref().count();
+        match self.peek().text {
+            _ if !self.is("in") => false,
+            "[" => true,
+            "interval" => matches!(self.after(self.peek()).text, "[" | "("),
+            first => first == "(" && self.ahead().nth(comma) == Some(","),
+        }
+    }
+
+    /// Reads `in` and an interval. Gives each end, with the comparison that the members pass.
+    fn interval(&mut self) -> Outcome<[(Operator, ExprId); 2]> {
+        self.advance();
+        self.eat("interval");
+        let above = if self.is("(") { Operator::Greater } else { Operator::GreaterOrEqual };
+        let lower = self.after_keyword(Level::Value)?;
+        self.expect(",")?;
+        let upper = self.expression(Level::Value)?;
+        let below = if self.eat(")") { Operator::Less } else { self.expect("]").map(|()| Operator::LessOrEqual)? };
+        if self.is("union") {
+            return Err(self.unsupported("a union of intervals is"));
+        }
+        Ok([(above, lower), (below, upper)])
     }
 
     /// Whether another attribute follows. Commas between them are optional.
@@ -115,6 +156,9 @@ impl Parser<'_> {
             Expr::Binary(Operator::Equal, value, self.push(Expr::Unary(Unary::Floor, value), start))
         } else if self.eat("binary") || self.eat("logical") {
             Expr::Binary(Operator::Equal, value, self.push(Expr::Binary(Operator::Multiply, value, value), start))
+        } else if self.is_at_interval() {
+            let [above, below] = self.interval()?.map(|(test, end)| self.push(Expr::Binary(test, value, end), start));
+            Expr::Binary(Operator::And, above, below)
         } else if self.is("in") {
             Expr::Query(Query::Contains, self.after_keyword(Level::Value)?, self.syntax.push_list(&[value]))
         } else {
@@ -132,12 +176,19 @@ impl Parser<'_> {
         while self.has_attribute() {
             let start = self.span();
             match self.token.text {
-                side @ (">=" | "<=") => {
-                    let (bound, tighter) =
-                        if side == ">=" { (&mut lower, Operator::Max) } else { (&mut upper, Operator::Min) };
-                    let new = self.after_keyword(Level::Value)?;
-                    *bound = Some(bound.map_or(new, |old| self.push(Expr::Binary(tighter, old, new), start)));
+                ">=" => {
+                    lower = self.after_keyword(Level::Value).map(|new| self.tightened(lower, Operator::Max, new))?
                 }
+                "<=" => {
+                    upper = self.after_keyword(Level::Value).map(|new| self.tightened(upper, Operator::Min, new))?
+                }
+                // As in AMPL, an open end is a bound like any other.
+                "in" if self.is_at_interval() => {
+                    let [(_, least), (_, greatest)] = self.interval()?;
+                    lower = self.tightened(lower, Operator::Max, least);
+                    upper = self.tightened(upper, Operator::Min, greatest);
+                }
+                "in" if self.peek().text == "Reals" => (0..2).for_each(|_| self.advance()),
                 sign @ (":=" | "default" | "=") => {
                     is_defined = sign == "=";
                     self.formula(declaration)?;
@@ -161,6 +212,10 @@ impl Parser<'_> {
             None if is_defined => Ok(Kind::Defined),
             _ => Ok(Kind::Variable { lower, upper }),
         }
+    }
+
+    fn tightened(&mut self, old: Option<ExprId>, tighter: Operator, new: ExprId) -> Option<ExprId> {
+        Some(old.map_or(new, |old| self.push(Expr::Binary(tighter, old, new), self.syntax.span(new))))
     }
 
     fn constraint(&mut self, declaration: &mut Declaration) -> Outcome<Kind> {

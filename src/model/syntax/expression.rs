@@ -181,7 +181,7 @@ impl Parser<'_> {
                 };
                 Expr::If(condition, then, otherwise)
             }
-            (_, "<<") => return Err(self.unsupported("piecewise-linear terms (`<<`) are")),
+            (_, "<<") => return self.piecewise(),
             (Class::Word, word) => match self.peek().text {
                 "(" => return self.call(),
                 "{" if word == "setof" || reduction(word).is_some() => self.iterated()?,
@@ -190,6 +190,39 @@ impl Parser<'_> {
             _ => return Err(self.expected("an expression")),
         };
         Ok(self.push(expr, start))
+    }
+
+    /// `<<breakpoints; slopes>> x`, or `<<breakpoints; slopes>> (x, zero)`, which is 0 at `zero`.
+    fn piecewise(&mut self) -> Outcome<ExprId> {
+        let start = self.span();
+        self.advance();
+        let breakpoints = self.piecewise_list(";")?;
+        let slopes = self.piecewise_list(">>")?;
+        let operand = self.nested(MAX_NESTING, Self::operand)?;
+        let arguments = self.syntax.components(&operand).to_vec();
+        let mut term = |argument| self.push(Expr::Piecewise { breakpoints, slopes, argument }, start);
+        match arguments[..] {
+            [argument] => Ok(term(argument)),
+            [argument, zero] => {
+                let difference = Expr::Binary(Operator::Subtract, term(argument), term(zero));
+                Ok(self.push(difference, start))
+            }
+            _ => Err(fault(self.syntax.span(operand), "expected an argument, or one with the place of the zero")),
+        }
+    }
+
+    fn piecewise_list(&mut self, close: &str) -> Outcome<List> {
+        let mut items = Vec::new();
+        while !self.is(close) && (items.is_empty() || self.eat(",")) {
+            let start = self.span();
+            let outer = self.scope.len();
+            let indexing = self.optional_indexing()?;
+            let value = self.expression(Level::Value)?;
+            self.scope.truncate(outer);
+            items.push(indexing.map_or(value, |indexing| self.push(Expr::Each(indexing, value), start)));
+        }
+        self.expect(close)?;
+        Ok(self.syntax.push_list(&items))
     }
 
     fn literal(&mut self, value: f64) -> Expr {

@@ -79,7 +79,7 @@ impl Parser<'_> {
     }
 
     /// The next few tokens.
-    fn ahead(&self) -> impl Iterator<Item = &str> {
+    pub fn ahead(&self) -> impl Iterator<Item = &str> {
         std::iter::successors(Some(self.token), |&token| Some(self.after(token)))
             .map(|token| token.text)
             .take(MAX_LOOKAHEAD)

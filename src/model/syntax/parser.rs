@@ -2,7 +2,7 @@
 
 use super::lexer::{Class, Token, token};
 use super::symbols::Symbol;
-use super::tree::{Expr, ExprId, Syntax};
+use super::tree::{Expr, ExprId, NamedFile, Syntax};
 use crate::files::{quoted, suggestion};
 use crate::model::fault::{Fault, Outcome, Span, fault, with_stack};
 
@@ -35,6 +35,7 @@ pub(super) struct Parser<'a> {
 pub fn parse(syntax: &mut Syntax, name: &str, text: &str, mut section: Section) -> Outcome<()> {
     let base = syntax.sources.add(name, text)?;
     let first_new = syntax.expr_count();
+    let first_command = syntax.commands.len();
     let token = token(text, 0, false);
     let mut parser = Parser {
         syntax,
@@ -47,10 +48,11 @@ pub fn parse(syntax: &mut Syntax, name: &str, text: &str, mut section: Section) 
         previous_end: 0,
         depth: 0,
     };
-    while parser.token.class != Class::End && !(parser.is("end") && matches!(parser.peek().text, ";" | "")) {
+    while parser.token.class != Class::End && !parser.is_at_last_command() {
         section = parser.statement(section)?;
         parser.scope.clear();
     }
+    syntax.place_commands(name, first_command);
     syntax.exprs_after(first_new).try_for_each(|id| match syntax.expr(id) {
         Expr::Name(name, _) => syntax.resolve(name, syntax.span(id)).map(drop),
         _ => Ok(()),
@@ -64,8 +66,8 @@ impl<'a> Parser<'a> {
             ";" => self.advance(),
             keyword @ ("data" | "model") => {
                 self.advance();
-                if !self.is(";") {
-                    return Err(fault(self.span(), format!("a model cannot read a file: write `{keyword};` alone")));
+                if !self.is(";") && self.token.class != Class::End {
+                    return self.file_name(keyword).map(|()| Section::Model);
                 }
                 return Ok(if keyword == "data" { Section::Data } else { Section::Model });
             }
@@ -81,6 +83,33 @@ impl<'a> Parser<'a> {
             }
         }
         Ok(section)
+    }
+
+    /// Whether the file ends here, whatever follows.
+    fn is_at_last_command(&self) -> bool {
+        let next = self.peek();
+        matches!(self.token.text, "end" | "quit" | "exit")
+            && (next.text == ";" || matches!(next.class, Class::End | Class::Number(_)))
+    }
+
+    /// Reads the rest of `data FILE;` or `model FILE;`. The file is not opened: the user has to give it.
+    fn file_name(&mut self, keyword: &str) -> Outcome<()> {
+        let start = self.span();
+        let from = self.token.start;
+        self.advance();
+        while self.token.start == self.previous_end && !self.is(";") && self.token.class != Class::End {
+            self.advance();
+        }
+        let name = self.text[from..self.previous_end].trim_matches(['"', '\'']).to_owned();
+        let span = self.since(start);
+        if !self.is(";") && self.token.class != Class::End {
+            return Err(fault(start, format!("write `{keyword};` alone, or `{keyword} FILE;`")));
+        }
+        match self.solved {
+            true => log::warn!("{} is named after the first `solve`, and is not needed", quoted(&name)),
+            false => self.syntax.named_files.push(NamedFile { name, span, command: self.syntax.commands.len() }),
+        }
+        Ok(())
     }
 
     fn starts_data(&self, section: Section) -> bool {

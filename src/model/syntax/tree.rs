@@ -92,6 +92,14 @@ pub enum Expr {
     If(ExprId, ExprId, ExprId),
     /// `sum`, `prod`, `min`, `max`, `forall` or `exists`.
     Reduce(Operator, IndexingId, ExprId),
+    /// `<<breakpoints; slopes>> argument`, which is 0 where the argument is. An item of a list may be an `Each`.
+    Piecewise {
+        breakpoints: List,
+        slopes: List,
+        argument: ExprId,
+    },
+    /// A value for each point of an index set.
+    Each(IndexingId, ExprId),
     Tuple(List),
     Query(Query, ExprId, List),
     /// The first and last member, and the step.
@@ -227,6 +235,23 @@ pub enum Command {
     If(ExprId, Vec<Command>, Vec<Command>),
 }
 
+/// The file of a statement such as `data plant.dat;`.
+#[derive(Clone, Debug)]
+pub struct NamedFile {
+    pub name: String,
+    pub span: Span,
+    /// How many commands come before the statement.
+    pub command: usize,
+}
+
+impl NamedFile {
+    /// Folders and case are not compared, since a model is often run on another system than its author's.
+    fn is(&self, path: &str) -> bool {
+        let [own, other] = [&self.name, path].map(|path| path.trim_end_matches(".gz").rsplit(['/', '\\']).next());
+        own.zip(other).is_some_and(|(own, other)| own.eq_ignore_ascii_case(other))
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 struct StoredExpr {
     expr: Expr,
@@ -245,6 +270,7 @@ pub struct Syntax {
     pub commands: Vec<Command>,
     /// `check` statements, which hold once every command has run.
     pub checks: Vec<Command>,
+    pub named_files: Vec<NamedFile>,
     /// The declaration of each symbol that has one.
     declared: Vec<Option<u32>>,
     exprs: Vec<StoredExpr>,
@@ -313,6 +339,25 @@ impl Syntax {
         self.declared[symbol] = Some(self.declarations.len() as u32);
         self.declarations.push(declaration);
         Ok(self.declarations.len() - 1)
+    }
+
+    /// Moves the commands of a file, which are those from `first` on, to the statement that names it, if one has.
+    pub fn place_commands(&mut self, path: &str, first: usize) {
+        let Some(named) = self.named_files.iter().position(|file| file.is(path) && file.command <= first) else {
+            return;
+        };
+        let count = self.commands.len() - first;
+        self.commands[self.named_files[named].command..].rotate_right(count);
+        let later = self.named_files[named + 1..].iter_mut().filter(|file| file.command <= first);
+        later.for_each(|file| file.command += count);
+    }
+
+    /// Refuses a model that names a file which it has not been given.
+    pub fn require_named_files(&self) -> Outcome<()> {
+        let lacking = self.named_files.iter().find(|file| !self.sources.names().any(|path| file.is(path)));
+        lacking.map_or(Ok(()), |NamedFile { name, span, .. }| {
+            Err(fault(*span, format!("a model cannot read a file by itself: give {} after the model", quoted(name))))
+        })
     }
 
     pub fn expr(&self, id: ExprId) -> Expr {
@@ -392,12 +437,21 @@ impl Syntax {
             match expr {
                 Expr::Number(_) | Expr::Dummy(_) | Expr::Indexing(_) => {}
                 Expr::Name(_, list) | Expr::Tuple(list) | Expr::Members(list) => pending.extend(self.list(list)),
-                Expr::Unary(_, a) | Expr::Not(a) | Expr::Reduce(_, _, a) | Expr::SetOf(_, a) => pending.push(a),
+                Expr::Unary(_, a) | Expr::Not(a) | Expr::Reduce(_, _, a) | Expr::SetOf(_, a) | Expr::Each(_, a) => {
+                    pending.push(a)
+                }
+                Expr::Piecewise { breakpoints, slopes, argument } => {
+                    pending.extend(self.list(breakpoints).iter().chain(self.list(slopes)).chain([&argument]));
+                }
                 Expr::Binary(_, a, b) | Expr::Sets(_, a, b) => pending.extend([a, b]),
                 Expr::If(a, b, c) | Expr::Range(a, b, c) => pending.extend([a, b, c]),
                 Expr::Query(_, set, list) => pending.extend(self.list(list).iter().chain([&set])),
             }
-            if let Expr::Indexing(indexing) | Expr::Reduce(_, indexing, _) | Expr::SetOf(indexing, _) = expr {
+            if let Expr::Indexing(indexing)
+            | Expr::Reduce(_, indexing, _)
+            | Expr::SetOf(indexing, _)
+            | Expr::Each(indexing, _) = expr
+            {
                 let indexing = self.indexing(indexing);
                 pending.extend(indexing.condition);
                 for item in &indexing.items {

@@ -7,7 +7,9 @@ use crate::data::Data;
 use crate::files::Labels;
 
 /// Tokens are set apart, so that a change moves whole ones.
-const SEEDS: [&str; 5] = [
+const SEEDS: [&str; 6] = [
+    "param n default 5 ; param y { 1 .. n } default 1 ; var x { i in 1 .. n } in [ 0 , i ] ; var z in ( - 1 , 1 ) ;
+     c 'alias' { i in 1 .. n } : << { k in 1 .. i } k ; 0 , { k in 1 .. i } y [ k ] >> x [ i ] <= << 0 ; 1 , 2 >> ( z , 1 ) ; quit ; x",
     "param n integer >= 1 , default 9 ; param y { 1 .. n } default 1 ; param t { i in 1 .. n } := if i = 1 then 1 else t [ i - 1 ] + y [ i ] ;
      var x { i in 0 .. n } >= - 1 , <= i := sin ( i ) ; var d { i in 1 .. n } = x [ i ] - sum { j in 0 .. i : j != 2 } x [ j ] ;
      minimize f : sum { i in 1 .. n } ( d [ i ] - t [ i ] ) ^ 2 + prod { i in 1 .. n } x [ i ] / max { i in 1 .. n } y [ i ] ;

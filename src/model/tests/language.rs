@@ -242,3 +242,27 @@ fn a_matrix_file_is_a_model() {
     assert_eq!(compiled.rows(&[2.0, 5.0]), [[f64::NEG_INFINITY, 19.0, 6.0]]);
     assert_eq!(compiled.values(compiled.program.lower), [0.0, 0.5]);
 }
+
+#[test]
+fn a_piecewise_linear_term_is_0_at_0_and_has_its_slopes() {
+    let tables = "param n {i in 1..6} := i; param b {k in 1..5} := k; param s {k in 1..6} := 10 * k";
+    let cases = [
+        ("<<-1, 2; -3, 0.5, 4>> 3", 5.0),
+        ("<<-1, 2; -3, 0.5, 4>> (-2) + 1", 3.5),
+        ("<<1; 2, 5>> (3, 2)", 5.0),
+        ("<<{k in 1..2} b[k]; 0, {k in 1..2} s[k]>> 2.5", 20.0),
+        ("sum {i in 1..6} <<{k in 1..2} b[k]; {k in 1..3} s[k]>> i", 10.0 + 30.0 + 60.0 + 90.0 + 120.0 + 150.0),
+        ("sum {i in 1..6} <<{k in 1..n[i]-1} b[k]; {k in 1..n[i]} s[k]>> 3", 30.0 + 50.0 + 4.0 * 60.0),
+    ];
+    assert_values(tables, &cases);
+}
+
+#[test]
+fn an_interval_gives_bounds() {
+    let compiled = compile(
+        "param p in (0, 2] := 2; param q in (1..3) := 1; var a in [1, p]; var b {i in 1..2} in interval (-i, Infinity);
+         var c >= 0.5, in (0, min(q, 3)) := 1; minimize f: a;",
+    );
+    assert_eq!(compiled.values(compiled.program.lower), [1.0, -1.0, -2.0, 0.5]);
+    assert_eq!(compiled.values(compiled.program.upper), [2.0, f64::INFINITY, f64::INFINITY, 1.0]);
+}

@@ -44,7 +44,12 @@ fn constructs_outside_the_language_are_named() {
         ("data other.dat;", "a model cannot read a file"),
         ("param p := Uniform01();", "random functions such as `Uniform01` are not supported"),
         ("var x; c: x >= 0 complements x <= 1;", "`complements` in a constraint is not supported"),
-        ("var x; minimize f: <<0; 1, 2>> x;", "piecewise-linear terms"),
+        ("var x; minimize f: <<0, 1; 1, 2>> x;", "one slope more than breakpoints, but there are 2 and 2"),
+        ("var x; minimize f: <<2, 1; 1, 2, 3>> x;", "the breakpoints decrease"),
+        ("var x; minimize f: <<x; 1, 2>> x;", "cannot depend on a variable"),
+        ("var k in {1, 2};", "integer variables are not supported"),
+        ("var x in [0, 1] union [2, 3];", "a union of intervals"),
+        ("param p in (0, 1] := 0; var x; minimize f: p * x;", "`p`"),
     ]);
 }
 
