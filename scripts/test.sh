@@ -29,6 +29,12 @@ if ! cmp -s pyproject.toml "$venv/pyproject.toml"; then
 fi
 export VIRTUAL_ENV=$venv PATH=$venv/bin:$PATH
 
+# The duals that Pyomo gets are compared with Ipopt's. Debian has only its library, and conda-forge has the command.
+if ! command -v ipopt >/dev/null && command -v micromamba >/dev/null; then
+    [[ -x target/ipopt/bin/ipopt ]] || micromamba create --quiet --yes --prefix "$PWD/target/ipopt" --channel conda-forge ipopt
+    PATH=$PATH:$PWD/target/ipopt/bin
+fi
+
 # The tests on the public collections are ignored by default. So is the largest GPU test, which takes 6 GB of memory.
 selection=()
 if [[ -n ${BOXMIN_DATA:-} ]]; then

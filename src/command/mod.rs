@@ -1,5 +1,6 @@
 //! The `boxmin` command.
 
+mod ampl;
 mod arguments;
 mod batch;
 mod history;
@@ -34,6 +35,9 @@ pub fn run_command(arguments: impl IntoIterator<Item = OsString>) -> u8 {
 }
 
 fn run(arguments: Vec<OsString>) -> Result<u8> {
+    if let Some(outcome) = ampl::run(arguments.get(1..).unwrap_or_default()) {
+        return outcome;
+    }
     let arguments = match Arguments::try_parse_from(arguments) {
         Ok(arguments) => arguments,
         Err(mistake) if mistake.use_stderr() => {

@@ -9,6 +9,7 @@ use super::binding::Binding;
 use super::compiled::Compiled;
 use super::form::Form;
 use super::matrix;
+use super::nl::{Nl, read_nl};
 use super::syntax::{self, Section, Syntax};
 use crate::data::Data;
 use crate::error::{Error, Result};
@@ -41,19 +42,20 @@ impl Model {
         Self::from_text("model", text)
     }
 
-    /// Reads a model file. One whose name ends in `.mps` or `.qps` is a linear or quadratic program in that format.
-    /// Any of them may be gzipped.
+    /// Reads a model file. One whose name ends in `.mps` or `.qps` is a linear or quadratic program in that format,
+    /// and one that ends in `.nl` is as AMPL, Pyomo and JuMP write it for a solver. Any of them may be gzipped.
     ///
     /// # Errors
     /// If the file cannot be read, or as for [`Model::parse`].
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        if !matches!(extension(path).as_str(), "mps" | "qps") {
-            return Self::from_text(&path.display().to_string(), &read_text(path)?);
+        match extension(path).as_str() {
+            "nl" => Ok(Self::from_nl(Arc::new(read_nl(path)?))),
+            "mps" | "qps" => matrix::syntax_of(&read_mps(path)?)
+                .map(Self::from_syntax)
+                .map_err(|fault| Error::new(fault.kind, fault.message)),
+            _ => Self::from_text(&path.display().to_string(), &read_text(path)?),
         }
-        matrix::syntax_of(&read_mps(path)?)
-            .map(Self::from_syntax)
-            .map_err(|fault| Error::new(fault.kind, fault.message))
     }
 
     /// Reads a file of data statements and commands, as if it followed the model after `data;`.
@@ -101,6 +103,10 @@ impl Model {
 
     fn from_text(name: &str, text: &str) -> Result<Self> {
         read(Syntax::default(), name, text, Section::Model).map(Self::from_syntax)
+    }
+
+    pub(crate) fn from_nl(nl: Arc<Nl>) -> Self {
+        Self { form: Form::Nl(nl), bindings: BTreeMap::new() }
     }
 
     fn from_syntax(syntax: Syntax) -> Self {

@@ -1,4 +1,4 @@
-//! The two forms in which a model is written: a syntax tree, or operations on arrays.
+//! The forms in which a model is written: a syntax tree, operations on arrays, or the terms of an `.nl` file.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use super::arrays::{self, ArrayModel};
 use super::binding::Binding;
 use super::fault::Fault;
 use super::lower::{self, Lowered, Quantity};
+use super::nl::{self, Nl};
 use super::syntax::{Kind, Syntax};
 use crate::error::{Error, Result};
 use crate::files::{quoted, suggestion};
@@ -17,6 +18,8 @@ pub enum Form {
     Syntax(Arc<Syntax>),
     #[cfg_attr(not(feature = "python"), allow(dead_code))]
     Arrays(Arc<ArrayModel>),
+    /// It has no parameters.
+    Nl(Arc<Nl>),
 }
 
 impl Form {
@@ -24,6 +27,7 @@ impl Form {
         let lowered = match self {
             Self::Syntax(syntax) => lower::lower(syntax, bindings, inputs),
             Self::Arrays(model) => arrays::lower(model, bindings, inputs),
+            Self::Nl(model) => nl::lower(model),
         };
         lowered.map_err(|fault| self.error(&fault))
     }
@@ -36,13 +40,14 @@ impl Form {
                 Some(self.error(&fault).to_string())
             }
             Self::Arrays(model) => arrays::explain(model, bindings, x, quantity),
+            Self::Nl(model) => nl::explain(model, x, quantity),
         }
     }
 
     pub fn error(&self, fault: &Fault) -> Error {
         match self {
             Self::Syntax(syntax) => syntax.sources.error(fault),
-            Self::Arrays(_) => Error::new(fault.kind, &fault.message),
+            Self::Arrays(_) | Self::Nl(_) => Error::new(fault.kind, &fault.message),
         }
     }
 
@@ -50,6 +55,7 @@ impl Form {
         match self {
             Self::Syntax(syntax) => syntax.name(parameter),
             Self::Arrays(model) => &model.parameters[parameter].0,
+            Self::Nl(_) => "",
         }
     }
 
@@ -58,6 +64,7 @@ impl Form {
         let unknown = |near| Error::data(format!("the model has no parameter {}{near}", quoted(name)));
         let syntax = match self {
             Self::Syntax(syntax) => syntax,
+            Self::Nl(_) => return Err(unknown("; an .nl file has none".to_owned())),
             Self::Arrays(model) => {
                 let names = || model.parameters.iter().map(|(own, _)| own);
                 return names().position(|own| own == name).ok_or_else(|| unknown(suggestion(name, names())));

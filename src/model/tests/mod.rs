@@ -6,6 +6,7 @@ mod collections;
 mod fuzz;
 mod language;
 mod mistakes;
+mod nl;
 mod programs;
 mod slopes;
 mod structures;
