@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use bytemuck::Pod;
+
 use super::source::{MAX_VALUES, file_error, line_error, quoted, value_count};
 use super::text::{parse_number, pieces_of};
 use crate::data::Data;
@@ -29,17 +31,50 @@ struct Body<'a> {
 }
 
 impl Body<'_> {
-    /// What `parse` makes of each line but the empty ones and the comments, in pieces. Else the first fault.
-    fn parse_lines<T: Send>(self, parse: impl Fn(&str) -> Result<T, String> + Sync) -> Result<Vec<Vec<T>>> {
-        let pieces = self.workers.map(pieces_of(self.text, self.start), |piece| {
-            let lines = self.text[piece].split('\n').map(str::trim);
-            let lines = lines.filter(|line| !line.is_empty() && !line.starts_with('%'));
-            lines.map(|line| parse(line).map_err(|cause| (offset_in(self.text, line), cause))).collect()
+    /// What `parse` makes of each line but the empty ones and the comments, as two columns. Else the first fault.
+    fn parse_lines<T: Pod + Send>(
+        self,
+        parse: impl Fn(&str) -> Result<(T, f64), String> + Sync,
+    ) -> Result<(Vec<T>, Vec<f64>)> {
+        // Each piece fills its own part of the columns, which has room for all its lines.
+        let pieces = pieces_of(self.text, self.start);
+        let rooms = self.workers.map(&pieces, |piece| most_entries(&self.text.as_bytes()[piece.clone()]));
+        let room = rooms.iter().sum();
+        let (mut keys, mut values) = (bytemuck::zeroed_vec::<T>(room), vec![0.0; room]);
+        let mut rest = (&mut keys[..], &mut values[..]);
+        let parts = rooms.iter().filter_map(|&room| rest.0.split_off_mut(..room).zip(rest.1.split_off_mut(..room)));
+        let counts = self.workers.map(pieces.into_iter().zip(parts), |(piece, (keys, values))| {
+            let mut count = 0;
+            for line in self.text[piece].split('\n').map(str::trim) {
+                if !line.is_empty() && !line.starts_with('%') {
+                    (keys[count], values[count]) = parse(line).map_err(|cause| (offset_in(self.text, line), cause))?;
+                    count += 1;
+                }
+            }
+            Ok(count)
         });
-        pieces.into_iter().collect::<Result<_, _>>().map_err(|(offset, cause): (usize, String)| {
-            line_error(self.path, self.text[..offset].matches('\n').count() + 1, cause)
-        })
+        let (mut first, mut len) = (0, 0);
+        for (count, room) in counts.into_iter().zip(rooms) {
+            let count = count.map_err(|(offset, cause): (usize, String)| {
+                line_error(self.path, self.text[..offset].matches('\n').count() + 1, cause)
+            })?;
+            if first > len {
+                keys.copy_within(first..first + count, len);
+                values.copy_within(first..first + count, len);
+            }
+            first += room;
+            len += count;
+        }
+        keys.truncate(len);
+        values.truncate(len);
+        Ok((keys, values))
     }
+}
+
+/// The number of lines that are not empty.
+fn most_entries(bytes: &[u8]) -> usize {
+    let ends = bytes.iter().zip(&bytes[1..]).map(|(&last, &next)| u32::from((last != b'\n') & (next == b'\n')));
+    ends.sum::<u32>() as usize + usize::from(bytes.last() != Some(&b'\n'))
 }
 
 /// Where a part of the text starts.
@@ -98,14 +133,8 @@ fn parse_banner(line: &str) -> Result<Banner, String> {
 }
 
 fn parse_coordinates(body: Body, banner: &Banner, shape: [usize; 2], entry_count: usize) -> Result<Data> {
-    let pieces = body.parse_lines(|line| parse_entry(banner, shape, line))?;
-    check_count(body.path, entry_count, pieces.iter().map(Vec::len).sum())?;
-    let mut positions = Vec::with_capacity(entry_count);
-    let mut values = Vec::with_capacity(entry_count);
-    for piece in pieces {
-        positions.extend(piece.iter().map(|(position, _)| *position));
-        values.extend(piece.iter().map(|(_, value)| value));
-    }
+    let (mut positions, mut values) = body.parse_lines(|line| parse_entry(banner, shape, line))?;
+    check_count(body.path, entry_count, values.len())?;
     if let Some(factor) = banner.mirror {
         let mut above: Vec<_> = positions.iter().filter(|[i, j]| i < j).map(|&[i, j]| [j, i]).collect();
         above.sort_unstable();
@@ -165,17 +194,17 @@ fn parse_array(body: Body, mirror: Option<f64>, shape: [usize; 2]) -> Result<Dat
     let [rows, columns] = shape;
     let count = value_count(body.path, &shape)?;
     // One number a line: several would suggest rows, while the format lists columns.
-    let stored = body
-        .parse_lines(|line| parse_number(line).ok_or_else(|| format!("expected one number, found {}", quoted(line))))?;
+    let number = |line: &str| parse_number(line).ok_or_else(|| format!("expected one number, found {}", quoted(line)));
+    let (_, stored) = body.parse_lines(|line| Ok(((), number(line)?)))?;
     let (stored_count, below_diagonal) = match mirror {
         None => (count, None),
         Some(1.0) => ((count + rows) / 2, Some(0)),
         Some(_) => ((count - rows) / 2, Some(1)),
     };
-    check_count(body.path, stored_count, stored.iter().map(Vec::len).sum())?;
+    check_count(body.path, stored_count, stored.len())?;
     let positions = (0..columns).flat_map(|j| (below_diagonal.map_or(0, |gap| j + gap)..rows).map(move |i| (i, j)));
     let mut values = vec![0.0; count];
-    for (value, (i, j)) in stored.into_iter().flatten().zip(positions) {
+    for (value, (i, j)) in stored.into_iter().zip(positions) {
         values[i * columns + j] = value;
         if let Some(factor) = mirror {
             values[j * columns + i] = factor * value;

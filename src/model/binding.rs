@@ -84,11 +84,7 @@ impl ParameterLayout {
             return Err(mismatch(name, &describe(&matrix.shape()), &data.shape));
         }
         if let (Some(positions), SetFactor::Listed(list)) = (&data.positions, &self.domain.factors[0])
-            && positions.len() == self.domain.len()
-            && positions
-                .iter()
-                .enumerate()
-                .all(|(row, &position)| list.row(row) == matrix.pair(position.map(|index| index as usize)))
+            && list.is_pattern(positions)
         {
             return Ok(data.values.clone());
         }

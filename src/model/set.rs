@@ -19,31 +19,58 @@ pub fn range_tolerance(step: f64) -> f64 {
 #[derive(Debug)]
 pub struct TupleList {
     width: usize,
-    components: Vec<f64>,
+    components: Components,
     /// The rows in rising order.
     sorted: OnceLock<Vec<u32>>,
     /// The same by some of the columns only, for slices.
     sorted_by: Mutex<BTreeMap<Vec<usize>, Arc<Vec<u32>>>>,
 }
 
-fn compare<'a>(a: impl IntoIterator<Item = &'a f64>, b: impl IntoIterator<Item = &'a f64>) -> Ordering {
+#[derive(Debug)]
+enum Components {
+    Listed(Vec<f64>),
+    /// The members of a product of two factors where a sparse matrix has entries, row by row. The matrix's own
+    /// positions stand for them.
+    Pattern(Arc<Vec<[u32; 2]>>, Arc<Set>),
+}
+
+fn compare(a: impl IntoIterator<Item = f64>, b: impl IntoIterator<Item = f64>) -> Ordering {
     // Adding 0 makes -0 and 0 the same member.
     let mut orders = a.into_iter().zip(b).map(|(a, b)| (a + 0.0).total_cmp(&(b + 0.0)));
     orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
 }
 
 impl TupleList {
-    fn new(width: usize, components: Vec<f64>) -> Self {
+    fn new(width: usize, components: Components) -> Self {
         Self { width, components, sorted: OnceLock::new(), sorted_by: Mutex::default() }
     }
 
     fn len(&self) -> usize {
-        self.components.len() / self.width
+        match &self.components {
+            Components::Listed(components) => components.len() / self.width,
+            Components::Pattern(positions, _) => positions.len(),
+        }
     }
 
     #[inline]
-    pub fn row(&self, row: usize) -> &[f64] {
-        &self.components[row * self.width..][..self.width]
+    pub fn component(&self, row: usize, column: usize) -> f64 {
+        match &self.components {
+            Components::Listed(components) => components[row * self.width + column],
+            Components::Pattern(positions, matrix) => match &matrix.factors[column] {
+                SetFactor::Range { first, step, .. } => first + step * f64::from(positions[row][column]),
+                listed => listed.component(positions[row][column] as usize, 0),
+            },
+        }
+    }
+
+    #[inline]
+    pub fn row(&self, row: usize) -> impl Iterator<Item = f64> {
+        (0..self.width).map(move |column| self.component(row, column))
+    }
+
+    /// Whether it was made from these very positions.
+    pub fn is_pattern(&self, positions: &Arc<Vec<[u32; 2]>>) -> bool {
+        matches!(&self.components, Components::Pattern(own, _) if Arc::ptr_eq(own, positions))
     }
 
     fn sorted(&self) -> &[u32] {
@@ -54,8 +81,8 @@ impl TupleList {
         })
     }
 
-    fn key<'a>(&'a self, row: u32, columns: &'a [usize]) -> impl Iterator<Item = &'a f64> {
-        columns.iter().map(move |&column| &self.row(row as usize)[column])
+    fn key(&self, row: u32, columns: &[usize]) -> impl Iterator<Item = f64> {
+        columns.iter().map(move |&column| self.component(row as usize, column))
     }
 
     /// The rows in the order of some columns, for [`Self::slice`]. Rows that tie keep their order.
@@ -66,7 +93,7 @@ impl TupleList {
         }
         let mut rows: Vec<_> = (0..self.len() as u32).collect();
         if let &[column] = columns {
-            let keys = self.components.chunks_exact(self.width).map(|row| row[column] + 0.0);
+            let keys = (0..self.len()).map(|row| self.component(row, column) + 0.0);
             if !keys.clone().is_sorted() {
                 let keys: Vec<_> = keys.collect();
                 rows.sort_by(|&a, &b| keys[a as usize].total_cmp(&keys[b as usize]));
@@ -81,7 +108,7 @@ impl TupleList {
 
     /// The rows that have `key` in `columns`.
     pub fn slice<'a>(&self, sorted: &'a [u32], columns: &[usize], key: &[f64]) -> &'a [u32] {
-        let order = |row: &u32| compare(self.key(*row, columns), key);
+        let order = |row: &u32| compare(self.key(*row, columns), key.iter().copied());
         let rest = &sorted[sorted.partition_point(|row| order(row).is_lt())..];
         // The end is near, so doubling finds it sooner than halving all the rest.
         let mut beyond = 1;
@@ -117,7 +144,7 @@ impl SetFactor {
     pub fn component(&self, position: usize, column: usize) -> f64 {
         match self {
             Self::Range { first, step, .. } => first + step * position as f64,
-            Self::Listed(list) => list.row(position)[column],
+            Self::Listed(list) => list.component(position, column),
         }
     }
 
@@ -134,6 +161,11 @@ impl SetFactor {
         self.search(tuple, guess)
     }
 
+    /// For two factors of width 1.
+    fn lies_within(&self, other: &Self) -> bool {
+        (0..self.len()).all(|position| other.position(&[self.component(position, 0)], position).is_some())
+    }
+
     fn search(&self, tuple: &[f64], guess: usize) -> Option<usize> {
         match self {
             Self::Range { first, step, len } => {
@@ -141,10 +173,10 @@ impl SetFactor {
                 let distance = (self.component(position, 0) - tuple[0]).abs();
                 (position < *len && distance <= range_tolerance(*step) * step.abs()).then_some(position)
             }
-            Self::Listed(list) if guess < list.len() && list.row(guess) == tuple => Some(guess),
+            Self::Listed(list) if guess < list.len() && list.row(guess).eq(tuple.iter().copied()) => Some(guess),
             Self::Listed(list) => {
                 let sorted = list.sorted();
-                let found = sorted.binary_search_by(|&row| compare(list.row(row as usize), tuple));
+                let found = sorted.binary_search_by(|&row| compare(list.row(row as usize), tuple.iter().copied()));
                 found.ok().map(|rank| sorted[rank] as usize)
             }
         }
@@ -169,19 +201,28 @@ impl Set {
         };
         match components.first() {
             Some(&first) if width == 1 && counts_up(first) => Self::range(first, 1.0, components.len()),
-            _ => Self { factors: vec![SetFactor::Listed(Arc::new(TupleList::new(width, components)))] },
+            _ => Self::listed(width, Components::Listed(components)),
         }
+    }
+
+    /// The members of a product of two factors of width 1 where a sparse matrix of that shape has entries.
+    pub fn of_pattern(positions: Arc<Vec<[u32; 2]>>, matrix: Arc<Self>) -> Self {
+        Self::listed(2, Components::Pattern(positions, matrix))
+    }
+
+    fn listed(width: usize, components: Components) -> Self {
+        Self { factors: vec![SetFactor::Listed(Arc::new(TupleList::new(width, components)))] }
     }
 
     /// The set of some tuples, each where it first occurs.
     pub fn of(width: usize, components: Vec<f64>) -> Self {
-        let list = TupleList::new(width, components);
+        let list = TupleList::new(width, Components::Listed(components));
         let mut repeated = vec![false; list.len()];
         for pair in list.sorted().windows(2) {
             repeated[pair[1] as usize] = compare(list.row(pair[0] as usize), list.row(pair[1] as usize)).is_eq();
         }
         let rows = (0..list.len()).filter(|&row| !repeated[row]);
-        Self::of_distinct(width, rows.flat_map(|row| list.row(row)).copied().collect())
+        Self::of_distinct(width, rows.flat_map(|row| list.row(row)).collect())
     }
 
     /// The number of members, or `usize::MAX` if that is more.
@@ -244,10 +285,15 @@ impl Set {
             && other.factors.len() == list.width
             && other.width() == list.width
         {
-            let is_outside = |row: &&[f64]| {
-                row.iter().zip(&other.factors).any(|(&own, factor)| factor.position(&[own], 0).is_none())
+            if let Components::Pattern(_, matrix) = &list.components
+                && matrix.factors.iter().zip(&other.factors).all(|(own, other)| own.lies_within(other))
+            {
+                return None;
+            }
+            let is_outside = |&row: &usize| {
+                list.row(row).zip(&other.factors).any(|(own, factor)| factor.position(&[own], 0).is_none())
             };
-            return list.components.chunks_exact(list.width).find(is_outside).map(<[f64]>::to_vec);
+            return (0..list.len()).find(is_outside).map(|row| list.row(row).collect());
         }
         (0..self.len()).map(|position| self.member(position)).find(|member| other.position(member).is_none())
     }

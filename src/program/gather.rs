@@ -7,6 +7,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::{
     Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Unary, for_each_point,
@@ -259,7 +260,7 @@ impl<'a> Gatherer<'a> {
                     stored,
                     Affine::row_major(&extents).shifted(targets.len() as i64),
                 ));
-                targets.extend(entries_read(self.graph, *access, &extents));
+                targets.extend_from_slice(&entries_read(self.graph, *access, &extents));
             }
             self.sum_terms(&mut stage, contributions.iter().filter_map(|contribution| contribution.term).collect());
             self.stages.push(stage);
@@ -290,8 +291,9 @@ impl<'a> Gatherer<'a> {
         let (starts, order) = sort_by_target(&entries_read(self.graph, *access, extents), self.graph.len(self.adjoint));
         let value = self.graph.rewrite(&[*partial], |graph, _, node| {
             let Node::Load(load) = node else { return graph.build(node) };
-            let entries = entries_read(graph, load, extents);
-            let entries = order.iter().map(|&point| entries[point as usize]);
+            let is_in_order = load.table.is_none() && load.at == Affine::row_major(extents);
+            let entries = (!is_in_order).then(|| entries_read(graph, load, extents));
+            let entries = order.iter().map(|&point| entries.as_ref().map_or(point, |entries| entries[point as usize]));
             match graph.values(load.array).filter(|_| graph.array_source(load.array) == Source::Constant) {
                 Some(values) => {
                     let values: Vec<_> = entries.map(|entry| values[entry as usize]).collect();
@@ -326,17 +328,20 @@ pub fn is_product_of_arrays(graph: &Graph, extents: &[usize], value: NodeId) -> 
 }
 
 /// The entry that an access reads at each point of a domain.
-fn entries_read(graph: &Graph, access: Access, extents: &[usize]) -> Vec<u32> {
+fn entries_read(graph: &Graph, access: Access, extents: &[usize]) -> Arc<Vec<u32>> {
     let table = access.table.map(|table| graph.entries(table));
-    if let (&[len], true) = (extents, access.at == Affine::axis(0)) {
-        return table.map_or_else(|| (0..len as u32).collect(), |table| table[..len].to_vec());
+    if let Some(table) = table
+        && access.at == Affine::row_major(extents)
+        && table.len() == extents.iter().product::<usize>()
+    {
+        return table.clone();
     }
     let mut entries = Vec::with_capacity(extents.iter().product());
     for_each_point(extents, |point| {
         let position = access.at.at(point) as usize;
         entries.push(table.map_or(position as u32, |table| table[position]));
     });
-    entries
+    Arc::new(entries)
 }
 
 /// The grid that an affine contribution writes, the axes solved for, and those summed over.

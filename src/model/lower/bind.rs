@@ -19,6 +19,9 @@ const TRIAL_SIZE: f64 = 720.0;
 /// How many definitions of sets are followed in search of a size.
 const MAX_DEFINITIONS: usize = 32;
 
+/// The positions of a sparse matrix's entries.
+type Pattern = Arc<Vec<[u32; 2]>>;
+
 impl Lowering<'_> {
     pub fn layout(&mut self, entity: usize) -> Outcome<ParameterLayout> {
         let declaration = &self.syntax.declarations[entity];
@@ -76,8 +79,8 @@ impl Lowering<'_> {
                 }
                 if shape.len() == rank {
                     let sets = self.syntax.indexing(indexing).items.iter().map(|item| item.set);
-                    let pattern = binding.positions.as_deref().filter(|_| shape == binding.shape);
-                    self.infer_product(sets, &shape, pattern.map(Vec::as_slice), 0)?;
+                    let pattern = binding.positions.as_ref().filter(|_| shape == binding.shape);
+                    self.infer_product(sets, &shape, pattern, 0)?;
                 } else if is_last_pass {
                     let expected = format!("an array with {rank} subscript{}", if rank == 1 { "" } else { "s" });
                     return Err(data_fault(
@@ -103,7 +106,7 @@ impl Lowering<'_> {
         &mut self,
         sets: impl IntoIterator<Item = ExprId>,
         mut shape: &[usize],
-        pattern: Option<&[[u32; 2]]>,
+        pattern: Option<&Pattern>,
         depth: usize,
     ) -> Outcome<()> {
         for set in sets {
@@ -116,7 +119,7 @@ impl Lowering<'_> {
         Ok(())
     }
 
-    fn infer(&mut self, id: ExprId, shape: &[usize], pattern: Option<&[[u32; 2]]>, depth: usize) -> Outcome<()> {
+    fn infer(&mut self, id: ExprId, shape: &[usize], pattern: Option<&Pattern>, depth: usize) -> Outcome<()> {
         let Some(lacking) = self.set(id, &Frame::default()).err().and_then(|fault| fault.unvalued) else {
             return Ok(());
         };
@@ -134,7 +137,7 @@ impl Lowering<'_> {
         }
     }
 
-    fn infer_set(&mut self, entity: usize, shape: &[usize], pattern: Option<&[[u32; 2]]>, depth: usize) -> Outcome<()> {
+    fn infer_set(&mut self, entity: usize, shape: &[usize], pattern: Option<&Pattern>, depth: usize) -> Outcome<()> {
         let mut set = Arc::new(counted_from_one(shape));
         if let Kind::Set { within: Some(within), .. } = self.syntax.declarations[entity].kind {
             self.infer_product([within], shape, None, depth)?;
@@ -143,9 +146,7 @@ impl Lowering<'_> {
             set = superset;
         }
         if let Some(pattern) = pattern.filter(|_| set.shape() == shape) {
-            let pairs: Vec<_> =
-                pattern.iter().map(|&position| set.pair(position.map(|index| index as usize))).collect();
-            set = Arc::new(Set::of_distinct(2, pairs.into_flattened()));
+            set = Arc::new(Set::of_pattern(pattern.clone(), set));
         }
         self.states[entity].given_sets.insert(Vec::new(), set);
         self.invalidate(entity);

@@ -109,7 +109,7 @@ pub fn components(graph: &mut Graph, factor: &SetFactor, position: Affine) -> Ve
             stepped(graph, first, step, position)
         }
         SetFactor::Listed(ref list) => {
-            let values: Vec<_> = (0..factor.len()).map(|row| list.row(row)[column]).collect();
+            let values: Vec<_> = (0..factor.len()).map(|row| list.component(row, column)).collect();
             let array = graph.known_array(values, Source::Constant);
             graph.load(array, position)
         }
@@ -259,7 +259,7 @@ impl Lowering<'_> {
             tuple.push(match *slot {
                 Slot::Fixed(value) => self.constant_number(value, &nest.frame)?,
                 Slot::Free(_) => {
-                    grid.lift(&mut self.graph, rows.iter().map(|&row| list.row(row as usize)[column]).collect())
+                    grid.lift(&mut self.graph, rows.iter().map(|&row| list.component(row as usize, column)).collect())
                 }
             });
         }
