@@ -8,7 +8,7 @@ use super::compiled::CompiledStep;
 use super::sweep::Sweep;
 use super::tape::Tape;
 use crate::error::Result;
-use crate::program::{ArrayId, Graph, Routine, Source, Stage, find_structures};
+use crate::program::{ArrayId, Graph, Routine, Source, Stage, Step, find_structures, short_axis, with_longer_rows};
 use crate::simd::Rounding;
 use crate::values::SharedValues;
 use crate::workers::{Shared, Workers};
@@ -52,7 +52,15 @@ impl CpuRoutine {
         let Routine { graph, stages, vectors, .. } = routine;
         let arguments = [vectors.as_slice(), &[routine.scalars, routine.results]].concat();
         let mut arrays = arguments.clone();
-        let (graph, steps) = find_structures(graph, stages);
+        let (mut graph, mut steps) = find_structures(graph, stages);
+        for step in &mut steps {
+            while let Step::Map(stage) = step
+                && short_axis(stage).is_some()
+                && let Some(longer) = with_longer_rows(graph.to_mut(), stage)
+            {
+                *stage = longer;
+            }
+        }
         let steps = CompiledStep::all(&graph, steps, &arguments, &mut placing(&mut arrays));
         #[cfg(test)]
         COMPILED_STAGES.set(COMPILED_STAGES.get() + stages.len());

@@ -15,7 +15,7 @@ impl Graph {
             Unary::Log => self.logarithm(a, MAX_DEPTH),
             Unary::Log1p => self.logarithm(a, MAX_DEPTH).map(|exponent| {
                 let zero = self.constant(0.0);
-                self.log_of_sum(zero, exponent, |graph, ratio| graph.unary(Unary::Log1p, ratio))
+                self.log_of_sum(zero, exponent)
             }),
             _ => None,
         };
@@ -24,18 +24,12 @@ impl Graph {
 
     /// The logarithm of a node that is made of exponentials and positive numbers.
     fn logarithm(&mut self, id: NodeId, depth: usize) -> Option<NodeId> {
-        // The logarithm has a vector form, which `log1p` lacks.
-        let log_of_one_plus = |graph: &mut Self, ratio| {
-            let one = graph.constant(1.0);
-            let sum = graph.add(one, ratio);
-            graph.unary(Unary::Log, sum)
-        };
         match self.node(id) {
             Node::Constant(bits) if f64::from_bits(bits) > 0.0 => Some(self.unary(Unary::Log, id)),
             Node::Unary(Unary::Exp, exponent) => Some(exponent),
             Node::Unary(Unary::Cosh, a) => {
                 let negated = self.unary(Unary::Negate, a);
-                let of_twice = self.log_of_sum(a, negated, log_of_one_plus);
+                let of_twice = self.log_of_sum(a, negated);
                 let of_two = self.constant(LN_2);
                 Some(self.subtract(of_twice, of_two))
             }
@@ -43,7 +37,7 @@ impl Graph {
                 let a = self.logarithm(a, depth - 1)?;
                 let b = self.logarithm(b, depth - 1)?;
                 Some(match operation {
-                    Binary::Add => self.log_of_sum(a, b, log_of_one_plus),
+                    Binary::Add => self.log_of_sum(a, b),
                     Binary::Multiply => self.add(a, b),
                     _ => self.subtract(a, b),
                 })
@@ -54,13 +48,13 @@ impl Graph {
 
     /// `log(exp(a) + exp(b))`, as `high + log(1 + exp(low - high))`. Each branch is the whole function, so unlike the
     /// form with `max` and `abs` this has its true derivatives at `a = b`.
-    fn log_of_sum(&mut self, a: NodeId, b: NodeId, log_of_one_plus: impl Fn(&mut Self, NodeId) -> NodeId) -> NodeId {
+    fn log_of_sum(&mut self, a: NodeId, b: NodeId) -> NodeId {
         let is_b_higher = self.binary(Binary::Less, a, b);
         let high = self.select(is_b_higher, b, a);
         let low = self.select(is_b_higher, a, b);
         let difference = self.subtract(low, high);
         let ratio = self.unary(Unary::Exp, difference);
-        let rest = log_of_one_plus(self, ratio);
+        let rest = self.unary(Unary::Log1p, ratio);
         self.add(high, rest)
     }
 }

@@ -132,6 +132,7 @@ impl Unary {
             Self::Negate | Self::Square | Self::Abs | Self::Sign | Self::Floor => 1,
             Self::Sqrt => 6,
             Self::Exp | Self::Log | Self::Sin | Self::Cos => 16,
+            Self::Expm1 | Self::Log1p | Self::Tanh => 20,
             Self::Special(_) => SPECIAL_COST,
             _ => 100,
         }

@@ -1,4 +1,4 @@
-//! exp, log, sin, cos and pow in SIMD lanes, to about one unit in the last place.
+//! exp, log, sin, cos and pow in SIMD lanes, to about one unit in the last place, and their near kin to a few.
 //!
 //! Each reduces its argument and sums a Taylor series. Lanes outside the reduction's range go to the scalar function
 //! one by one, so a lane's result never depends on its neighbours. The reductions need a fused multiply-add, which
@@ -15,6 +15,10 @@ const ROUNDER: f64 = 6_755_399_441_055_744.0;
 /// What the f64 constants leave out of ln 2 and of pi / 2.
 const LN_2_REST: f64 = 2.319_046_813_846_299_6e-17;
 const FRAC_PI_2_REST: [f64; 2] = [6.123_233_995_736_766e-17, -1.497_384_904_859_169_8e-33];
+
+/// Beyond the first, exp(-x) is lost beside 1. Up to the second, exp(x) is far from overflow.
+const SATURATED: f64 = 40.0;
+const MODERATE: f64 = 700.0;
 
 /// `sign^k / (first + step k)!` for k from 0.
 const fn inverse_factorials<const N: usize>(first: usize, step: usize, sign: f64) -> [f64; N] {
@@ -88,16 +92,54 @@ impl<S: Simd> Lanes<S> {
         self.sine_after(1.0, |x, _| x.cos())
     }
 
+    /// exp(x) - 1 = 2^k (exp(r) - 1) + (2^k - 1), which cancels nothing for a small x, where k = 0.
+    #[inline(always)]
+    pub fn exp_m1(self) -> Self {
+        if S::IS_SCALAR {
+            return self.map(f64::exp_m1);
+        }
+        let (k, r) = self.clamp(-SATURATED, MODERATE).exp_reduced(self.constant(0.0));
+        let scale = k.power_of_two();
+        scale.mul_add(r, scale - 1.0).mended(self.below(MODERATE), self, self, |x, _| x.exp_m1())
+    }
+
+    /// ln(u) + (x - (u - 1)) / u with u = 1 + x, where the second term restores what that sum lost.
+    #[inline(always)]
+    pub fn ln_1p(self) -> Self {
+        if S::IS_SCALAR {
+            return self.map(f64::ln_1p);
+        }
+        let u = self + 1.0;
+        let (high, low) = u.ln_in_two_parts();
+        (high + (low + (self - (u - 1.0)) / u)).mended(u.is_positive_normal(), self, self, |x, _| x.ln_1p())
+    }
+
+    /// e / (e + 2) with e = exp(2x) - 1.
+    #[inline(always)]
+    pub fn tanh(self) -> Self {
+        if S::IS_SCALAR {
+            return self.map(f64::tanh);
+        }
+        let e = (self * 2.0).clamp(-SATURATED, SATURATED).exp_m1();
+        (e / (e + 2.0)).mended(self.equals(self), self, self, |x, _| x.tanh())
+    }
+
     /// exp(x) = 2^k exp(r), with |r| <= ln(2) / 2.
     #[inline(always)]
     fn exp_of_sum(self, rest: Self) -> Self {
-        let x = self.clamp(-746.0, 710.0);
-        let k = x.mul_add(LOG2_E, ROUNDER) - ROUNDER;
-        let r = k.mul_add(-LN_2, x) + k.mul_add(-LN_2_REST, rest);
-        let near_one = (r * r).mul_add(r.series(&EXP_SERIES), r) + 1.0;
+        let (k, near_zero) = self.clamp(-746.0, 710.0).exp_reduced(rest);
+        let near_one = near_zero + 1.0;
         // 2^k goes in as two factors, so that overflow and gradual underflow happen in the last product.
         let half = k.mul_add(0.5, ROUNDER) - ROUNDER;
         near_one * half.power_of_two() * (k - half).power_of_two()
+    }
+
+    /// k and exp(r) - 1.
+    #[inline(always)]
+    fn exp_reduced(self, rest: Self) -> (Self, Self) {
+        let k = self.mul_add(LOG2_E, ROUNDER) - ROUNDER;
+        let r = k.mul_add(-LN_2, self) + k.mul_add(-LN_2_REST, rest);
+        (k, (r * r).mul_add(r.series(&EXP_SERIES), r))
     }
 
     #[inline(always)]
