@@ -1,5 +1,6 @@
 //! Lower and upper bounds, on variables or on constraints, and the test of whether one is active.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use pulp::{Scalar, Simd};
@@ -48,6 +49,12 @@ impl Bounds {
 
     pub fn project(&self, values: &[f64]) -> Vec<f64> {
         values.iter().enumerate().map(|(i, &value)| self.nearest(i, value)).collect()
+    }
+
+    /// The projection, which is a copy only if it differs.
+    pub fn within<'a>(&self, values: &'a [f64]) -> Cow<'a, [f64]> {
+        let is_inside = values.iter().enumerate().all(|(i, &value)| self.nearest(i, value) == value);
+        if is_inside { values.into() } else { self.project(values).into() }
     }
 
     /// Positive above the upper bound, negative below the lower, and 0 between them.

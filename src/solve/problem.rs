@@ -254,8 +254,10 @@ impl<'a> Problem<'a> {
 
     fn minimize(&mut self, options: &Options, monitor: &mut Monitor) -> Result<FinalPoint> {
         let Self { objective, bounds, own_start, start, unstarted, .. } = self;
-        let cold = (!Arc::ptr_eq(start, own_start)).then_some(&own_start[..]);
-        let cause = match objective.solve(bounds, Start { x: start, cold }, options, monitor)? {
+        // The stopping rule takes the sizes of the variables from these.
+        let cold = (!Arc::ptr_eq(start, own_start)).then(|| bounds.within(own_start));
+        let projected = Start { x: &bounds.within(start), cold: cold.as_deref() };
+        let cause = match objective.solve(bounds, projected, options, monitor)? {
             Outcome::Solved(point) => return Ok(point),
             Outcome::NotFinite(cause) => cause,
         };

@@ -179,3 +179,15 @@ fn bounds_and_the_start_follow_new_data_until_they_are_replaced() {
     problem.set_data("cap", 8.0).unwrap();
     assert_eq!(solved(&mut problem), (1.0, 3.0));
 }
+
+#[test]
+fn a_start_beyond_the_box_is_judged_as_its_projection_is() {
+    let solve = |start: f64| {
+        let text = format!(
+            "var x {{1..5}} >= -3, <= 3, := {start};
+             minimize f: sum {{i in 2..5}} (100 * (x[i] - x[i-1]^2)^2 + (1 - x[i-1])^2) + sum {{i in 1..5}} (x[i] - 0.5)^4 / 1000;"
+        );
+        Problem::new(&Model::parse(&text).unwrap()).unwrap().solve(&Options::default()).unwrap()
+    };
+    assert_eq!(solve(1e14).x, solve(3.0).x);
+}
