@@ -13,11 +13,20 @@ from ._trace.rules.sparse import rows_times
 
 
 class Constraint(NamedTuple):
-    """``lower <= function(variables, data) <= upper``."""
+    """``lower <= function(variables, *args) <= upper``."""
 
-    function: Callable[[Any, Mapping[str, Any]], Any]
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
     lower: Floats
     upper: Floats
+
+    def call(self, version: Callable[..., Any], variables: Any, data: Mapping[str, Any]) -> Any:
+        """Calls the function, or a version of it, with the data that it has arguments for."""
+        try:
+            names = list(inspect.signature(self.function).parameters)[1 + len(self.args) :]
+        except ValueError:
+            names = []  # A function that is written in C may have no signature.
+        return version(variables, *self.args, **{name: data[name] for name in names if name in data})
 
 
 def read_constraints(given: Any) -> list[Constraint]:
@@ -29,14 +38,14 @@ def read_constraints(given: Any) -> list[Constraint]:
 def _read(given: Any) -> Constraint:
     if isinstance(given, Mapping) and given.get("type") in ("eq", "ineq") and "fun" in given:
         upper = np.array(0.0 if given["type"] == "eq" else np.inf)
-        return Constraint(_Nonlinear(given["fun"], tuple(given.get("args", ()))), np.array(0.0), upper)
+        return Constraint(given["fun"], tuple(given.get("args", ())), np.array(0.0), upper)
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
         raise ValueError(
             "a constraint must be a LinearConstraint, a NonlinearConstraint, or a dictionary with a 'fun' and the "
             f"'type' 'eq' or 'ineq', but one is {given!r}"
         )
     lower, upper = (floats(side, "a side of a constraint").copy() for side in (given.lb, given.ub))
-    return Constraint(_Linear.of(given.A) if hasattr(given, "A") else _Nonlinear(given.fun, ()), lower, upper)
+    return Constraint(_Linear.of(given.A) if hasattr(given, "A") else given.fun, (), lower, upper)
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ class _Linear:
         starts = np.append(0, np.cumsum(np.count_nonzero(dense, axis=1)))
         return cls(starts, np.nonzero(dense)[1], dense[dense != 0], dense.shape[1])
 
-    def __call__(self, variables: Any, _: Mapping[str, Any]) -> Any:
+    def __call__(self, variables: Any) -> Any:
         x = np.concatenate(list(variables.values()), axis=None) if isinstance(variables, dict) else np.ravel(variables)
         if x.size != self.width:
             raise ValueError(f"a LinearConstraint has {self.width} columns, but there are {x.size} variables")
@@ -65,17 +74,3 @@ class _Linear:
             return rows_times(self.starts, self.columns, self.values, x)
         rows = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
         return np.bincount(rows, self.values * x[self.columns], len(self.starts) - 1)
-
-
-@dataclass(frozen=True)
-class _Nonlinear:
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-
-    def __call__(self, variables: Any, data: Mapping[str, Any]) -> Any:
-        """It gets the data that it has arguments for."""
-        try:
-            names = list(inspect.signature(self.function).parameters)[1 + len(self.args) :]
-        except ValueError:
-            names = []  # A function that is written in C may have no signature.
-        return self.function(variables, *self.args, **{name: data[name] for name in names if name in data})

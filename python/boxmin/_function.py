@@ -89,7 +89,7 @@ class Function:
     def _call(self, x: Floats, data: Mapping[str, Any]) -> list[Floats]:
         """The objective and the constraints. They may write into `x`, and their own errors pass through."""
         with np.errstate(all="ignore"):
-            rows = [own.function(self.variables.unpack(x.copy()), data) for own in self.constraints]
+            rows = [own.call(own.function, self.variables.unpack(x.copy()), data) for own in self.constraints]
             outputs = [self.objective(self.variables.unpack(x), **data), *rows]
         for output in outputs:
             if isinstance(output, tuple) and output is outputs[0]:
@@ -108,15 +108,12 @@ class Function:
             stand_ins = {name: _trace.data(name, np.shape(data[name])) for name in named}
             return self.variables.argument(parts), {**data, **stand_ins}
 
-        def run() -> list[Any]:
-            variables, given = arguments()
-            return [
-                lift(self.objective(variables, **given)),
-                *(lift(own.function(*arguments())) for own in self.constraints),
-            ]
+        def record(function: Callable[..., Any], call: Callable[..., Any]) -> Any:
+            return _trace.record_paths(function, lambda version: call(version, *arguments())).node
 
         try:
-            objective, *rows = _trace.record(run)
+            objective = record(self.objective, lambda version, variables, given: version(variables, **given))
+            rows = [record(own.function, own.call) for own in self.constraints]
         except TraceError as error:
             raise TraceError(f"{error}\n{WAY_OUT}") from error.__cause__
         if not objective.varies and not rows:

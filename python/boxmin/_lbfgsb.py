@@ -1,6 +1,5 @@
 """The stand-ins for SciPy's L-BFGS-B, which run boxmin's `lbfgs`."""
 
-import inspect
 import math
 import multiprocessing
 import warnings
@@ -13,8 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._arrays import Box, Floats, floats
+from ._arrays import Floats, floats
 from ._objective import EPSILON, RELATIVE_STEPS, Differences, Function, Map, Objective, scalar
+from ._scipy_arguments import read_box, read_callback
+from ._traced_minimize import minimize_traced
 
 
 class Termination(NamedTuple):
@@ -90,7 +91,7 @@ def lbfgsb(
         raise ValueError("'x0' must only have one dimension.")
     if not maxls > 0:
         raise ValueError("maxls must be positive.")
-    box = _box(bounds, start.size)
+    box = read_box(bounds, start.size)
     start = np.minimum(np.maximum(start, box.lower), box.upper)
     fun, jac = _unwrapped(fun, jac)
     function = Function(fun, args if isinstance(args, tuple) else (args,))
@@ -110,7 +111,7 @@ def lbfgsb(
             objective = Objective(function, Differences(jac or None, eps, finite_diff_rel_step, box, mapper))
         ftol = ftol if ftol is not None else tol if tol is not None else DEFAULT_FTOL
         gtol = gtol if gtol is not None else tol if tol is not None else DEFAULT_GTOL
-        stopping = _StoppingTests(objective, _observer(callback), ftol, gtol, maxiter, maxfun)
+        stopping = _StoppingTests(objective, read_callback(callback), ftol, gtol, maxiter, maxfun)
         stopping.termination = NO_HISTORY if maxcor <= 0 else NEGATIVE_FTOL if ftol < 0 else None
         history = int(min(max(maxcor, 1), MAX_HISTORY))
         trials = math.ceil(min(maxls, MAX_TRIALS))
@@ -148,16 +149,21 @@ def minimize(
 ) -> Any:
     """`scipy.optimize.minimize` for the one method L-BFGS-B. See `lbfgsb`.
 
+    With ``jac="trace"``, `fun` is traced and solved as by `solve`, on either device and with its stopping rule unless
+    `tol` or ``gtol`` is given. It then takes `constraints`, and the `options` of `solve` too.
+
     >>> result = minimize(lambda x: (x[0] - 3) ** 2 + x[1] ** 2, [0, 1], bounds=[(0, 2), (None, None)])
     >>> print(result.success, result.x[0])
     True 2.0
     """
     if method not in (None, lbfgsb) and str(method).upper() != "L-BFGS-B":
         raise ValueError(f"boxmin.minimize has only the method L-BFGS-B, not {method!r}")
+    options = {"tol": tol, **(options or {})}
+    if isinstance(jac, str) and jac == "trace":
+        return minimize_traced(fun, x0, args, bounds, constraints, callback, options)
     if method is None and constraints:
         # SciPy would choose a method that obeys them, so a warning is not enough.
-        raise ValueError("boxmin.minimize takes only bounds; for constraints, write a model for boxmin.solve")
-    options = {"tol": tol, **(options or {})}
+        raise ValueError("boxmin.minimize takes only bounds; for constraints, give it jac='trace'")
     return lbfgsb(
         fun, x0, args, jac, bounds, hess=hess, hessp=hessp, constraints=constraints, callback=callback, **options
     )
@@ -237,41 +243,6 @@ class _StoppingTests:
         return EVALUATION_LIMIT if self.objective.value_count > self.maxfun else None
 
 
-def _box(bounds: Any, size: int) -> Box:
-    """The two sides, from None, a `Bounds` or pairs."""
-    if bounds is None:
-        return Box(np.full(size, -np.inf), np.full(size, np.inf))
-    if hasattr(bounds, "lb"):
-        sides = bounds.lb, bounds.ub
-    elif isinstance(bounds, np.ndarray) and bounds.shape[1:] == (2,):
-        sides = bounds[:, 0], bounds[:, 1]
-    else:
-        try:
-            pairs = list(bounds)
-            sides = [low for low, _ in pairs], [high for _, high in pairs]
-        except (TypeError, ValueError):
-            raise ValueError("bounds must be a Bounds, or a (low, high) pair for each variable") from None
-    lower = _side(sides[0], -np.inf, size)
-    upper = _side(sides[1], np.inf, size)
-    if not (lower <= upper).all():
-        crossed = "An upper bound is less than the corresponding lower bound."
-        raise ValueError(crossed if (lower > upper).any() else "A bound is NaN. Use None or an infinity for no bound.")
-    return Box(lower, upper)
-
-
-def _side(given: Any, absent: float, size: int) -> Floats:
-    if not isinstance(given, np.ndarray) or given.dtype == object:
-        given = [absent if bound is None else bound for bound in (given if np.iterable(given) else [given])]
-    try:
-        side = np.asarray(given, np.float64)
-    except ValueError:
-        # Some bounds may be arrays of one number.
-        side = np.array([np.asarray(bound).item() for bound in given], np.float64)
-    if side.size not in (1, size):
-        raise ValueError("The number of bounds is not compatible with the length of `x0`.")
-    return side.ravel() if side.size == size else np.full(size, side.item())
-
-
 def _unwrapped(fun: Any, jac: Any) -> tuple[Any, Any]:
     """For ``jac=True``, SciPy splits the function in two with a cache, which copies and compares every point."""
     if type(fun).__name__ == "MemoizeJac" and hasattr(fun, "fun") and jac == getattr(fun, "derivative", False):
@@ -279,25 +250,6 @@ def _unwrapped(fun: Any, jac: Any) -> tuple[Any, Any]:
     if isinstance(jac, str) and jac not in RELATIVE_STEPS:
         raise ValueError(f"jac must be a function, True, or one of {', '.join(RELATIVE_STEPS)}, but is {jac!r}")
     return fun, jac if callable(jac) or isinstance(jac, str) else bool(jac)
-
-
-def _observer(callback: Callable[..., Any] | None) -> Callable[[Floats, float], object] | None:
-    """Either form of callback, as a function of the point and its value."""
-    if callback is None:
-        return None
-    from ._scipy import OptimizeResult
-
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except ValueError:
-        names = set()  # A built-in such as `list.append` may have no signature.
-    except NameError:
-        # An annotation names something that only a type checker has imported.
-        code = callback.__code__
-        names = set(code.co_varnames[inspect.ismethod(callback) : code.co_argcount + code.co_kwonlyargcount])
-    if names == {"intermediate_result"}:
-        return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
-    return lambda x, _: callback(x)
 
 
 def _mapper(workers: Map | int | None, resources: ExitStack) -> Map:

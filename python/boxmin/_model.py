@@ -167,6 +167,15 @@ class Model:
             return _unpickle_function, (own.objective, own.data, start, own.bounds, own.constraints)
         return _unpickle, (self._token, self._source, self._dat, self._data)
 
+    def _compiled(self) -> _core.Problem:
+        """The problem with the model's own data."""
+        if self._traces is None:
+            return self._problem({})[0]
+        traced = self._traces.find(self._traces.data, (), None, Model)
+        return traced.model._problem(
+            read_data({name: self._traces.data[name] for name in traced.trace.problem.data_names()})
+        )[0]
+
     def _problem(self, data: dict[str, Given]) -> tuple[_core.Problem, dict[str, Given]]:
         """The compiled problem for this data, and the part of the data that it reads as inputs."""
 

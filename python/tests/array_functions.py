@@ -1,6 +1,7 @@
 """A use of each operation that can be traced. Each takes a matrix `x`, and a source `d` of seeded constants."""
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
 from scipy import ndimage, signal, special
@@ -161,6 +162,10 @@ FUNCTIONS = {
     "a wide kernel": lambda x, d: signal.oaconvolve(np.exp(x), d(11, 10), "same") / 99,
     "along one axis": lambda x, d: fftconvolve(x, d(len(x), 5), axes=1) + fftconvolve(x, d(1, 5), axes=-1),
     "in three dimensions": lambda x, d: ndimage.convolve(np.stack([x, x**2, -x]), d(2, 3, 3), mode="wrap"),
+    "a filter by transforms": lambda x, d: np.fft.irfft2(np.fft.rfft2(x) * np.fft.rfft2(d(3, 6), x.shape), x.shape),
+    "a padded filter": lambda x, d: scipy.fft.irfftn(scipy.fft.rfftn(x, (90, 300)) / 9 * d(151), (90, 300))[:9, :9],
+    "a complex filter": lambda x, d: abs(np.fft.ifft2((d(*x.shape) + 1j) * np.fft.fft2(x, norm="ortho"))),
+    "a long filter": lambda x, d: np.fft.irfft(np.fft.rfft(x, 300, 0) * np.fft.rfft(d(5), 300).conj()[:, None], axis=0),
     "lfilter": lambda x, d: signal.lfilter(d(4), 2, x, axis=0),
     "gaussian": lambda x, d: (
         ndimage.gaussian_filter(x, (1, 2.5), (1, 0)) * ndimage.gaussian_filter1d(x, 1.2, 0, mode="wrap")

@@ -6,17 +6,11 @@ from array_functions import FUNCTIONS, Constants
 from numpy.testing import assert_allclose
 
 import boxmin
-from boxmin import _core
 
 #: Central differences with this step are good to about eight digits, and seldom cross a kink.
 STEP = 1e-6
 #: Small sums are written out or interpreted, and large ones get kernels. The shape is drawn from one of these ranges.
 SIDES = {"small": (8, 13), "large": (66, 80)}
-
-
-def compiled(objective, start):
-    traced = boxmin.Model(objective, start=start)._traces._kept[0]
-    return _core.Problem(traced.model._parsed, [])
 
 
 @pytest.mark.parametrize("size", SIDES)
@@ -33,16 +27,13 @@ def test_values_and_derivatives_agree_with_numpys(name, size):
             values = FUNCTIONS[name](x, constants)
         return np.sum(constants(*np.shape(values)) * np.sqrt(1 + values**2))
 
-    problem = compiled(objective, start)
+    problem = boxmin.Model(objective, start=start)._compiled()
     direction -= 1
-
-    def derivatives(x):
-        return tuple(map(np.array, problem.derivatives(x.ravel(), direction.ravel())))
-
-    value, gradient, product = derivatives(x)
+    value, gradient = problem.gradient(x.ravel())
     assert_allclose(value, objective(x), rtol=1e-11)
     steps = STEP * direction
     slope = (objective(x + steps) - objective(x - steps)) / (2 * STEP)
     assert_allclose(gradient @ direction.ravel(), slope, rtol=1e-6, atol=1e-8 * value, equal_nan=False)
-    change = (derivatives(x + steps)[1] - derivatives(x - steps)[1]) / (2 * STEP)
+    change = (problem.gradient((x + steps).ravel())[1] - problem.gradient((x - steps).ravel())[1]) / (2 * STEP)
+    product = problem.hessian_product(x.ravel(), direction.ravel())
     assert_allclose(product, change, rtol=1e-5, atol=1e-7 * np.abs([gradient, change]).max(), equal_nan=False)

@@ -27,6 +27,7 @@ SUCCESS = {
     "denoise.py": r"(weight +\d+: converged, .*\n){4}converged: ",
     "drop_in.py": r"CONVERGENCE: ",
     "fit_image.py": r"4096 of 4096 converged\n",
+    **dict.fromkeys(("deconvolve.py", "separate_spectra.py", "tent.py"), "converged: "),
 }
 
 
@@ -81,16 +82,18 @@ def test_the_command_runs_from_the_package(models):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_examples_converge(path, capsys):
+def test_examples_converge(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")
     printed = capsys.readouterr().out
     assert re.match(SUCCESS[path.name], printed), printed
+    assert (tmp_path / f"{path.stem}.png").exists() == ("savefig" in path.read_text())
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/fitting.md"])
-def test_the_manuals_code_runs(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    blocks = re.findall(r"```python\n(.*?)```", Path(page).read_text(), re.DOTALL)
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/fitting.md", "docs/functions.md"])
+def test_the_manuals_code_runs(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     names = {}
     for block in blocks:
         exec(block, names)

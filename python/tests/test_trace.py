@@ -37,7 +37,7 @@ def assert_same_as_numpy(function):
 
     box = Bounded(lift(POINT), lift(-np.inf), lift(np.inf))
     tape = Tape.of_problem(np.sum(weights * result.ravel()).node, {"p": box})
-    found, slopes, _ = _core.Problem(_core.Model.from_tape(*tape), []).derivatives(POINT, POINT)
+    found, slopes = _core.Problem(_core.Model.from_tape(*tape), []).gradient(POINT)
     value = combination(POINT)
     gradient = [(combination(POINT + step) - combination(POINT - step)) / (2 * STEP) for step in STEP * np.eye(2)]
     assert_allclose(found, value, rtol=1e-12, atol=1e-12, equal_nan=False)
@@ -159,7 +159,7 @@ def write_into_a_plain_array(x, a):
         (lambda x, a: [a if own < a else own for own in np.r_[x, x]][::2], r"truth tests \(`if`"),
         (lambda x, a: scipy.special.k0(a * x), "the ufunc k0"),
         (lambda x, a: scipy.special.jv(2, a * x), "the orders 0 and 1"),
-        (lambda x, a: np.fft.fft(x * a, 999).real[:24], "more than 256 points"),
+        (lambda x, a: np.fft.fft(x * a, 999).real[:24], "only as a filter"),
         (lambda x, a: (a * x).argmax() * x, r"\.argmax"),
         (lambda x, a: np.arcsin(1j * a * x).imag, "arcsin is not supported for complex"),
         (lambda x, a: x * x[int(a)], "integer or an index"),

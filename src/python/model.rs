@@ -16,6 +16,7 @@ use super::runtime::supervise;
 use crate::cpu::{Argument, CpuRoutine, Workers};
 use crate::files::Labels;
 use crate::model::Names;
+use crate::program::Routine;
 use crate::solve::Pool;
 use crate::solve::starts::solve_from_starts;
 use crate::{Data, Error, Model, Progress};
@@ -36,6 +37,19 @@ fn read_data((shape, values, positions): &Given) -> PyResult<Data> {
 /// The name and the shape of each variable, in order.
 pub fn layout(names: &Names) -> Vec<(String, Vec<usize>)> {
     names.blocks().into_iter().map(|block| (block.name, block.shape)).collect()
+}
+
+/// The first result of a routine, and its last vector, which it computes from the others.
+fn run<'py>(routine: &Routine, vectors: &[Floats<'py>]) -> PyResult<(f64, Bound<'py, PyArray1<f64>>)> {
+    let mut output = vec![0.0; routine.graph.len(routine.vectors[0])];
+    let given = vectors.iter().map(Floats::as_slice).collect::<Result<Vec<_>, _>>()?;
+    if given.iter().any(|vector| vector.len() != output.len()) {
+        return Err(Error::data("a vector must have one value for each variable").into());
+    }
+    let mut value = [0.0];
+    let arguments = given.into_iter().map(Argument::Read).chain([Argument::Write(&mut output)]);
+    CpuRoutine::new(routine)?.run(arguments, &[], &mut value, (Arch::new(), Workers::new(None)));
+    Ok((value[0], output.into_pyarray(vectors[0].py())))
 }
 
 #[pyclass(frozen, name = "Model", module = "boxmin._core")]
@@ -96,19 +110,14 @@ impl PyProblem {
         layout(&self.0.compiled.names)
     }
 
-    /// The objective at `x`, its gradient, and its Hessian times `direction`.
-    fn derivatives(&self, x: Vec<f64>, direction: Vec<f64>) -> PyResult<(f64, Vec<f64>, Vec<f64>)> {
+    /// The minimised function at `x`, and its gradient.
+    fn gradient<'py>(&self, x: Floats<'py>) -> PyResult<(f64, Bound<'py, PyArray1<f64>>)> {
+        run(&self.0.compiled.program.gradient(), &[x])
+    }
+
+    fn hessian_product<'py>(&self, x: Floats<'py>, direction: Floats<'py>) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let program = &self.0.compiled.program;
-        if [x.len(), direction.len()] != [program.variable_count(); 2] {
-            return Err(Error::data("a point and a direction have one value for each variable").into());
-        }
-        let machine = (Arch::new(), Workers::new(None));
-        let (mut value, mut gradient, mut product) = ([0.0], x.clone(), x.clone());
-        let vectors = [Argument::Read(&x), Argument::Write(&mut gradient)];
-        CpuRoutine::new(&program.gradient())?.run(vectors, &[], &mut value, machine);
-        let vectors = [Argument::Read(&x), Argument::Read(&direction), Argument::Write(&mut product)];
-        CpuRoutine::new(&program.hessian_product_from(program.gradient()))?.run(vectors, &[], &mut [], machine);
-        Ok((value[0], gradient, product))
+        Ok(run(&program.hessian_product_from(program.gradient()), &[x, direction])?.1)
     }
 
     /// NaN in `start` stands for the model's own value.

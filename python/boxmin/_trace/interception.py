@@ -21,8 +21,8 @@ from .traced import RULES, Rule, holds_traced
 
 #: The rules for functions that are written in Python, by the module and the path of each.
 _FUNCTION_RULES: dict[tuple[str, str], Callable[..., Any]] = {}
-#: What the user's code gets for some attributes of the module ``numpy``.
-_ATTRIBUTES: dict[str, Callable[..., Any]] = {}
+#: What the user's code gets for some attributes of the module ``numpy``, and whether SciPy's gets it too.
+_ATTRIBUTES: dict[str, tuple[Callable[..., Any], bool]] = {}
 
 _NUMPYS_DOT = np.ndarray.__dict__["dot"]
 
@@ -42,9 +42,9 @@ def intercept(module: str, *paths: str) -> Callable[[Rule], Rule]:
     return register
 
 
-def replace_in_numpy(name: str, replacement: Callable[..., Any]) -> None:
+def replace_in_numpy(name: str, replacement: Callable[..., Any], is_for_scipy: bool = False) -> None:
     """`replacement` gets NumPy's own function first, and then the arguments of every call as ``np.name(...)``."""
-    _ATTRIBUTES[name] = partial(replacement, getattr(np, name))
+    _ATTRIBUTES[name] = partial(replacement, getattr(np, name)), is_for_scipy
 
 
 @contextmanager
@@ -94,7 +94,7 @@ def _forwarding_code(function: FunctionType, implementation: Callable[..., Any])
     original.__kwdefaults__ = function.__kwdefaults__
 
     def choose(*args: Any, **keywords: Any) -> Any:
-        is_traced = threading.get_ident() in _tracing_threads and holds_traced([*args, *keywords.values()])
+        is_traced = is_intercepting() and holds_traced([*args, *keywords.values()])
         return (implementation if is_traced else original)(*args, **keywords)
 
     # The code runs among SciPy's globals, so it carries `choose` as a constant. It needs as many cells as the original.
@@ -110,8 +110,13 @@ class _Numpy(ModuleType):
     """Functions that are written in C have no code to replace, so these are caught as they are looked up."""
 
     def __getattribute__(self, name: str) -> Any:
-        if name in _ATTRIBUTES and threading.get_ident() in _tracing_threads and is_users(sys._getframe(1)):
-            return _ATTRIBUTES[name]
+        if name in _ATTRIBUTES and is_intercepting():
+            replacement, is_for_scipy = _ATTRIBUTES[name]
+            frame = sys._getframe(1)
+            # A module that is being imported would keep what it got.
+            is_scipys = frame.f_globals.get("__name__", "").startswith("scipy.") and frame.f_code.co_name != "<module>"
+            if is_users(frame) or (is_for_scipy and is_scipys):
+                return replacement
         return ModuleType.__getattribute__(self, name)
 
 
@@ -120,7 +125,7 @@ class _Dot:
 
     def __get__(self, array: Any, owner: type | None = None) -> Any:
         method = _NUMPYS_DOT.__get__(array, owner)
-        if array is None or threading.get_ident() not in _tracing_threads:
+        if array is None or not is_intercepting():
             return method
         return lambda b, *rest, **keywords: RULES[np.dot](array, b) if holds_traced(b) else method(b, *rest, **keywords)
 

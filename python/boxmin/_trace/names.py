@@ -1,7 +1,8 @@
-"""Lets a function use `float`, `max`, `min` and the module `math` on traced values.
+"""Lets a function use `float`, `sum`, `max`, `min` and the module `math` on traced values.
 
-Those are written in C, and turn their arguments into plain numbers. So the trace runs a copy of the function, in whose
-globals the names mean versions that take a stand-in too. The functions that it calls by name are copied likewise.
+Those are written in C, and turn their arguments into plain numbers or take them apart. So the trace runs a copy of the
+function, in whose globals the names mean versions that take a stand-in too. The functions that it calls by name are
+copied likewise.
 """
 
 import builtins
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from .errors import LIBRARIES
-from .traced import RULES, Traced, holds_traced, traced
+from .traced import RULES, Filled, Traced, holds_traced, traced
 
 #: So many functions are looked into, which ends the search in a large library.
 MAX_FUNCTIONS = 100
@@ -43,6 +44,13 @@ def _extreme(builtin: Callable[..., Any], name: str, *args: Any, **keywords: Any
     return reduce(RULES[name], map(traced, values))
 
 
+def _sum(builtin: Callable[..., Any], values: Any, *args: Any, **keywords: Any) -> Any:
+    if isinstance(values, Traced | Filled):
+        return sum([np.sum(values, 0)], *args, **keywords)
+    values = list(values)
+    return (sum if holds_traced(values) else builtin)(values, *args, **keywords)
+
+
 def _from_math(function: Callable[..., Any], name: str, *args: Any) -> Any:
     if not holds_traced(args):
         return function(*args)
@@ -62,6 +70,7 @@ _UFUNCS = {
 }
 _VERSIONS: dict[Any, Any] = {
     float: _Float,
+    **{builtin: partial(_sum, builtin) for builtin in (sum, math.fsum)},
     max: partial(_extreme, max, "maximum"),
     min: partial(_extreme, min, "minimum"),
     **{getattr(math, own): partial(_from_math, getattr(math, own), name) for own, name in _UFUNCS.items()},

@@ -15,6 +15,7 @@ from . import (
     shapes,
     sparse,
     special,
+    spectra,
 )
 
 __all__ = [
@@ -32,4 +33,5 @@ __all__ = [
     "shapes",
     "sparse",
     "special",
+    "spectra",
 ]

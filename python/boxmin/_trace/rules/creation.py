@@ -53,14 +53,16 @@ def _zeros_like(array: Any, dtype: Any = None, *_: Any, shape: Any = None, **key
 
 for _name in "zeros", "ones", "eye", "identity", "zeros_like", "ones_like", "linspace", "arange":
     replace_in_numpy(_name, _make)
+# With these, those of SciPy's functions that are plain NumPy can be traced through.
 for _name in "array", "asarray", "asanyarray", "ascontiguousarray":
-    replace_in_numpy(_name, _convert)
+    replace_in_numpy(_name, _convert, is_for_scipy=True)
 # Entries that are never written are 0, and not what the memory held.
 replace_in_numpy("empty", lambda _, *args, **keywords: _make(np.zeros, *args, **keywords))
 replace_in_numpy("empty_like", lambda _, *args, **keywords: _make(np.zeros_like, *args, **keywords))
 replace_in_numpy("full", _full)
 replace_in_numpy("full_like", _full_like)
 
+rule(np.result_type)(lambda *args: np.result_type(*(own.dtype if holds_traced(own) else own for own in args)))
 rule(np.zeros_like, np.empty_like)(_zeros_like)
 rule(np.ones_like)(partial(_like, np.ones_like))
 rule(np.full_like)(partial(_full_like, np.full_like))

@@ -154,7 +154,7 @@ def logaddexp(a: Any, b: Any) -> Any:
     """Each branch is the whole function, so this has its true derivatives at ``a = b``."""
     is_b_higher = apply("less", a, b)
     high = select(is_b_higher, b, a)
-    return high + np.log(1 + np.exp(select(is_b_higher, a, b) - high))
+    return high + np.log1p(np.exp(select(is_b_higher, a, b) - high))
 
 
 @rule("expit")

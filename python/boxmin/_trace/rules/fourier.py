@@ -10,12 +10,17 @@ from ..errors import TraceError
 from ..interception import intercept
 from ..traced import rule
 from .complex import COMPLEX_RULES, as_complex
+from .spectra import Spectrum, forward, inverse
 
-#: The matrix takes the square of the length. Beyond this, calls of the function itself are faster.
+#: The matrix takes the square of the length. Beyond this, only a filter is traced.
 MAX_LENGTH = 256
 
 
 def _transform(function: Callable[..., Any], a: Any, n: Any = None, axis: int = -1, norm: Any = None, **_: Any) -> Any:
+    if isinstance(a, Spectrum):
+        return inverse(function, a, n, axis, norm)
+    if function in (np.fft.fft, np.fft.rfft) and max(np.shape(a)[axis], n or 0) > MAX_LENGTH:
+        return forward(function, a, n, axis, norm)
     z = as_complex(a).map(lambda part: np.moveaxis(part, axis, -1))
     if max(z.shape[-1], n or 0) > MAX_LENGTH:
         raise TraceError(f"a Fourier transform of more than {MAX_LENGTH} points is not supported")
