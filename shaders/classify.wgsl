@@ -1,6 +1,7 @@
 // What the kernels of a step share: their parameters, the bounds, and which of them are active.
 //
-// A dispatch covers one chunk of the variables, and every vector is bound to just that range.
+// A dispatch covers one chunk of the variables, and every vector is bound to just that range. The host prints
+// `unit_of`: the thresholds, the weights and the history are those of the variables divided by their units.
 
 // Mirrors `Parameters` in `step.rs`.
 struct Parameters {

@@ -20,7 +20,8 @@ fn main(group: u32, lane: u32) {
         return;
     }
     let x = old_x[i];
-    let g = old_gradient[i];
+    let unit = unit_of(i);
+    let g = old_gradient[i] * unit * unit;
     let bounds = bounds_of(i);
     let activity = classify(x, g, bounds, parameters.direction_threshold);
     if activity.anywhere {
@@ -32,7 +33,7 @@ fn main(group: u32, lane: u32) {
     for (var k = 0u; k < parameters.pair_count; k++) {
         let weight = weights[k];
         let pair = vec2<real>(history[u32(weight.slot) * chunk.len + i]);
-        direction += weight.s * pair.x + weight.y * pair.y;
+        direction += unit * (weight.s * pair.x + weight.y * pair.y);
     }
     // The projection is what zeroes a component that points out of the box.
     new_x[i] = project(x, direction, bounds);

@@ -6,10 +6,13 @@
 // 0, but only at run time. See `opaque`.
 var<private> hidden_zero: u32;
 
+// The host makes this a uniform if it cuts the dispatch into pieces.
+const FIRST_GROUP = 0u;
+
 // The workgroup's number. A long dispatch is folded into rows, so it may be past the end of the work.
 fn begin(workgroup: vec3<u32>, workgroup_counts: vec3<u32>) -> u32 {
     hidden_zero = workgroup.z;
-    return workgroup.y * workgroup_counts.x + workgroup.x;
+    return FIRST_GROUP + workgroup.y * workgroup_counts.x + workgroup.x;
 }
 
 // The greater of each pair, or their sum.

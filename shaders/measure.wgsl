@@ -31,14 +31,15 @@ fn contribution_of(i: u32) -> Contribution {
     // Every mask is a select: a variable that rests on a bound may have an infinite gradient, and 0 times that is NaN.
     let slopes = select(vec2<real>(), vec2(old_g, g) * s, moved);
     let y = select(g - old_g, ZERO, !moved & ((x == bounds.lower) | (x == bounds.upper)));
-    let free_gradient = select(g, ZERO, classify(x, g, bounds, parameters.threshold).anywhere);
+    let unit = unit_of(i);
+    let free_gradient = select(g, ZERO, classify(x, g * unit * unit, bounds, parameters.threshold).anywhere);
     let gradient_norm = select(abs(g), ZERO, classify(x, g, bounds, ZERO).anywhere);
     let optimality = select(abs(clamp(-g, bounds.lower - x, bounds.upper - x)), ZERO, bounds.lower == bounds.upper);
     return Contribution(
         vec4(slopes, abs(free_gradient), ZERO),
         vec4(optimality, gradient_norm, abs(x), ZERO),
-        vec2<f32>(vec2(parameters.s_scale * s, parameters.y_scale * y)),
-        free_gradient,
+        vec2<f32>(vec2(parameters.s_scale * (s / unit), parameters.y_scale * (y * unit))),
+        free_gradient * unit,
     );
 }
 

@@ -85,9 +85,10 @@ impl Bounds {
     }
 
     /// [`is_active`] for variable `i`.
+    #[inline]
     pub fn is_active(&self, i: usize, x: f64, gradient: f64, threshold: f64) -> bool {
-        let [x, gradient, lower, upper] = [x, gradient, self.lower[i], self.upper[i]].map(|v| Lanes::splat(Scalar, v));
-        is_active(x, gradient, [lower, upper], threshold).any()
+        let lane = |value| Lanes::splat(Scalar, value);
+        is_active(lane(x), lane(gradient), [lane(self.lower[i]), lane(self.upper[i])], threshold).any()
     }
 }
 

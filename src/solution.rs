@@ -126,7 +126,7 @@ impl Solution {
             "evaluations": self.evaluations,
             "method": self.method(),
             "methods": self.methods,
-            "device": if self.gpu.is_some() { Device::Gpu } else { Device::Cpu },
+            "device": if self.gpu.as_ref().is_some_and(GpuUsage::has_share) { Device::Gpu } else { Device::Cpu },
             "precision": self.precision,
             "seconds": self.seconds,
             "gpu": self.gpu,

@@ -3,30 +3,14 @@
 //! Most per-coordinate work is a [`Routine`], written once. The exception is [`Backend::try_step`], where nearly all
 //! the time of a large solve goes: each back end fuses it by hand.
 
+use super::level::{LevelPass, Shape};
+use super::vector::{Point, Vector};
 use crate::error::Result;
 use crate::program::Routine;
-
-/// A vector on the device, with one entry per variable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Vector(pub usize);
-
-impl Vector {
-    /// The bounds, which are only read. On a GPU an absent bound is a huge finite number, since shaders may not see
-    /// infinities: compare with a bound or subtract it, but do not multiply it.
-    pub const LOWER: Self = Self(0);
-    pub const UPPER: Self = Self(1);
-}
 
 /// A routine that a back end has compiled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Loaded(pub usize);
-
-/// A point of the box and the gradient there.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Point {
-    pub x: Vector,
-    pub gradient: Vector,
-}
 
 /// How far a point is from stationary.
 ///
@@ -55,8 +39,7 @@ pub enum Direction<'a> {
         threshold: f64,
         gradient: f64,
         pairs: &'a [Weights],
-        /// With these, the thresholds, the weights and the history are those of the variables `x / units`. A GPU takes
-        /// none.
+        /// With these, the thresholds, the weights and the history are those of the variables `x / units`.
         units: Option<Vector>,
     },
 }
@@ -126,11 +109,24 @@ pub trait Backend: Send {
     /// The number of variables, which is at least 1.
     fn len(&self) -> usize;
 
-    /// The relative rounding error of the device's arithmetic.
+    /// The relative rounding error of the objective's values.
     fn epsilon(&self) -> f64;
 
+    /// Whether this is the CPU, where reading a vector costs no wait.
+    fn is_host(&self) -> bool;
+
+    /// Whether a [`Direction::Combination`] may have units.
+    fn takes_units(&self) -> bool {
+        true
+    }
+
     /// A new vector of zeros.
-    fn vector(&mut self) -> Result<Vector>;
+    fn vector(&mut self) -> Result<Vector> {
+        self.vector_of_len(self.len())
+    }
+
+    /// One of any length, such as the registers of a [`Kernel`](crate::program::Kernel).
+    fn vector_of_len(&mut self, len: usize) -> Result<Vector>;
 
     fn write(&mut self, vector: Vector, values: &[f64]) -> Result<()>;
 
@@ -146,6 +142,12 @@ pub trait Backend: Send {
         self.read(x, values)
     }
 
+    /// The vector that a model's routine takes for the point `x`, until the next call. A back end may hold its points
+    /// as offsets from another.
+    fn position(&mut self, x: Vector) -> Result<Vector> {
+        Ok(x)
+    }
+
     fn load(&mut self, routine: &Routine) -> Result<Loaded>;
 
     /// Runs a routine. `scalars` may be shorter than the routine's array. A call with no results need not wait.
@@ -159,6 +161,15 @@ pub trait Backend: Send {
 
     /// Gives up the pairs, and their memory if the device can.
     fn release_history(&mut self) {}
+
+    /// Makes room for the levels of a multigrid. False if the device cannot hold so large a grid.
+    fn reserve_levels(&mut self, shape: Shape) -> Result<bool>;
+
+    /// Gives up the levels, and their memory if the device can.
+    fn release_levels(&mut self) {}
+
+    /// Runs a pass over a level. It need not wait.
+    fn level_pass(&mut self, pass: LevelPass) -> Result<()>;
 
     /// Projects a step onto the box, evaluates there, and measures the result.
     fn try_step(&mut self, step: Step) -> Result<Trial>;

@@ -1,6 +1,7 @@
 //! Per-coordinate work at a point of the box: a formula in, a routine on any device out.
 
-use super::interface::{Backend, Loaded, Point, Vector};
+use super::interface::{Backend, Loaded};
+use super::vector::{Point, Vector};
 use crate::error::Result;
 use crate::program::{Kernel, Value};
 

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use super::interface::{Backend, Measures, Point, Step, Trial};
+use super::interface::{Backend, Measures, Step, Trial};
+use super::vector::Point;
 use crate::error::Result;
 
 const MAX_TRIALS: usize = 60;

@@ -1,7 +1,5 @@
 //! The main loop: a method steps on one device until there is a reason to look at its point.
 
-use std::time::Instant;
-
 use crate::backend::{Backend, State};
 use crate::error::Result;
 use crate::method::Stepper;
@@ -9,10 +7,13 @@ use crate::progress::{IterationSummary, Monitor};
 use crate::termination::{Pause, Rule, Status};
 
 /// A step is progress if the objective falls by so many rounding errors, or the gradient to this share of its least.
-const VISIBLE_FALL: f64 = 8.0;
+pub const VISIBLE_FALL: f64 = 8.0;
 const VISIBLE_FLATTENING: f64 = 0.9;
 /// f32 gets so many times less patience than f64, which may follow it.
 const F32_IMPATIENCE: u64 = 5;
+
+/// Is asked after each step whether a checkpoint is due.
+pub type Schedule<'a> = dyn FnMut(&State, &dyn Stepper) -> bool + 'a;
 
 pub struct Descent<'a> {
     stepper: Box<dyn Stepper + 'a>,
@@ -26,6 +27,8 @@ pub struct Descent<'a> {
     changed_in_vain: bool,
     /// The iteration at which to pause for a review, if any. It doubles each time.
     pub review: Option<u64>,
+    /// Whether a stall first has the stepper change course.
+    pub changes_course: bool,
 }
 
 impl<'a> Descent<'a> {
@@ -40,6 +43,7 @@ impl<'a> Descent<'a> {
             idle_steps: 0,
             changed_in_vain: false,
             review: None,
+            changes_course: true,
         }
     }
 
@@ -50,8 +54,9 @@ impl<'a> Descent<'a> {
         state: &mut State,
         rule: &Rule,
         monitor: &mut Monitor,
-        checkpoint: Option<Instant>,
+        schedule: &mut Schedule,
     ) -> Result<Pause> {
+        let mut is_due = false;
         let pause = loop {
             let wants_digits = rule.tol.is_none() && self.stepper.is_inaccurate();
             let pause = if rule.measure(&state.measures) <= state.goal && !wants_digits {
@@ -60,11 +65,12 @@ impl<'a> Descent<'a> {
                 Pause::Ended(Status::Unbounded)
             } else if let Some(status) = monitor.exhausted() {
                 Pause::Ended(status)
-            } else if checkpoint.is_some_and(|time| Instant::now() >= time) {
+            } else if is_due {
                 break Pause::Checkpoint;
             } else if self.review.is_some_and(|review| monitor.iterations >= review) {
                 Pause::Review
             } else if self.step(backend, state, monitor)? {
+                is_due = schedule(state, &*self.stepper);
                 continue;
             } else {
                 Pause::Ended(monitor.exhausted().unwrap_or(Status::Stalled))
@@ -85,6 +91,24 @@ impl<'a> Descent<'a> {
         Ok(pause)
     }
 
+    /// Whether the stepper cannot go on unless it is on the CPU.
+    pub fn needs_cpu(&self) -> bool {
+        self.stepper.needs_cpu()
+    }
+
+    /// Returns the state to the best point that it has visited.
+    pub fn settle(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
+        self.stepper.settle(backend, state).map(drop)
+    }
+
+    /// Forgets the steps that made no progress, once the arithmetic has more digits.
+    pub fn renew_patience(&mut self) {
+        self.best_value = f64::INFINITY;
+        self.best_gradient_norm = f64::INFINITY;
+        self.idle_steps = 0;
+        self.changed_in_vain = false;
+    }
+
     /// Takes a step and reports it. False if the stepper has stalled.
     fn step(&mut self, backend: &mut dyn Backend, state: &mut State, monitor: &mut Monitor) -> Result<bool> {
         if self.is_idling(backend.epsilon()) || !self.stepper.step(backend, state)? {
@@ -103,7 +127,11 @@ impl<'a> Descent<'a> {
     }
 
     fn change_course(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        let changes = !self.changed_in_vain && self.stepper.change_course(backend, state)?;
+        let hands_over = self.needs_cpu() && !backend.is_host();
+        let changes = self.changes_course
+            && !hands_over
+            && !self.changed_in_vain
+            && self.stepper.change_course(backend, state)?;
         if changes {
             self.useful_steps = 0;
             self.idle_steps = 0;

@@ -2,7 +2,7 @@
 
 use super::large::{LargeExamination, narrow_band};
 use super::local::LocalBox;
-use crate::backend::Backend;
+use crate::backend::{Backend, State};
 use crate::derivatives::{Derivatives, MAX_VARIABLES, work};
 use crate::error::Result;
 use crate::progress::Monitor;
@@ -17,11 +17,15 @@ const SOLVE_TRIALS: f64 = 2000.0;
 const FIRST_REVIEW: u64 = 200;
 /// A review takes place if so many of its steps cost no more than the solve so far.
 const REVIEW_STEPS: f64 = 3.0;
+/// With fewer products than this, it takes longer to send a check to the GPU than to do it.
+const GPU_PRODUCTS: f64 = 10.0;
 
 pub struct Examination<'a> {
     pub derivatives: &'a Derivatives,
     /// False if only a GPU's f32 may move the point.
     pub may_step: bool,
+    /// A GPU that is at the checker's point.
+    pub gpu: Option<(&'a mut dyn Backend, &'a mut State)>,
 }
 
 impl Examination<'_> {
@@ -33,7 +37,7 @@ impl Examination<'_> {
 
 impl Examiner for Examination<'_> {
     fn examine(&mut self, checker: &mut Checker, monitor: &mut Monitor, occasion: Occasion) -> Result<Option<Finding>> {
-        let &mut Self { derivatives, may_step } = self;
+        let &mut Self { derivatives, may_step, .. } = self;
         let len = checker.cpu.len();
         let program = derivatives.program();
         let spent = monitor.evaluations as f64 * work::trial(len, program);
@@ -58,9 +62,13 @@ impl Examiner for Examination<'_> {
             let is_stationary = occasion == Occasion::Stationary;
             return Ok(Some(sqp::refine(&mut problem, start, &mut Vec::new(), baseline, is_stationary)));
         }
-        match occasion {
-            Occasion::Review => Ok(None),
-            _ => LargeExamination::new(checker, derivatives, may_step)?.run(monitor, occasion, budget, free.max(spent)),
+        if occasion == Occasion::Review {
+            return Ok(None);
         }
+        // Where terms cancel, f32 would not see the least curvatures.
+        let is_dear = budget >= work::UNNOTICED.max(GPU_PRODUCTS * work::product(len, program));
+        let gpu = self.gpu.take().filter(|_| is_dear && !is_doubtful && program.is_some());
+        let gpu = gpu.map(|(backend, state)| (backend as &mut dyn Backend, state));
+        LargeExamination::new(checker, derivatives, may_step, gpu)?.run(monitor, occasion, budget, free.max(spent))
     }
 }

@@ -4,13 +4,14 @@
 //! much, conjugate gradients give a gain that grows towards the true one. Both add the diagonal of Coleman and Li
 //! (1996), so that a variable gains only as far as its bound.
 
-use crate::backend::{Backend, Direction, Point, State, Vector, vectors};
+use super::gpu_products::GpuProducts;
+use crate::backend::{Backend, Direction, State, Vector, vectors};
 use crate::cpu::CpuBackend;
 use crate::derivatives::{Derivatives, work};
 use crate::error::Result;
 use crate::linalg::{
-    BandedHessian, ConjugateGradients, Equilibration, HessianProduct, NewtonSystem, PROBE_COUNT, Truncation, largest,
-    refined_step,
+    BandedHessian, ConjugateGradients, Equilibration, Factorization, HessianProduct, NewtonSystem, PROBE_COUNT,
+    Truncation, largest, refined_step,
 };
 use crate::method::{LineSearch, made};
 use crate::program::{Program, degrees};
@@ -58,17 +59,36 @@ pub struct LargeExamination<'a, 'c, 'f> {
     /// A direction of negative curvature that a factor has found at the point.
     way_down: Option<Vector>,
     may_step: bool,
+    /// A GPU, while it is at the point. Its products are set up when they are first needed.
+    gpu: Option<(&'a mut dyn Backend, &'a mut State)>,
+    gpu_products: Option<GpuProducts<'a>>,
 }
 
 impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
     /// Takes the memory of the main method, which has to begin again if the solve goes on.
-    pub fn new(checker: &'a mut Checker<'c, 'f>, derivatives: &'a Derivatives, may_step: bool) -> Result<Self> {
+    pub fn new(
+        checker: &'a mut Checker<'c, 'f>,
+        derivatives: &'a Derivatives,
+        may_step: bool,
+        gpu: Option<(&'a mut dyn Backend, &'a mut State)>,
+    ) -> Result<Self> {
         checker.release_method();
         let products = HessianProduct::new(checker.cpu, derivatives.hessian_product())?;
         let [scale, shift, direction] = vectors(checker.cpu)?;
         checker.cpu.values_mut(scale).fill(1.0);
         let system = NewtonSystem { scale, shift, direction, typical: 1.0 };
-        Ok(Self { checker, derivatives, products, system, cg: None, equilibration: None, way_down: None, may_step })
+        Ok(Self {
+            checker,
+            derivatives,
+            products,
+            system,
+            cg: None,
+            equilibration: None,
+            way_down: None,
+            may_step,
+            gpu,
+            gpu_products: None,
+        })
     }
 
     /// A check may take `budget` work. Once it has failed, each step may take `step_budget`. `None` if the point is not
@@ -115,6 +135,7 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
             }
             is_progress = patience.allows(gain, before - self.checker.state.value, &scales);
             budget = step_budget;
+            (self.gpu, self.gpu_products) = (None, None);
         }
         Ok(Some(Finding::Unfinished(comparison)))
     }
@@ -144,7 +165,7 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         if let Some(half_bandwidth) = program.and_then(narrow_band) {
             let mut band = BandedHessian::new(len, half_bandwidth);
             band.update(*cpu, state, &self.products, &mut self.system)?;
-            return self.solve_with_damping(|cpu, state, system| band.solve(cpu, state, system));
+            return self.solve_with_damping(&mut band);
         }
         let is_dear = || work::analysis(len, program) > budget || self.derivatives.least_hessian_work() > budget;
         if !self.derivatives.is_hessian_analysed() && is_dear() {
@@ -155,7 +176,7 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         let hessian = hessian.filter(|own| own.has_factor() || own.update_work + own.solve_work <= budget);
         let Some(mut hessian) = hessian else { return Ok(false) };
         hessian.update(*cpu, state, &self.products, &mut self.system)?;
-        let is_definite = self.solve_with_damping(|cpu, state, system| hessian.solve(cpu, state, system))?;
+        let is_definite = self.solve_with_damping(&mut *hessian)?;
         if is_definite {
             self.refine_direction(&mut |vector| hessian.solve_again(vector));
         }
@@ -182,13 +203,10 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         cpu.values_mut(direction).copy_from_slice(&step);
     }
 
-    fn solve_with_damping(
-        &mut self,
-        mut solve: impl FnMut(&mut dyn Backend, &State, NewtonSystem) -> Result<bool>,
-    ) -> Result<bool> {
+    fn solve_with_damping(&mut self, factor: &mut dyn Factorization) -> Result<bool> {
         for damping in DAMPINGS {
             self.set_shift(damping);
-            if solve(self.checker.cpu, &self.checker.state, self.system)? {
+            if factor.solve(self.checker.cpu, &self.checker.state, self.system)? {
                 return Ok(true);
             }
         }
@@ -196,29 +214,28 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         while damping < MAX_DAMPING && !self.checker.state.is_out_of_time() {
             damping *= DAMPING_GROWTH;
             self.set_shift(damping);
-            if solve(self.checker.cpu, &self.checker.state, self.system)? {
-                self.way_down = Some(self.inverse_iteration(&mut solve)?);
-                return Ok(damping <= SLIGHT_DAMPING && solve(self.checker.cpu, &self.checker.state, self.system)?);
+            if factor.solve(self.checker.cpu, &self.checker.state, self.system)? {
+                self.way_down = Some(self.inverse_iteration(factor)?);
+                return Ok(damping <= SLIGHT_DAMPING);
             }
         }
         Ok(false)
     }
 
-    /// The direction of least curvature, relative to the scales.
-    fn inverse_iteration(
-        &mut self,
-        mut solve: impl FnMut(&mut dyn Backend, &State, NewtonSystem) -> Result<bool>,
-    ) -> Result<Vector> {
+    /// The direction of least curvature, relative to the scales, from the factor as it is.
+    fn inverse_iteration(&mut self, factor: &mut dyn Factorization) -> Result<Vector> {
         let pull = self.random_pull()?;
-        let NewtonSystem { scale, direction, .. } = self.system;
-        let Checker { cpu, state, .. } = self.checker;
-        let pulled = State { current: Point { gradient: pull, ..state.current }, ..*state };
+        let cpu = &mut *self.checker.cpu;
+        let [scale, shift] = [self.system.scale, self.system.shift].map(|vector| cpu.values(vector));
+        let mut force: Vec<_> =
+            cpu.values(pull).iter().zip(shift).map(|(pull, &shift)| if shift < 0.0 { 0.0 } else { -pull }).collect();
+        let mut direction = Vec::new();
         for _ in 0..INVERSE_ITERATIONS {
-            solve(*cpu, &pulled, self.system)?;
-            let length = largest(cpu.values(direction));
-            cpu.rewrite(pull, |cpu, i| -cpu.values(scale)[i] * cpu.values(direction)[i] / length);
+            direction = factor.solve_again(&force);
+            let length = largest(&direction);
+            force = direction.iter().zip(scale).map(|(entry, scale)| scale * entry / length).collect();
         }
-        cpu.rewrite(pull, |cpu, i| cpu.values(direction)[i]);
+        cpu.write(pull, &direction)?;
         Ok(pull)
     }
 
@@ -239,23 +256,40 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
     }
 
     fn solve_by_products(&mut self, product_count: usize) -> Result<()> {
+        let rounds = ROUNDS.min(product_count / (SCALING_SHARE * PROBE_COUNT));
+        if let Some((backend, state)) = self.gpu.take() {
+            self.gpu_products = Some(GpuProducts::new(backend, state, self.derivatives)?);
+        }
         let Checker { cpu, state, .. } = self.checker;
-        let spare = made(&mut self.cg, || ConjugateGradients::new(*cpu))?.vectors;
-        for _ in 0..ROUNDS.min(product_count / (SCALING_SHARE * PROBE_COUNT)) {
-            let equilibration = made(&mut self.equilibration, || Equilibration::new(*cpu, true))?;
-            self.system.typical = equilibration.rescale(*cpu, state, &self.products, self.system.scale, spare)?;
+        match &mut self.gpu_products {
+            _ if rounds == 0 => {}
+            Some(gpu) => gpu.rescale(cpu, &mut self.system, rounds)?,
+            None => {
+                let spare = made(&mut self.cg, || ConjugateGradients::new(*cpu))?.vectors;
+                let equilibration = made(&mut self.equilibration, || Equilibration::new(*cpu, true))?;
+                for _ in 0..rounds {
+                    self.system.typical =
+                        equilibration.rescale(*cpu, state, &self.products, self.system.scale, spare)?;
+                }
+            }
         }
         self.set_shift(0.0);
         self.conjugate_gradients(self.checker.state.current.gradient, product_count / 2).map(drop)
     }
 
-    /// Whether they met a direction with no positive curvature, which is then their search vector.
-    fn conjugate_gradients(&mut self, gradient: Vector, product_count: usize) -> Result<bool> {
+    /// Returns a direction with no positive curvature, if they meet one.
+    fn conjugate_gradients(&mut self, gradient: Vector, product_count: usize) -> Result<Option<Vector>> {
         let Checker { cpu, state, .. } = self.checker;
-        let cg = made(&mut self.cg, || ConjugateGradients::new(*cpu))?;
         let truncation = Truncation { forcing: FORCING, products: product_count.max(LEAST_PRODUCTS) };
-        let end = cg.solve_against(*cpu, state, &self.products, None, (self.system, gradient), truncation)?;
-        Ok(end.is_some_and(|end| end.is_indefinite))
+        if let Some(gpu) = &mut self.gpu_products
+            && gpu.solve(cpu, (self.system, gradient), truncation)?
+        {
+            return Ok(None);
+        }
+        let cg = made(&mut self.cg, || ConjugateGradients::new(*cpu))?;
+        let end = cg.solve(*cpu, state, &self.products, None, (self.system, gradient), truncation)?;
+        let [_, search] = cg.vectors;
+        Ok(end.filter(|end| end.is_indefinite).map(|_| search))
     }
 
     fn free_sum(&self, term: impl Fn(usize) -> f64) -> f64 {
@@ -305,9 +339,8 @@ impl<'a, 'c, 'f> LargeExamination<'a, 'c, 'f> {
         let pull = self.random_pull()?;
         let is_quadratic = self.derivatives.program().is_some_and(|program| degrees(program).0 <= 2);
         let least_products = if is_quadratic { LEAST_PRODUCTS } else { SYMMETRY_PRODUCTS };
-        let is_indefinite = self.conjugate_gradients(pull, least_products.max(product_count / 2))?;
-        let [_, search] = self.cg.as_ref().expect("they have run").vectors;
-        Ok(is_indefinite && self.falls_along(search, least)?)
+        let way_down = self.conjugate_gradients(pull, least_products.max(product_count / 2))?;
+        way_down.map_or(Ok(false), |way_down| self.falls_along(way_down, least))
     }
 
     fn falls_along(&mut self, search: Vector, least: f64) -> Result<bool> {

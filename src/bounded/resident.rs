@@ -56,10 +56,7 @@ impl Resident {
     fn new(gpu: &Gpu, float: Float, objective: gpu::Objective, bounds: &Bounds, history: usize) -> Result<Self> {
         let byte_len = gpu::bytes_needed(float, objective, bounds.len(), State::VECTOR_COUNT, history + 1);
         log::info!("solving on {} in {float:?}, with about {} MiB", gpu.adapter().name, byte_len >> 20);
-        // No interface tells a GPU's free memory, so there the allocations decide. A software adapter takes the host's.
-        if gpu.adapter().is_software {
-            crate::memory::require(byte_len)?;
-        }
+        gpu.require(byte_len)?;
         let mut backend = GpuBackend::new(gpu, float, objective, &bounds.lower, &bounds.upper)?;
         if std::env::var_os("BOXMIN_TIME_KERNELS").is_some() {
             backend.time_kernels()?;

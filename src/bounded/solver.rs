@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use super::contest::Verdict;
 use super::covariance::covariance;
-use super::fallback::Fallback;
+use super::fallback::{Fallback, Placement};
 use super::resident::Residents;
 use crate::backend::Backend;
 use crate::bounds::Bounds;
@@ -12,7 +13,7 @@ use crate::derivatives::Derivatives;
 use crate::error::Result;
 use crate::gpu::{self, Float, Gpu, GpuBackend};
 use crate::linalg::Covariance;
-use crate::options::Options;
+use crate::options::{Method, Options, Precision};
 use crate::program::{Graph, Program};
 use crate::progress::Monitor;
 use crate::solution::FinalPoint;
@@ -53,6 +54,7 @@ pub struct BoxSolver<'f> {
     pub derivatives: Derivatives,
     cpu: CpuBackend<'f>,
     residents: Residents,
+    verdict: Option<((Method, Precision), Verdict)>,
     wgsl: Option<Arc<Wgsl>>,
 }
 
@@ -61,13 +63,19 @@ impl<'f> BoxSolver<'f> {
         let derivatives = Derivatives::new(program);
         let gradient = derivatives.gradient().expect("a program has a gradient");
         let cpu = CpuBackend::new(cpu::Objective::Routine(gradient), &bounds.lower, &bounds.upper)?;
-        Ok(Self { derivatives, cpu, residents: Residents::default(), wgsl: None })
+        Ok(Self { derivatives, cpu, residents: Residents::default(), verdict: None, wgsl: None })
     }
 
     pub fn for_function(function: Box<Function<'f>>, bounds: &Bounds) -> Self {
         let cpu = CpuBackend::new(cpu::Objective::Function(function), &bounds.lower, &bounds.upper);
         let cpu = cpu.expect("a function has nothing to compile");
-        Self { derivatives: Derivatives::opaque(bounds.len()), cpu, residents: Residents::default(), wgsl: None }
+        Self {
+            derivatives: Derivatives::opaque(bounds.len()),
+            cpu,
+            residents: Residents::default(),
+            verdict: None,
+            wgsl: None,
+        }
     }
 
     /// The CPU cannot evaluate a shader, so its checks call one too, in the adapter's widest arithmetic. A failure
@@ -96,12 +104,12 @@ impl<'f> BoxSolver<'f> {
     pub fn solve(
         &mut self,
         start: Start,
-        gpu: Option<&Gpu>,
+        placement: &Placement,
         options: &Options,
         monitor: &mut Monitor,
     ) -> Result<Outcome> {
         self.cpu.set_workers(Workers::new(options.threads));
-        let outcome = self.minimize(start, gpu, options, monitor);
+        let outcome = self.minimize(start, placement, options, monitor);
         self.cpu.release_vectors(0);
         self.cpu.release_history();
         self.derivatives.release_factor();
@@ -111,22 +119,19 @@ impl<'f> BoxSolver<'f> {
     fn minimize(
         &mut self,
         start: Start,
-        gpu: Option<&Gpu>,
+        placement: &Placement,
         options: &Options,
         monitor: &mut Monitor,
     ) -> Result<Outcome> {
-        let Self { derivatives, cpu, residents, wgsl } = self;
+        let Self { derivatives, cpu, residents, verdict, wgsl } = self;
         let mut checker = Checker::new(cpu, options.tol, start.cold.unwrap_or(start.x), monitor.deadline)?;
         if !checker.begin(start.x, start.cold.is_some())? {
             monitor.evaluations += checker.state.evaluations;
             return Ok(Outcome::NotFinite(not_finite(&checker)));
         }
         let objective = derivatives.gradient().map(gpu::Objective::Routine).or(wgsl.as_deref().map(Wgsl::objective));
-        let mut fallback = Fallback { options, derivatives, residents };
-        let termination = match gpu.zip(objective) {
-            Some((gpu, objective)) => fallback.starting_on_gpu(gpu, objective, &mut checker, monitor)?,
-            None => fallback.on_cpu(&mut checker, monitor)?,
-        };
+        let mut fallback = Fallback { options, derivatives, objective, residents, verdict };
+        let termination = fallback.solve(placement, &mut checker, monitor)?;
         let Checker { cpu, state, .. } = checker;
         monitor.evaluations += state.evaluations;
         cpu.release_history();

@@ -33,7 +33,11 @@ pub enum Command {
     /// Load a model, and report its size and its values at the start
     Check(Input),
     /// List the CPU and every GPU adapter
-    Devices,
+    Devices {
+        /// Compare each adapter's results and speed with the CPU's; the exit status is 1 if one is wrong
+        #[arg(long)]
+        check: bool,
+    },
 }
 
 #[derive(Args)]

@@ -3,10 +3,12 @@
 use serde_json::json;
 
 use super::arguments::Input;
+use super::device_check::Report;
 use super::load;
-use super::output::{SUCCESS, say};
+use super::output::{NOT_CONVERGED, SUCCESS, say};
 use crate::Result;
 use crate::cpu::Workers;
+use crate::gpu::{Adapter, Gpu};
 use crate::simd::instruction_set;
 
 const MIB: u64 = 1 << 20;
@@ -38,24 +40,43 @@ pub fn check(input: &Input, json: bool) -> Result<u8> {
     Ok(SUCCESS)
 }
 
-pub fn devices(json: bool) -> u8 {
+/// With `checks`, the exit status is 1 if an adapter fails.
+pub fn devices(checks: bool, json: bool) -> u8 {
     let threads = Workers::new(None).count();
     let simd = instruction_set();
-    let adapters = crate::adapters();
+    let found: Box<dyn Iterator<Item = _>> = match checks {
+        true => Box::new(Gpu::open_each().map(|(adapter, gpu)| (adapter, Some(Report::new(gpu))))),
+        false => Box::new(crate::adapters().into_iter().map(|adapter| (adapter, None))),
+    };
+    if !json {
+        say(format!("cpu  {threads} threads, {simd}, f64"));
+    }
+    let mut adapters = Vec::new();
+    let mut status = SUCCESS;
+    for (adapter, report) in found {
+        let mut entry = json!(adapter);
+        if let Some(report) = &report {
+            entry["check"] = json!(report);
+            status = if report.failure.is_some() { NOT_CONVERGED } else { status };
+        }
+        adapters.push(entry);
+        if !json {
+            describe(&adapter, report);
+        }
+    }
     if json {
         say(json!({"cpu": {"threads": threads, "simd": simd, "has_f64": true}, "adapters": adapters}));
-        return SUCCESS;
-    }
-    say(format!("cpu  {threads} threads, {simd}, f64"));
-    for adapter in &adapters {
-        let floats = if adapter.has_f64 { "f32 and f64" } else { "f32 only" };
-        let kind = if adapter.is_software { "software" } else { "hardware" };
-        say(format!("gpu  {}: {}, {kind}, {floats}", adapter.name, adapter.backend));
-        let [buffer, binding] = [adapter.max_buffer_bytes, adapter.max_binding_bytes].map(|bytes| bytes / MIB);
-        say(format!("     buffers of {buffer} MiB, {} bindings of {binding} MiB", adapter.max_bindings));
-    }
-    if adapters.is_empty() {
+    } else if adapters.is_empty() {
         say("gpu  no adapter found");
     }
-    SUCCESS
+    status
+}
+
+fn describe(adapter: &Adapter, report: Option<Report>) {
+    let floats = if adapter.has_f64 { "f32 and f64" } else { "f32 only" };
+    let kind = if adapter.is_software { "software" } else { "hardware" };
+    say(format!("gpu  {}: {}, {kind}, {floats}", adapter.name, adapter.backend));
+    let [buffer, binding] = [adapter.max_buffer_bytes, adapter.max_binding_bytes].map(|bytes| bytes / MIB);
+    say(format!("     buffers of {buffer} MiB, {} bindings of {binding} MiB", adapter.max_bindings));
+    report.iter().flat_map(Report::lines).for_each(|line| say(format!("     {line}")));
 }

@@ -3,6 +3,7 @@
 mod ampl;
 mod arguments;
 mod batch;
+mod device_check;
 mod history;
 mod inspect;
 mod load;
@@ -55,7 +56,7 @@ fn run(arguments: Vec<OsString>) -> Result<u8> {
             false => batch::run(solve, arguments.json),
         }),
         Command::Check(input) => inspect::check(input, arguments.json),
-        Command::Devices => Ok(inspect::devices(arguments.json)),
+        Command::Devices { check } => Ok(inspect::devices(*check, arguments.json)),
     }
 }
 

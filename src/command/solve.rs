@@ -78,7 +78,6 @@ pub fn summarise(solution: &Solution) {
     let Solution { status, message, objective, optimality, iterations, evaluations, precision, x, .. } = solution;
     let on_bounds = (0..x.len()).filter(|&i| x[i] == solution.lower[i] || x[i] == solution.upper[i]).count();
     let methods: Vec<_> = solution.methods.iter().map(ToString::to_string).collect();
-    let device = solution.gpu.as_ref().map_or("the CPU", |gpu| &gpu.adapter);
     say(format!("{status}: {message}"));
     say(format!("  objective    {objective:?}"));
     say(format!("  optimality   {optimality:.2e}"));
@@ -87,7 +86,13 @@ pub fn summarise(solution: &Solution) {
         say(format!("  constraints  {count}, violated by at most {:.2e}", solution.infeasibility));
     }
     say(format!("  iterations   {iterations}, with {evaluations} evaluations"));
-    say(format!("  method       {} on {device}, in {precision}", methods.join(", then ")));
+    match &solution.gpu {
+        None => say(format!("  method       {} on the CPU, in {precision}", methods.join(", then "))),
+        Some(usage) => {
+            say(format!("  method       {}", methods.join(", then ")));
+            usage.describe(*iterations).iter().for_each(|share| say(format!("  device       {share}")));
+        }
+    }
     say(format!("  seconds      {:.3} to set up, {:.3} to solve", solution.seconds.setup, solution.seconds.solve));
     if let Some(names) = solution.names.as_ref().filter(|_| x.len() <= LISTED_VARIABLES) {
         // Nothing tells whether another objective is a likelihood, so its errors are only in the JSON.

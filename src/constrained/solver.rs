@@ -4,12 +4,11 @@ use super::attempts::Attempts;
 use super::augmented_lagrangian::{AugmentedLagrangian, Subproblems};
 use super::context::Context;
 use super::scaled::Scaled;
-use crate::bounded::{NotFinite, Outcome, Start};
+use crate::bounded::{NotFinite, Outcome, Placement, Start};
 use crate::bounds::Bounds;
 use crate::cpu::Workers;
 use crate::derivatives::Functions;
 use crate::error::Result;
-use crate::gpu::Gpu;
 use crate::options::{Method, Options};
 use crate::program::{Graph, Program};
 use crate::progress::Monitor;
@@ -71,7 +70,7 @@ impl ConstrainedSolver {
         &mut self,
         Start { x: start, cold }: Start,
         methods: &[Method],
-        gpu: Option<Gpu>,
+        placement: Placement,
         options: &Options,
         monitor: &mut Monitor,
     ) -> Result<Outcome> {
@@ -85,7 +84,7 @@ impl ConstrainedSolver {
         };
         let scaled = scaled.as_mut().filter(|_| methods != [Method::AugmentedLagrangian]);
         let mut attempts =
-            Attempts::new(&mut context, methods, scaled, AugmentedLagrangian { subproblems, gpu }, options);
+            Attempts::new(&mut context, methods, scaled, AugmentedLagrangian { subproblems, placement }, options);
         context.monitor.setup = context.monitor.started.elapsed();
         let status = attempts.carry_out(&mut context)?;
 

@@ -7,9 +7,10 @@ use pulp::Arch;
 
 use super::buffer::Buffer;
 use super::history::{PairStore, ProductSums, TILE, Tile};
+use super::levels::Levels;
 use super::routine::{Argument, CpuRoutine};
 use super::step::{Advance, Measure, Recording, TiledBound, TiledDirection, TiledPoint};
-use crate::backend::{Backend, Direction, Loaded, Point, Products, Record, Step, Trial, Vector};
+use crate::backend::{Backend, Direction, LevelPass, Loaded, Point, Products, Record, Shape, Step, Trial, Vector};
 use crate::bounds::Bounds;
 use crate::error::Result;
 use crate::program::{Graph, Routine};
@@ -51,6 +52,7 @@ pub struct CpuBackend<'f> {
     /// Each with its [`Routine::fingerprint`].
     routines: Vec<(u64, CpuRoutine)>,
     history: PairStore,
+    levels: Option<Levels>,
     chunks: Vec<Chunk>,
     arch: Arch,
     workers: Workers,
@@ -76,6 +78,7 @@ impl<'f> CpuBackend<'f> {
             vectors: vec![Buffer::default(), Buffer::default()],
             routines: Vec::new(),
             history: PairStore::default(),
+            levels: None,
             chunks: (0..count).map(chunk).collect(),
             arch: Arch::new(),
             workers: Workers::new(None),
@@ -216,8 +219,9 @@ impl<'f> CpuBackend<'f> {
         move |slot, i| history.entry(slot, i)
     }
 
-    /// Frees every vector but the first so many that were made.
+    /// Frees the levels of a multigrid, and every vector but the first so many that were made.
     pub fn release_vectors(&mut self, kept: usize) {
+        self.levels = None;
         self.vectors.truncate(Vector::UPPER.0 + 1 + kept);
     }
 }
@@ -243,8 +247,12 @@ impl Backend for CpuBackend<'_> {
         f64::EPSILON
     }
 
-    fn vector(&mut self) -> Result<Vector> {
-        self.vectors.push(Buffer::zeros(self.len().next_multiple_of(TILE))?);
+    fn is_host(&self) -> bool {
+        true
+    }
+
+    fn vector_of_len(&mut self, len: usize) -> Result<Vector> {
+        self.vectors.push(Buffer::zeros(len.next_multiple_of(TILE))?);
         Ok(Vector(self.vectors.len() - 1))
     }
 
@@ -254,7 +262,8 @@ impl Backend for CpuBackend<'_> {
     }
 
     fn read(&mut self, vector: Vector, values: &mut [f64]) -> Result<()> {
-        values.copy_from_slice(self.values(vector));
+        let is_short = values.len() != self.len();
+        values.copy_from_slice(if is_short { &self.vectors[vector.0][..values.len()] } else { self.values(vector) });
         Ok(())
     }
 
@@ -298,6 +307,22 @@ impl Backend for CpuBackend<'_> {
 
     fn release_history(&mut self) {
         self.history = PairStore::default();
+    }
+
+    fn reserve_levels(&mut self, shape: Shape) -> Result<bool> {
+        self.levels = None;
+        self.levels = Some(Levels::new(shape)?);
+        Ok(true)
+    }
+
+    fn release_levels(&mut self) {
+        self.levels = None;
+    }
+
+    fn level_pass(&mut self, pass: LevelPass) -> Result<()> {
+        let levels = self.levels.as_mut().expect("the levels are reserved");
+        levels.run(pass, &mut self.vectors, self.arch, self.workers);
+        Ok(())
     }
 
     fn try_step(&mut self, step: Step) -> Result<Trial> {

@@ -10,6 +10,7 @@ mod compiled;
 mod history;
 mod instances;
 mod jacobian;
+mod levels;
 mod machine;
 mod products;
 mod routine;

@@ -4,7 +4,7 @@ use super::work;
 use crate::backend::{Backend, State};
 use crate::cpu::Jacobian;
 use crate::error::Result;
-use crate::linalg::{HessianProduct, NewtonSystem, SparseCholesky, Supernode};
+use crate::linalg::{Factorization, HessianProduct, NewtonSystem, SparseCholesky, Supernode};
 use crate::program::{Graph, Routine};
 
 /// The most multiplications that an update of a sparse Hessian may take. Each needs up to 30 bytes.
@@ -115,16 +115,16 @@ impl SparseHessian {
         system.typical = (scales.iter().map(|scale| scale.ln()).sum::<f64>() / scales.len() as f64).exp();
         backend.write(system.scale, &scales)
     }
+}
 
-    /// Applies the inverse of the equations that were last solved. `vector` is 0 for the variables that they left out.
-    pub fn solve_again(&mut self, vector: &[f64]) -> Vec<f64> {
+impl Factorization for SparseHessian {
+    fn solve_again(&mut self, vector: &[f64]) -> Vec<f64> {
         let mut solution = vector.to_vec();
         self.cholesky.solve(&mut solution);
         solution
     }
 
-    /// False if the equations are not positive definite.
-    pub fn solve(&mut self, backend: &mut dyn Backend, state: &State, system: NewtonSystem) -> Result<bool> {
+    fn solve(&mut self, backend: &mut dyn Backend, state: &State, system: NewtonSystem) -> Result<bool> {
         let len = backend.len();
         let mut shift = vec![0.0; len];
         let mut direction = vec![0.0; len];

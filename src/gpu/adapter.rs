@@ -11,6 +11,9 @@ const NEEDED_BINDINGS: u32 = 8;
 /// `workgroup_subgroups.wgsl` has room for the results of subgroups of this size.
 const MIN_SUBGROUP_SIZE: u32 = 4;
 
+/// A buffer that takes the device past this share of its memory budget is refused. Vulkan and Direct3D would page it.
+const MEMORY_BUDGET_PERCENT: u8 = 95;
+
 /// A shader reaches the bits of an f64 only through a u64.
 pub(super) const F64_FEATURES: Features = Features::SHADER_F64.union(Features::SHADER_INT64);
 
@@ -62,8 +65,16 @@ impl Adapter {
 /// }
 /// ```
 pub fn adapters() -> Vec<Adapter> {
-    let found = enumerate(Backends::all().with_env(), InstanceFlags::empty().with_env());
-    found.iter().map(|adapter| Adapter::new(&adapter.get_info(), adapter.features(), &adapter.limits())).collect()
+    all().iter().map(describe).collect()
+}
+
+/// Those on the interfaces that the environment allows, best first.
+pub(super) fn all() -> Vec<wgpu::Adapter> {
+    enumerate(Backends::all().with_env(), InstanceFlags::empty().with_env())
+}
+
+pub(super) fn describe(adapter: &wgpu::Adapter) -> Adapter {
+    Adapter::new(&adapter.get_info(), adapter.features(), &adapter.limits())
 }
 
 /// The best adapter that the environment allows.
@@ -88,8 +99,13 @@ pub(super) fn enumerate(backends: Backends, flags: InstanceFlags) -> Vec<wgpu::A
     if driver::check_process().is_err() {
         return Vec::new();
     }
+    #[cfg(target_os = "linux")]
+    driver::silence_wayland();
     let descriptor = wgpu::InstanceDescriptor::new_without_display_handle_from_env();
-    let instance = wgpu::Instance::new(wgpu::InstanceDescriptor { backends, flags, ..descriptor });
+    let memory_budget_thresholds =
+        wgpu::MemoryBudgetThresholds { for_resource_creation: Some(MEMORY_BUDGET_PERCENT), for_device_loss: None };
+    let instance =
+        wgpu::Instance::new(wgpu::InstanceDescriptor { backends, flags, memory_budget_thresholds, ..descriptor });
     let mut found = pollster::block_on(instance.enumerate_adapters(backends));
     found.retain(|adapter| {
         let limits = adapter.limits();

@@ -3,17 +3,20 @@
 use wgpu::Buffer;
 
 use super::bounds::Interval;
-use super::device::Gpu;
+use super::candidate::Cancellation;
+use super::device::{Gpu, MIN_BUFFER_BYTES};
 use super::float::Float;
 use super::layout::ranges;
+use super::levels::Levels;
 use super::meter::Meter;
+use super::offsets::{OffsetKernels, Offsets, offset_of_bound, point_at};
 use super::plan::Plan;
 use super::routine::{GpuRoutine, upload};
 use super::shader::Target;
 use super::step::{self, StepKernels};
 use super::stream::{Span, Stream};
 use super::user_objective;
-use crate::backend::{Backend, Direction, Loaded, Point, Step, Trial, Vector};
+use crate::backend::{Backend, Direction, LevelPass, Loaded, Point, Shape, Step, Trial, Vector};
 use crate::error::{Error, Result};
 use crate::program::{Graph, Routine};
 
@@ -62,17 +65,32 @@ pub struct GpuBackend {
     /// Each with its [`Routine::fingerprint`].
     routines: Vec<(u64, GpuRoutine)>,
     step_kernels: StepKernels,
+    levels: Option<(Shape, Levels)>,
+    /// `None` while the points are absolute.
+    offsets: Option<Offsets>,
     /// The memory taken so far, but for the step kernels'.
     byte_len: u64,
 }
 
 impl GpuBackend {
     pub fn new(gpu: &Gpu, float: Float, objective: Objective, lower: &[f64], upper: &[f64]) -> Result<Self> {
+        Self::cancellable(gpu, float, objective, [lower, upper], Cancellation::default())
+    }
+
+    /// A back end whose every call fails once `cancellation` is set.
+    pub fn cancellable(
+        gpu: &Gpu,
+        float: Float,
+        objective: Objective,
+        [lower, upper]: [&[f64]; 2],
+        cancellation: Cancellation,
+    ) -> Result<Self> {
         let target = gpu.target(float)?;
         let len = lower.len();
         let plan = objective.plan(len, target)?;
         let byte_len = plan.byte_len() as u64;
         let mut stream = Stream::new(gpu);
+        stream.cancellation = cancellation;
         let mut new = Self {
             objective: GpuRoutine::new(plan, &mut stream).map_err(|error| needing(error, byte_len))?,
             step_kernels: StepKernels::new(&mut stream, target, len, 0)?,
@@ -80,6 +98,8 @@ impl GpuBackend {
             vector_count: 0,
             vectors: Vec::new(),
             routines: Vec::new(),
+            levels: None,
+            offsets: None,
             stream,
             target,
             len,
@@ -111,9 +131,45 @@ impl GpuBackend {
 
     /// Takes back every vector but the bounds. Their memory stays on the device, for the next solve.
     pub fn recycle_vectors(&mut self) -> Result<()> {
+        if let Some(offsets) = self.offsets.take() {
+            self.swap_bounds(offsets.kernels.bounds);
+        }
         let used = std::mem::replace(&mut self.vector_count, Vector::UPPER.0 + 1);
         self.vectors[self.vector_count..used].iter().flatten().for_each(|page| self.stream.clear(page));
         self.stream.submit()
+    }
+
+    /// From now on, points are [offsets](super::offsets) from `x`, where the objective has this `value` and `gradient`.
+    /// It moves `point` there. `hessian` is the program's product, and the precision has to be f32.
+    pub fn centre(&mut self, hessian: &Routine, point: Point, x: &[f64], value: f64, gradient: &[f64]) -> Result<()> {
+        let (kernels, mut centre) = match self.offsets.take() {
+            Some(Offsets { kernels, centre, .. }) => (kernels, centre),
+            None => {
+                let kernels = OffsetKernels::new(self, hessian)?;
+                self.swap_bounds(kernels.bounds);
+                (kernels, Vec::new())
+            }
+        };
+        x.clone_into(&mut centre);
+        let values = [(kernels.origin.x, value), (point.x, value)].into_iter().collect();
+        self.offsets = Some(Offsets { kernels, centre, values, located: None });
+        self.write(kernels.origin.gradient, gradient)?;
+        self.write(kernels.centre, x)?;
+        let Self { stream, target, len, vectors, exact_bounds, .. } = self;
+        for (vector, exact) in [Vector::LOWER, Vector::UPPER].into_iter().zip(exact_bounds.iter().flatten()) {
+            write(stream, *target, *len, &vectors[vector.0], |i| offset_of_bound(exact[i], x[i]))?;
+        }
+        vectors[point.x.0].iter().for_each(|page| stream.clear(page));
+        for (from, to) in vectors[kernels.origin.gradient.0].iter().zip(&vectors[point.gradient.0]) {
+            stream.copy(Span::whole(from), Span::whole(to));
+        }
+        Ok(())
+    }
+
+    /// Trades the memory of the bounds for that of two other vectors.
+    fn swap_bounds(&mut self, [lower, upper]: [Vector; 2]) {
+        self.vectors.swap(Vector::LOWER.0, lower.0);
+        self.vectors.swap(Vector::UPPER.0, upper.0);
     }
 
     pub fn gpu(&self) -> &Gpu {
@@ -142,6 +198,9 @@ impl GpuBackend {
 
     /// Evaluates at `step.to`, measures, and waits for all that is on the stream.
     fn complete(&mut self, step: Step) -> Result<Trial> {
+        if let Some(offsets) = &self.offsets {
+            return self.complete_by_offsets(offsets.kernels, step);
+        }
         let arguments = [step.to.x, step.to.gradient].map(|vector| self.vectors[vector.0].as_slice());
         self.objective.enqueue(&mut self.stream, &arguments, &[])?;
         let spans = [self.objective.parts(), self.step_kernels.measure(&mut self.stream, &self.vectors, &step)?];
@@ -151,6 +210,18 @@ impl GpuBackend {
         self.objective.finish(objective, &mut value);
         Ok(self.step_kernels.finish(measures, value[0], step))
     }
+
+    fn complete_by_offsets(&mut self, kernels: OffsetKernels, step: Step) -> Result<Trial> {
+        let Step { from, to, .. } = step;
+        kernels.differentiate(self, from, to)?;
+        let span = self.step_kernels.measure(&mut self.stream, &self.vectors, &step)?;
+        let mut trial = self.step_kernels.finish(&self.stream.read(&[span])?, 0.0, step);
+        let Offsets { values, located, .. } = self.offsets.as_mut().expect("there are offsets");
+        trial.value = values[&from.x] + 0.5 * (trial.slope_before + trial.slope_after);
+        values.insert(to.x, trial.value);
+        *located = None;
+        Ok(trial)
+    }
 }
 
 impl Backend for GpuBackend {
@@ -159,23 +230,35 @@ impl Backend for GpuBackend {
     }
 
     fn epsilon(&self) -> f64 {
-        self.target.float.epsilon()
+        if self.offsets.is_some() { f64::EPSILON } else { self.target.float.epsilon() }
     }
 
-    fn vector(&mut self) -> Result<Vector> {
-        if self.vector_count < self.vectors.len() {
-            self.vector_count += 1;
-            return Ok(Vector(self.vector_count - 1));
-        }
+    fn is_host(&self) -> bool {
+        false
+    }
+
+    fn takes_units(&self) -> bool {
+        step::takes_units(self.target)
+    }
+
+    fn vector_of_len(&mut self, len: usize) -> Result<Vector> {
         let entry_bytes = self.target.float.byte_len();
-        self.byte_len += (self.len * entry_bytes) as u64;
-        let pages =
-            ranges(self.len, self.target.page_len()).map(|page| self.stream.gpu.storage(page.len() * entry_bytes));
-        let pages =
-            pages.collect::<Result<_>>().map_err(|error| needing(error, self.bytes_with(self.step_kernels.slots)))?;
-        self.vectors.push(pages);
+        let sizes: Vec<_> = ranges(len, self.target.page_len()).map(|page| page.len() * entry_bytes).collect();
+        let fits = |pages: &Vec<Buffer>| {
+            pages.iter().map(|page| page.size() as usize).eq(sizes.iter().map(|&size| size.max(MIN_BUFFER_BYTES)))
+        };
+        let spare = match self.vectors[self.vector_count..].iter().position(fits) {
+            Some(position) => self.vector_count + position,
+            None => {
+                self.byte_len += (len * entry_bytes) as u64;
+                let pages: Result<_> = sizes.iter().map(|&size| self.stream.gpu.storage(size)).collect();
+                self.vectors.push(pages.map_err(|error| needing(error, self.bytes_with(self.step_kernels.slots)))?);
+                self.vectors.len() - 1
+            }
+        };
+        self.vectors.swap(self.vector_count, spare);
         self.vector_count += 1;
-        Ok(Vector(self.vectors.len() - 1))
+        Ok(Vector(self.vector_count - 1))
     }
 
     fn write(&mut self, vector: Vector, values: &[f64]) -> Result<()> {
@@ -208,12 +291,23 @@ impl Backend for GpuBackend {
 
     fn read_point(&mut self, x: Vector, values: &mut [f64]) -> Result<()> {
         self.read(x, values)?;
-        if let Some([lower, upper]) = &self.exact_bounds {
-            for ((value, &lower), &upper) in values.iter_mut().zip(lower).zip(upper) {
-                *value = Interval::new(self.target.float, lower, upper).to_host(*value);
-            }
+        let Some([lower, upper]) = &self.exact_bounds else { return Ok(()) };
+        for (i, value) in values.iter_mut().enumerate() {
+            *value = match &self.offsets {
+                Some(offsets) => point_at(*value, offsets.centre[i], [lower[i], upper[i]]),
+                None => Interval::new(self.target.float, lower[i], upper[i]).to_host(*value),
+            };
         }
         Ok(())
+    }
+
+    fn position(&mut self, x: Vector) -> Result<Vector> {
+        let Some(Offsets { kernels, located, .. }) = &mut self.offsets else { return Ok(x) };
+        let kernels = *kernels;
+        if located.replace(x) != Some(x) {
+            kernels.locate(self, x, x)?;
+        }
+        Ok(kernels.position)
     }
 
     fn load(&mut self, routine: &Routine) -> Result<Loaded> {
@@ -230,12 +324,12 @@ impl Backend for GpuBackend {
     }
 
     fn run(&mut self, routine: Loaded, vectors: &[Vector], scalars: &[f64], results: &mut [f64]) -> Result<()> {
-        let routine = &self.routines[routine.0].1;
+        let routine = &mut self.routines[routine.0].1;
         let arguments: Vec<_> = vectors.iter().map(|vector| self.vectors[vector.0].as_slice()).collect();
         routine.enqueue(&mut self.stream, &arguments, scalars)?;
         results.fill(0.0);
         if results.is_empty() || routine.parts().len == 0 {
-            return self.stream.submit();
+            return Ok(());
         }
         routine.finish(&self.stream.read(&[routine.parts()])?, results);
         Ok(())
@@ -243,7 +337,10 @@ impl Backend for GpuBackend {
 
     fn evaluate(&mut self, point: Point, threshold: f64) -> Result<Trial> {
         let direction = Direction::Stored(point.gradient);
-        self.complete(Step { from: point, to: point, direction, length: 0.0, threshold, record: None })
+        let from = self.offsets.as_ref().map_or(point, |offsets| offsets.kernels.origin);
+        let step = Step { from, to: point, direction, length: 0.0, threshold, record: None };
+        self.step_kernels.prepare(&mut self.stream, &step)?;
+        Ok(Trial { slope_before: 0.0, slope_after: 0.0, ..self.complete(step)? })
     }
 
     fn reserve_history(&mut self, slots: usize) -> Result<()> {
@@ -255,7 +352,21 @@ impl Backend for GpuBackend {
         self.prepare_readback()
     }
 
+    fn reserve_levels(&mut self, shape: Shape) -> Result<bool> {
+        self.levels.take_if(|(own, _)| *own != shape);
+        if Levels::fit(self.target, shape) {
+            self.levels.get_or_insert_with(|| (shape, Levels::new(self.target, shape)));
+        }
+        Ok(self.levels.is_some())
+    }
+
+    fn level_pass(&mut self, pass: LevelPass) -> Result<()> {
+        let (_, levels) = self.levels.as_mut().expect("the levels are reserved");
+        levels.run(&mut self.stream, pass, &self.vectors)
+    }
+
     fn try_step(&mut self, step: Step) -> Result<Trial> {
+        self.step_kernels.prepare(&mut self.stream, &step)?;
         self.step_kernels.advance(&mut self.stream, &self.vectors, &step)?;
         self.complete(step)
     }
@@ -274,6 +385,7 @@ fn write(
     pages: &[Buffer],
     value: impl Fn(usize) -> f64,
 ) -> Result<()> {
+    stream.submit_waiting()?;
     let mut parts = pages.iter().zip(ranges(len, target.page_len()));
     parts.try_for_each(|(page, entries)| {
         upload(stream, target.float, page, 0, entries.len(), |i| value(entries.start + i))

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
 use super::device::Gpu;
+use crate::error::{Error, Result};
 
 /// That of a main thread on Linux. Drivers compile shaders by recursion.
 const STACK_BYTES: usize = 8 << 20;
@@ -58,6 +59,10 @@ impl Cancellation {
     pub fn is_set(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
+
+    pub(super) fn check(&self) -> Result<()> {
+        if self.is_set() { Err(Error::device("the GPU's work was cancelled")) } else { Ok(()) }
+    }
 }
 
 /// Work on another thread. Dropping this cancels it and waits: a process that exits beside a busy driver may crash.
@@ -68,7 +73,6 @@ pub struct Background<T> {
 
 impl<T> Background<T> {
     /// Whether [`Self::wait`] would return at once.
-    #[allow(dead_code)]
     pub fn is_finished(&self) -> bool {
         self.thread.as_ref().is_none_or(JoinHandle::is_finished)
     }

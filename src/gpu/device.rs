@@ -9,7 +9,7 @@ use wgpu::{Buffer, BufferUsages, ComputePipeline, ErrorFilter, Features};
 use super::adapter::{self, Adapter};
 use super::driver;
 use super::float::Float;
-use super::shader::{Shader, Target};
+use super::shader::{SUBMISSION_COST, Shader, Target};
 use crate::error::{Error, Result};
 
 /// Keeps byte offsets within a page inside an i32, which some drivers use for them.
@@ -19,10 +19,13 @@ const MAX_PAGE_BYTES: u64 = 1 << 30;
 const MAX_CACHED_PIPELINES: usize = 2048;
 
 /// A binding must hold one entry of the largest type that a shader reads, `vec4<f64>`, even if it is never read.
-const MIN_BUFFER_BYTES: usize = 32;
+pub(super) const MIN_BUFFER_BYTES: usize = 32;
 
 /// GL rounds the size of a uniform block up to a multiple of this.
 const UNIFORM_ALIGNMENT: usize = 16;
+
+/// The process's device.
+static OPEN: Mutex<Option<Gpu>> = Mutex::new(None);
 
 /// A handle to a device. Clones share it.
 #[derive(Clone)]
@@ -32,6 +35,9 @@ struct Shared {
     adapter: Adapter,
     device: wgpu::Device,
     queue: wgpu::Queue,
+    /// Whether its buffers take the host's memory.
+    is_integrated: bool,
+    submission_cost: usize,
     /// Why the device can no longer be used.
     loss: Arc<OnceLock<String>>,
     pipelines: Mutex<FxHashMap<String, ComputePipeline>>,
@@ -47,6 +53,7 @@ pub struct Requests {
     /// This includes those that were found in the cache.
     pub shaders: usize,
     pub buffers: usize,
+    pub submissions: usize,
     pub bytes_uploaded: usize,
 }
 
@@ -58,7 +65,6 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Gpu {
     /// The process's device, on the best adapter. It is opened on first use, and again after a loss.
     pub fn open(allow_software: bool) -> Result<Option<Self>> {
-        static OPEN: Mutex<Option<Gpu>> = Mutex::new(None);
         static ONLY_SOFTWARE: OnceLock<()> = OnceLock::new();
         if !allow_software && ONLY_SOFTWARE.get().is_some() {
             return Ok(None);
@@ -76,6 +82,15 @@ impl Gpu {
             *open = allowed.map(|adapter| Self::on(&adapter, adapter.features(), adapter.limits())).transpose()?;
         }
         Ok(open.clone().filter(|gpu| allow_software || !gpu.adapter().is_software))
+    }
+
+    /// Opens each adapter in turn, and makes it the process's device until the next.
+    pub fn open_each() -> impl Iterator<Item = (Adapter, Result<Self>)> {
+        adapter::all().into_iter().map(|adapter| {
+            let gpu = Self::on(&adapter, adapter.features(), adapter.limits());
+            *lock(&OPEN) = gpu.clone().ok();
+            (adapter::describe(&adapter), gpu)
+        })
     }
 
     /// A new device that is held to these limits, and uses no more than these features.
@@ -99,6 +114,8 @@ impl Gpu {
             adapter: description,
             device,
             queue,
+            is_integrated: adapter.get_info().device_type != wgpu::DeviceType::DiscreteGpu,
+            submission_cost: SUBMISSION_COST,
             loss,
             pipelines: Mutex::default(),
             requests: Mutex::default(),
@@ -120,6 +137,7 @@ impl Gpu {
     }
 
     pub(super) fn submit(&self, encoder: wgpu::CommandEncoder) -> Option<wgpu::SubmissionIndex> {
+        self.count(|requests| requests.submissions += 1);
         #[cfg(test)]
         match &mut *lock(&self.0.fault) {
             [0, 0] => {}
@@ -136,6 +154,16 @@ impl Gpu {
         change(&mut lock(&self.0.requests));
     }
 
+    pub(super) fn submission_cost(&self) -> usize {
+        self.0.submission_cost
+    }
+
+    /// Refuses so many more bytes if they would come out of the host's memory, and it lacks them. A card's own memory
+    /// is left to wgpu's budget.
+    pub fn require(&self, byte_len: u64) -> Result<()> {
+        if self.0.is_integrated { crate::memory::require(byte_len) } else { Ok(()) }
+    }
+
     /// Whether both are handles to one device.
     pub fn is_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
@@ -148,7 +176,13 @@ impl Gpu {
             return Err(Error::device(format!("the GPU \"{}\" has no f64 through {}", adapter.name, adapter.backend)));
         }
         let page_bytes = 1 << adapter.max_buffer_bytes.min(adapter.max_binding_bytes).min(MAX_PAGE_BYTES).ilog2();
-        Ok(Target { float, subgroups: adapter.has_subgroups, page_bytes, bindings: adapter.max_bindings as usize })
+        Ok(Target {
+            float,
+            subgroups: adapter.has_subgroups,
+            page_bytes,
+            bindings: adapter.max_bindings as usize,
+            submission_cost: self.0.submission_cost,
+        })
     }
 
     /// Runs calls to wgpu, and turns their errors and the loss of the device into an error.
@@ -176,6 +210,10 @@ impl Gpu {
         Error::device(format!("the GPU was lost: {}", self.0.loss.get_or_init(|| reason.into())))
     }
 
+    pub fn is_lost(&self) -> bool {
+        self.check_not_lost().is_err()
+    }
+
     fn check_not_lost(&self) -> Result<()> {
         driver::check_process()?;
         self.0.loss.get().map_or(Ok(()), |reason| Err(self.lose(reason)))
@@ -184,6 +222,7 @@ impl Gpu {
     /// A buffer of zeros.
     pub(super) fn buffer(&self, byte_len: usize, usage: BufferUsages) -> Result<Buffer> {
         let size = byte_len.max(MIN_BUFFER_BYTES) as u64;
+        self.require(size)?;
         self.count(|requests| requests.buffers += 1);
         let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation: false };
         self.guarded(|| Ok(self.device().create_buffer(&descriptor)))
@@ -279,6 +318,18 @@ impl Gpu {
             max_compute_workgroups_per_dimension: 31,
             ..wgpu::Limits::defaults()
         })
+    }
+
+    /// A private device with no f64, like most laptops'.
+    pub fn open_without_f64() -> Self {
+        Self::open_with(!adapter::F64_FEATURES, |limits| limits)
+    }
+
+    /// A private device whose watchdog allows so little work in a submission.
+    pub fn open_with_submission_cost(cost: usize) -> Self {
+        let mut gpu = Self::open_private();
+        Arc::get_mut(&mut gpu.0).unwrap().submission_cost = cost;
+        gpu
     }
 
     fn open_with(features: Features, limits: impl FnOnce(wgpu::Limits) -> wgpu::Limits) -> Self {

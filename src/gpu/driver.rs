@@ -33,3 +33,26 @@ pub fn check_room() -> Result<()> {
         _ => Ok(()),
     }
 }
+
+/// On a server with no desktop, Mesa looks for a display, and Wayland's library prints an error that is none.
+#[cfg(target_os = "linux")]
+pub fn silence_wayland() {
+    use std::ffi::{c_char, c_void};
+
+    type Handler = extern "C" fn(*const c_char, *mut c_void);
+    extern "C" fn discard(_format: *const c_char, _arguments: *mut c_void) {}
+
+    static SILENCE: std::sync::Once = std::sync::Once::new();
+    if std::env::var_os("XDG_RUNTIME_DIR").is_some_and(|folder| folder.as_encoded_bytes().starts_with(b"/")) {
+        return;
+    }
+    // SAFETY: the symbol has this signature in every version of the library, which is never unloaded.
+    SILENCE.call_once(|| unsafe {
+        let library = libc::dlopen(c"libwayland-client.so.0".as_ptr(), libc::RTLD_LAZY);
+        let symbol =
+            if library.is_null() { library } else { libc::dlsym(library, c"wl_log_set_handler_client".as_ptr()) };
+        if let Some(set_handler) = std::mem::transmute::<*mut c_void, Option<unsafe extern "C" fn(Handler)>>(symbol) {
+            set_handler(discard);
+        }
+    });
+}

@@ -37,6 +37,7 @@ impl Float {
     }
 
     /// The nearest number of this type. A finite value stays finite.
+    #[inline]
     pub fn round(self, value: f64) -> f64 {
         match self {
             Self::F32 if value.is_finite() => f64::from(value.clamp(-self.largest(), self.largest()) as f32),
@@ -59,8 +60,8 @@ impl Float {
     pub fn encode(self, values: impl IntoIterator<Item = f64>) -> Vec<u8> {
         let values = values.into_iter();
         match self {
-            Self::F32 => values.flat_map(|value| (self.round(value) as f32).to_le_bytes()).collect(),
-            Self::F64 => values.flat_map(f64::to_le_bytes).collect(),
+            Self::F32 => bytemuck::cast_slice(&values.map(|value| self.round(value) as f32).collect::<Vec<_>>()).into(),
+            Self::F64 => bytemuck::cast_slice(&values.collect::<Vec<_>>()).into(),
         }
     }
 

@@ -4,11 +4,13 @@
 //! their memory, [`tile`] and [`windows`] fit a stage to the bindings, and [`print`] and [`writer`] make its WGSL.
 //! Products and wide convolutions have kernels of their own, in [`products`].
 //! [`routine`] puts the plan on a [`device`], [`step`] adds the fixed kernels of `shaders/`, and a [`stream`] sends
-//! both in one submission. `docs/gpu.md` has the reasons.
+//! both in one submission. [`levels`] runs the passes of a multigrid, and [`offsets`] takes f32 to the answers of f64.
+//! `docs/gpu.md` has the reasons.
 
 mod adapter;
 mod backend;
 mod balance;
+mod bandwidth;
 mod bounds;
 mod candidate;
 mod device;
@@ -16,7 +18,10 @@ mod driver;
 mod float;
 mod instances;
 mod layout;
+mod levels;
+mod library;
 mod meter;
+mod offsets;
 mod plan;
 mod print;
 mod products;
@@ -34,8 +39,9 @@ mod writer;
 
 pub use adapter::{Adapter, adapters};
 pub use backend::{GpuBackend, Objective, bytes_needed};
+pub use bandwidth::bandwidth;
 pub use bounds::Interval;
-pub use candidate::Candidate;
+pub use candidate::{Background, Cancellation, Candidate};
 pub use device::{Gpu, Pipeline};
 pub use float::Float;
 pub use instances::instance_evaluation;

@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashSet;
 
 use super::balance::{balance, too_long};
+use super::float::Float;
 use super::layout::{Layout, Page, Store};
 use super::print::Printer;
-use super::products::{ProductKernel, has_kernel};
+use super::products::{ProductKernel, has_kernel, multiplications};
 use super::reduce::{self, Job, PARTS, QUAD};
 use super::shader::{Shader, Target, WORKGROUP, constants};
 use super::tile::{Tile, tiles};
-use super::windows::Transfer;
+use super::windows::{Transfer, Windows};
 use crate::error::Result;
 use crate::program::{ArrayId, FullReduction, Graph, Product, Reducer, Routine, Source, Stage, Step, find_products};
 
@@ -26,9 +27,20 @@ const MAX_ITEMS: usize = 1024;
 /// The most workgroups whose partial results `reduce.wgsl` merges. Its loop then stays under 65,535 rounds.
 const MAX_GROUPS: usize = 1 << 22;
 
+/// What reading a number costs, in additions.
+const LOAD_COST: usize = 4;
+/// Most GPUs take at least so many times as long for f64.
+const F64_SLOWNESS: usize = 8;
+
 /// `S` is a shader, or its pipeline.
 pub enum Command<S> {
-    Dispatch { shader: S, pages: Vec<Page>, groups: usize },
+    /// If its `cost` in additions is too much for one submission, the shader is [`Shader::in_pieces`].
+    Dispatch {
+        shader: S,
+        pages: Vec<Page>,
+        groups: usize,
+        cost: usize,
+    },
     Copy(Transfer),
 }
 
@@ -121,12 +133,26 @@ impl Planner {
 
     /// Returns the stage that finishes the product, if it needs one.
     fn product(&mut self, product: &Product, output: ArrayId) -> Result<Option<Stage>> {
-        let Plan { graph, layout, commands, .. } = &mut self.plan;
+        let Plan { graph, layout, .. } = &mut self.plan;
         let ProductKernel { shader, windows, groups, rest } = ProductKernel::new(graph, layout, product, output)?;
-        commands.extend(windows.before.into_iter().map(Command::Copy));
-        commands.push(Command::Dispatch { shader, pages: windows.pages, groups });
-        commands.extend(windows.after.into_iter().map(Command::Copy));
+        self.dispatch(
+            shader,
+            &windows,
+            windows.pages.clone(),
+            groups,
+            multiplications(product).saturating_mul(LOAD_COST),
+        );
         Ok(rest)
+    }
+
+    /// A dispatch, between the copies that its windows need.
+    fn dispatch(&mut self, shader: Shader, windows: &Windows, pages: Vec<Page>, groups: usize, cost: usize) {
+        let Plan { layout: Layout { target, .. }, commands, .. } = &mut self.plan;
+        let cost = cost.saturating_mul(if target.float == Float::F64 { F64_SLOWNESS } else { 1 });
+        let shader = if cost > target.submission_cost { shader.in_pieces(pages.len()) } else { shader };
+        commands.extend(windows.before.iter().copied().map(Command::Copy));
+        commands.push(Command::Dispatch { shader, pages, groups, cost });
+        commands.extend(windows.after.iter().copied().map(Command::Copy));
     }
 
     fn stage(&mut self, name: &str, stage: &Stage, finite: &FxHashSet<ArrayId>) -> Result<()> {
@@ -145,7 +171,11 @@ impl Planner {
             let positions = &Quads::new(&pass.reductions).positions;
             let printer = Printer { graph, stage: pass, float, finite, positions };
             let visits = tiles.iter().map(|tile| printer.visit(tile)).collect::<Result<Vec<_>>>()?;
-            self.dispatch_tiles(name, &tiles, &visits, &pass.reductions)?;
+            let roots: Vec<_> = pass.roots().collect();
+            let point_cost = graph.cost(&roots) + LOAD_COST * (graph.loads(&roots).count() + pass.outputs.len());
+            let rows: usize = tiles.iter().map(|tile| tile.row_count).sum();
+            let row_cost = point_cost * pass.point_count().div_ceil(rows.max(1));
+            self.dispatch_tiles(name, &tiles, &visits, &pass.reductions, row_cost)?;
         }
         // The host's reductions are merged at the end, so that one dispatch serves the whole routine.
         let for_host = self.waiting.remove_entry(&self.plan.host_page);
@@ -161,6 +191,7 @@ impl Planner {
         tiles: &[Tile],
         visits: &[String],
         reductions: &[FullReduction],
+        row_cost: usize,
     ) -> Result<()> {
         let target = self.plan.layout.target;
         let quads = Quads::new(reductions);
@@ -198,10 +229,7 @@ impl Planner {
                 pages.push(self.partials);
             }
             let shader = target.shader(name, &[tile.windows.declarations().as_str(), visit, &entry].join("\n"));
-            let commands = &mut self.plan.commands;
-            commands.extend(tile.windows.before.iter().copied().map(Command::Copy));
-            commands.push(Command::Dispatch { shader, pages, groups });
-            commands.extend(tile.windows.after.iter().copied().map(Command::Copy));
+            self.dispatch(shader, &tile.windows, pages, groups, row_cost.saturating_mul(tile.row_count));
             first_partial += partials_of(tile);
         }
         self.queue_jobs(reductions, &quads, partial_count)
@@ -244,7 +272,12 @@ impl Planner {
             let Plan { layout, commands, .. } = &mut self.plan;
             let page = layout.page(size_of_val(jobs.as_slice()));
             let pages = vec![page, self.partials, destination];
-            commands.push(Command::Dispatch { shader: reduce::shader(layout.target), pages, groups: jobs.len() });
+            commands.push(Command::Dispatch {
+                shader: reduce::shader(layout.target),
+                pages,
+                groups: jobs.len(),
+                cost: 0,
+            });
             self.plan.jobs.push((page, jobs));
         }
     }

@@ -47,6 +47,16 @@ pub fn has_kernel(product: &Product) -> bool {
     }
 }
 
+pub fn multiplications(product: &Product) -> usize {
+    match product {
+        Product::Dense(product) => product.multiplications(),
+        Product::Sparse(product) => product.columns.len(),
+        Product::Convolution(convolution) => {
+            convolution.axes.iter().map(|axis| axis.output_len * axis.kernel_len).product()
+        }
+    }
+}
+
 impl ProductKernel {
     /// Fails if the arrays lie in more pages than one shader can reach.
     pub fn new(graph: &mut Graph, layout: &mut Layout, product: &Product, output: ArrayId) -> Result<Self> {

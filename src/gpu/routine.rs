@@ -27,6 +27,8 @@ pub struct GpuRoutine {
     pages: Vec<Buffer>,
     commands: Vec<Command<Pipeline>>,
     scalars: Vec<Slice>,
+    /// Those that the device has.
+    last_scalars: Vec<f64>,
     inputs: Vec<Input>,
     host_reductions: Vec<FullReduction>,
     host_page: Page,
@@ -41,6 +43,7 @@ impl GpuRoutine {
             pages: layout.pages.iter().map(|&byte_len| stream.gpu.storage(byte_len)).collect::<Result<_>>()?,
             commands: Vec::new(),
             scalars: layout.slices.get(&Store::Array(scalars)).cloned().unwrap_or_default(),
+            last_scalars: Vec::new(),
             inputs: Vec::new(),
             host_reductions,
             host_page,
@@ -67,8 +70,8 @@ impl GpuRoutine {
         }
         let compile = |command| match command {
             Command::Copy(transfer) => Ok(Command::Copy(transfer)),
-            Command::Dispatch { shader, pages, groups } => {
-                stream.gpu.compile(&shader).map(|shader| Command::Dispatch { shader, pages, groups })
+            Command::Dispatch { shader, pages, groups, cost } => {
+                stream.compile(&shader).map(|shader| Command::Dispatch { shader, pages, groups, cost })
             }
         };
         new.commands = commands.into_iter().map(compile).collect::<Result<_>>()?;
@@ -98,13 +101,22 @@ impl GpuRoutine {
     }
 
     /// Puts one call on the stream. Each of `vectors` is the pages of an argument.
-    pub fn enqueue(&self, stream: &mut Stream, vectors: &[&[Buffer]], scalars: &[f64]) -> Result<()> {
-        self.write(stream, &self.scalars, scalars)?;
+    pub fn enqueue(&mut self, stream: &mut Stream, vectors: &[&[Buffer]], scalars: &[f64]) -> Result<()> {
+        if self.last_scalars != scalars {
+            stream.submit_waiting()?;
+            self.write(stream, &self.scalars, scalars)?;
+            scalars.clone_into(&mut self.last_scalars);
+        }
         for command in &self.commands {
             match command {
-                Command::Dispatch { shader, pages, groups } => {
-                    let bindings = pages.iter().map(|&page| Span::whole(self.buffer(page, vectors))).collect();
-                    stream.dispatch(shader, bindings, *groups)?;
+                &Command::Dispatch { ref shader, ref pages, groups, cost } => {
+                    let bindings: Vec<_> = pages.iter().map(|&page| Span::whole(self.buffer(page, vectors))).collect();
+                    if cost > stream.gpu.submission_cost() {
+                        stream.dispatch_in_pieces(shader, &bindings, groups, cost)?;
+                    } else {
+                        stream.dispatch(shader, bindings, groups)?;
+                        stream.spend(cost)?;
+                    }
                 }
                 Command::Copy(transfer) => {
                     let span = |(page, offset)| Span::new(self.buffer(page, vectors), offset, transfer.byte_len);

@@ -4,9 +4,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
 use super::float::Float;
+use super::library;
 
 /// Invocations in a workgroup.
 pub const WORKGROUP: usize = 128;
+
+/// Some tens of milliseconds on a weak GPU. Windows resets one that stays busy for 2 s.
+pub const SUBMISSION_COST: usize = 1 << 32;
 
 /// What a shader may assume of its device. It is all that planning needs, so planning works with no device.
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +21,8 @@ pub struct Target {
     pub page_bytes: usize,
     /// How many storage buffers a shader may bind.
     pub bindings: usize,
+    /// The most work in one submission, in additions.
+    pub submission_cost: usize,
 }
 
 /// A whole WGSL module with one entry point.
@@ -34,6 +40,12 @@ impl Shader {
         Self { name: "receipt".into(), source: include_str!("../../shaders/receipt.wgsl").into(), loops_end: true }
     }
 
+    /// The shader for a dispatch that goes in pieces. One more binding has the number of a piece's first workgroup.
+    pub fn in_pieces(self, binding: usize) -> Self {
+        let uniform = format!("@group(0) @binding({binding}) var<uniform> FIRST_GROUP: u32;");
+        Self { source: self.source.replace("const FIRST_GROUP = 0u;", &uniform), ..self }
+    }
+
     /// Writes the source into `folder`, under a name that differs with the source.
     pub fn dump(&self, folder: &Path) -> std::io::Result<()> {
         let mut hasher = DefaultHasher::new();
@@ -47,7 +59,7 @@ impl Shader {
 impl Target {
     /// WebGPU's default limits.
     pub fn portable(float: Float) -> Self {
-        Self { float, subgroups: false, page_bytes: 128 << 20, bindings: 8 }
+        Self { float, subgroups: false, page_bytes: 128 << 20, bindings: 8, submission_cost: SUBMISSION_COST }
     }
 
     /// How many reals a page holds.
@@ -55,22 +67,17 @@ impl Target {
         self.page_bytes / self.float.byte_len()
     }
 
-    /// `kernel`, which has `fn main(group: u32, lane: u32)`, followed by the entry point, `across_workgroup`, `real`
-    /// and the operations on it.
+    /// `kernel`, which has `fn main(group: u32, lane: u32)`, followed by the entry point, `across_workgroup`, and
+    /// what it uses of the [`library`].
     pub fn shader(self, name: impl Into<String>, kernel: &str) -> Shader {
-        let real = match self.float {
-            Float::F32 => include_str!("../../shaders/real_f32.wgsl"),
-            Float::F64 => include_str!("../../shaders/real_f64.wgsl"),
-        };
         let workgroup = match self.subgroups {
             true => include_str!("../../shaders/workgroup_subgroups.wgsl"),
             false => include_str!("../../shaders/workgroup_tree.wgsl"),
         };
         let grid = include_str!("../../shaders/grid.wgsl");
-        let math = include_str!("../../shaders/math.wgsl");
-        let source =
-            [self.float.directives(), kernel, &constants(&[("WORKGROUP", WORKGROUP)]), grid, workgroup, real, math]
-                .join("\n");
+        let mut source =
+            [self.float.directives(), kernel, &constants(&[("WORKGROUP", WORKGROUP)]), grid, workgroup].join("\n");
+        source += &library::needed_by(&source, self.float);
         Shader { name: name.into(), source, loops_end: true }
     }
 }

@@ -32,6 +32,12 @@ const PAIR_BYTES: usize = 2 * size_of::<f32>();
 /// A binding starts at a multiple of 256 bytes, which is this many f32.
 const CHUNK_ALIGNMENT: usize = 64;
 
+/// Where `combine.wgsl` and `measure.wgsl` have the units, after all their other bindings.
+const UNITS_BINDINGS: [usize; 2] = [9, 10];
+/// The work of a kernel for each variable, in additions: without the history, and for each of its slots.
+const VARIABLE_COST: usize = 64;
+const SLOT_COST: usize = 16;
+
 /// Mirrors `Parameters` in `classify.wgsl`.
 #[derive(Default)]
 struct Parameters {
@@ -47,6 +53,22 @@ struct Parameters {
 }
 
 impl Parameters {
+    fn of(step: &Step) -> Self {
+        let mut new = Self { length: step.length, threshold: step.threshold, ..Self::default() };
+        if let Direction::Combination { threshold, gradient, pairs, .. } = step.direction {
+            new.direction_threshold = threshold;
+            new.gradient_weight = gradient;
+            new.pair_count = pairs.len();
+        }
+        if let Some(record) = &step.record {
+            new.slot = record.slot;
+            new.s_scale = record.s_scale;
+            new.y_scale = record.y_scale;
+            new.slot_count = 1 + record.products.iter().fold(record.slot, |last, wanted| last.max(wanted.slot));
+        }
+        new
+    }
+
     fn block_count(&self) -> usize {
         self.slot_count.div_ceil(BLOCK_SLOTS).max(1)
     }
@@ -59,19 +81,40 @@ impl Parameters {
     }
 }
 
-/// The shaders `combine`, `project`, `measure`, `multipliers` and `reduce`.
-pub fn shaders(target: Target) -> [Shader; 5] {
+/// With `units`, a kernel has them at that binding.
+fn shader(target: Target, name: &str, kernel: &str, units: Option<usize>) -> Shader {
     let absent = format!("const ABSENT = {};\n", target.float.literal(target.float.absent_bound()));
     let shared = constants(&[("ITEMS", ITEMS), ("BLOCK_SLOTS", BLOCK_SLOTS)]) + &absent;
-    let shader =
-        |name, kernel| target.shader(name, &[kernel, include_str!("../../shaders/classify.wgsl"), &shared].join("\n"));
+    let unit = match units {
+        Some(binding) => format!(
+            "@group(0) @binding({binding}) var<storage, read> units: array<real>;\n\
+             fn unit_of(i: u32) -> real {{ return units[i]; }}"
+        ),
+        None => "fn unit_of(i: u32) -> real { return ONE; }".into(),
+    };
+    target.shader(name, &[kernel, include_str!("../../shaders/classify.wgsl"), &shared, &unit].join("\n"))
+}
+
+/// `combine` and `measure`.
+pub fn history_shaders(target: Target, has_units: bool) -> [Shader; 2] {
+    let [combine, measure] = UNITS_BINDINGS.map(|binding| has_units.then_some(binding));
     [
-        shader("combine", include_str!("../../shaders/combine.wgsl")),
-        shader("project", include_str!("../../shaders/project.wgsl")),
-        shader("measure", include_str!("../../shaders/measure.wgsl")),
-        shader("multipliers", include_str!("../../shaders/multipliers.wgsl")),
-        reduce::shader(target),
+        shader(target, "combine", include_str!("../../shaders/combine.wgsl"), combine),
+        shader(target, "measure", include_str!("../../shaders/measure.wgsl"), measure),
     ]
+}
+
+/// The shaders `combine`, `measure`, `project`, `multipliers` and `reduce`.
+pub fn shaders(target: Target) -> [Shader; 5] {
+    let [combine, measure] = history_shaders(target, false);
+    let project = shader(target, "project", include_str!("../../shaders/project.wgsl"), None);
+    let multipliers = shader(target, "multipliers", include_str!("../../shaders/multipliers.wgsl"), None);
+    [combine, measure, project, multipliers, reduce::shader(target)]
+}
+
+/// Whether `measure` has a binding left for the units. Its first two are uniforms.
+pub fn takes_units(target: Target) -> bool {
+    target.bindings + 1 >= UNITS_BINDINGS[1]
 }
 
 /// The memory that a [`StepKernels`] takes, but for its few small buffers.
@@ -95,9 +138,10 @@ pub struct StepKernels {
     target: Target,
     pub slots: usize,
     chunks: Vec<Chunk>,
-    combine: Pipeline,
+    /// `combine` and `measure`, and the same with units once a step has had some.
+    plain: [Pipeline; 2],
+    with_units: Option<[Pipeline; 2]>,
     project: Pipeline,
-    measure: Pipeline,
     multipliers: Pipeline,
     reduce: Pipeline,
     parameters: Buffer,
@@ -144,15 +188,15 @@ impl StepKernels {
             job.in_parts()
         };
         let jobs: Vec<_> = (0..columns).flat_map(jobs_of).collect();
-        let [combine, project, measure, multipliers, reduce] = shaders(target).map(|shader| gpu.compile(&shader));
+        let [combine, measure, project, multipliers, reduce] = shaders(target).map(|shader| stream.compile(&shader));
         let reals = |count: usize| gpu.storage(count * target.float.byte_len());
         let new = Self {
             target,
             slots,
             chunks,
-            combine: combine?,
+            plain: [combine?, measure?],
+            with_units: None,
             project: project?,
-            measure: measure?,
             multipliers: multipliers?,
             reduce: reduce?,
             parameters: gpu.uniform(Parameters::default().encode(target).len())?,
@@ -170,49 +214,62 @@ impl StepKernels {
         self.parts.size() as usize
     }
 
+    /// Sends the numbers that [`Self::advance`] and [`Self::measure`] need for a step.
+    pub fn prepare(&mut self, stream: &mut Stream, step: &Step) -> Result<()> {
+        if let Direction::Combination { pairs, units, .. } = step.direction {
+            let weights = pairs.iter().flat_map(|weights| [weights.s, weights.y, weights.slot as f64]);
+            stream.write(&self.weights, 0, &self.target.float.encode(weights))?;
+            if units.is_some() && self.with_units.is_none() {
+                let [combine, measure] = history_shaders(self.target, true).map(|shader| stream.compile(&shader));
+                self.with_units = Some([combine?, measure?]);
+            }
+        }
+        stream.write(&self.parameters, 0, &Parameters::of(step).encode(self.target))
+    }
+
+    /// `combine` and `measure` for a step, and its units.
+    fn kernels(&self, step: &Step) -> (&[Pipeline; 2], Option<Vector>) {
+        match (step.direction, &self.with_units) {
+            (Direction::Combination { units: Some(units), .. }, Some(kernels)) => (kernels, Some(units)),
+            _ => (&self.plain, None),
+        }
+    }
+
+    fn cost(&self, chunk: &Chunk) -> usize {
+        chunk.entries.len() * (VARIABLE_COST + SLOT_COST * self.slots)
+    }
+
     /// Sets the trial point.
     pub fn advance(&self, stream: &mut Stream, vectors: Vectors, step: &Step) -> Result<()> {
         let Step { from, to, .. } = *step;
-        if let Direction::Combination { pairs, .. } = step.direction {
-            let weights = pairs.iter().flat_map(|weights| [weights.s, weights.y, weights.slot as f64]);
-            stream.write(&self.weights, 0, &self.target.float.encode(weights))?;
-        }
+        let ([combine, _], units) = self.kernels(step);
         for chunk in &self.chunks {
-            let (kernel, bindings) = match step.direction {
+            let (kernel, mut bindings) = match step.direction {
                 Direction::Stored(direction) => {
                     (&self.project, self.bind(chunk, vectors, &[from.x, direction, to.x], &[]))
                 }
                 Direction::Combination { .. } => {
                     let others = [&chunk.history, &self.weights];
-                    (&self.combine, self.bind(chunk, vectors, &[from.x, from.gradient, to.x], &others))
+                    (combine, self.bind(chunk, vectors, &[from.x, from.gradient, to.x], &others))
                 }
             };
+            bindings.extend(units.map(|units| self.part(chunk, vectors, units)));
             stream.dispatch(kernel, bindings, chunk.entries.len().div_ceil(WORKGROUP))?;
+            stream.spend(self.cost(chunk))?;
         }
         Ok(())
     }
 
-    /// Measures and records a step, and returns what to read back. It also sets the parameters of [`Self::advance`],
-    /// so the two belong in one submission.
+    /// Measures and records a step, and returns what to read back.
     pub fn measure(&self, stream: &mut Stream, vectors: Vectors, step: &Step) -> Result<Span> {
-        let mut parameters = Parameters { length: step.length, threshold: step.threshold, ..Parameters::default() };
-        if let Direction::Combination { threshold, gradient, pairs, units } = step.direction {
-            assert!(units.is_none(), "only the CPU scales the variables");
-            parameters.direction_threshold = threshold;
-            parameters.gradient_weight = gradient;
-            parameters.pair_count = pairs.len();
-        }
-        if let Some(record) = &step.record {
-            parameters.slot = record.slot;
-            parameters.s_scale = record.s_scale;
-            parameters.y_scale = record.y_scale;
-            parameters.slot_count = 1 + record.products.iter().fold(record.slot, |last, wanted| last.max(wanted.slot));
-        }
-        stream.write(&self.parameters, 0, &parameters.encode(self.target))?;
+        let parameters = Parameters::of(step);
+        let ([_, measure], units) = self.kernels(step);
         let points = [step.from.x, step.from.gradient, step.to.x, step.to.gradient];
         for chunk in &self.chunks {
-            let bindings = self.bind(chunk, vectors, &points, &[&chunk.history, &self.partials]);
-            stream.dispatch(&self.measure, bindings, measuring_groups(&chunk.entries) * parameters.block_count())?;
+            let mut bindings = self.bind(chunk, vectors, &points, &[&chunk.history, &self.partials]);
+            bindings.extend(units.map(|units| self.part(chunk, vectors, units)));
+            stream.dispatch(measure, bindings, measuring_groups(&chunk.entries) * parameters.block_count())?;
+            stream.spend(self.cost(chunk))?;
         }
         let job_count = PARTS * (MEASURE_COLUMNS + parameters.slot_count);
         stream.dispatch(&self.reduce, [&self.jobs, &self.partials, &self.parts].map(Span::whole).into(), job_count)?;
@@ -248,13 +305,18 @@ impl StepKernels {
 
     /// The bindings of `classify.wgsl`, then the chunk's part of some vectors, then other buffers.
     fn bind(&self, chunk: &Chunk, vectors: Vectors, arguments: &[Vector], others: &[&Buffer]) -> Vec<Span> {
-        let [offset, len] =
-            [chunk.entries.start, chunk.entries.len()].map(|count| count * self.target.float.byte_len());
-        let part = |vector: &Vector| Span::new(&vectors[vector.0][chunk.page], offset, len);
         let mut bindings = vec![Span::whole(&self.parameters), Span::whole(&chunk.description)];
-        bindings.extend([Vector::LOWER, Vector::UPPER].iter().chain(arguments).map(part));
+        bindings.extend(
+            [Vector::LOWER, Vector::UPPER].iter().chain(arguments).map(|&vector| self.part(chunk, vectors, vector)),
+        );
         bindings.extend(others.iter().copied().map(Span::whole));
         bindings
+    }
+
+    fn part(&self, chunk: &Chunk, vectors: Vectors, vector: Vector) -> Span {
+        let [offset, len] =
+            [chunk.entries.start, chunk.entries.len()].map(|count| count * self.target.float.byte_len());
+        Span::new(&vectors[vector.0][chunk.page], offset, len)
     }
 }
 

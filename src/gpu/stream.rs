@@ -5,6 +5,7 @@ use std::sync::{Arc, mpsc};
 use rustc_hash::FxHashMap;
 use wgpu::{BindGroup, Buffer, BufferUsages, CommandEncoder, ComputePipeline};
 
+use super::candidate::Cancellation;
 use super::device::{Gpu, Pipeline};
 use super::meter::Meter;
 use super::shader::Shader;
@@ -40,6 +41,31 @@ impl Span {
     }
 }
 
+/// A uniform that the host changes from time to time.
+pub struct Parameters {
+    buffer: Buffer,
+    bytes: Vec<u8>,
+}
+
+impl Parameters {
+    pub fn new(gpu: &Gpu, byte_len: usize) -> Result<Self> {
+        Ok(Self { buffer: gpu.uniform(byte_len)?, bytes: Vec::new() })
+    }
+
+    /// The binding through which the next dispatches see `bytes`.
+    pub fn set(&mut self, stream: &mut Stream, bytes: &[u8]) -> Result<Span> {
+        if self.bytes != bytes {
+            // Nothing on the stream can have bound a new buffer.
+            if !self.bytes.is_empty() {
+                stream.submit_waiting()?;
+            }
+            stream.write(&self.buffer, 0, bytes)?;
+            bytes.clone_into(&mut self.bytes);
+        }
+        Ok(Span::whole(&self.buffer))
+    }
+}
+
 enum Pending {
     Dispatch { pipeline: Pipeline, bindings: BindGroup, groups: usize },
     Copy { from: Span, to: Span },
@@ -72,11 +98,16 @@ struct Receipt {
 pub struct Stream {
     pub gpu: Gpu,
     pub meter: Meter,
+    /// Once it is set, the stream compiles and submits nothing more.
+    pub cancellation: Cancellation,
     commands: Vec<Pending>,
+    /// The work of the commands, as far as it has been [spent](Self::spend).
+    cost: usize,
     bind_groups: FxHashMap<BindGroupKey, BindGroup>,
     readback: Option<Buffer>,
     timer: Option<Timer>,
     receipt: Option<Receipt>,
+    first_group: Option<Buffer>,
 }
 
 impl Stream {
@@ -84,11 +115,14 @@ impl Stream {
         Self {
             gpu: gpu.clone(),
             meter: Meter::default(),
+            cancellation: Cancellation::default(),
             commands: Vec::new(),
+            cost: 0,
             bind_groups: FxHashMap::default(),
             readback: None,
             timer: None,
             receipt: None,
+            first_group: None,
         }
     }
 
@@ -106,8 +140,14 @@ impl Stream {
         Ok(())
     }
 
-    /// Takes effect before all the commands of the next submission.
+    pub fn compile(&self, shader: &Shader) -> Result<Pipeline> {
+        self.cancellation.check()?;
+        self.gpu.compile(shader)
+    }
+
+    /// Takes effect before all the commands of the next submission. See [`Self::submit_waiting`].
     pub fn write(&self, buffer: &Buffer, offset: usize, bytes: &[u8]) -> Result<()> {
+        self.cancellation.check()?;
         self.gpu.count(|requests| requests.bytes_uploaded += bytes.len());
         self.gpu.guarded(|| {
             self.gpu.queue().write_buffer(buffer, offset as u64, bytes);
@@ -130,6 +170,34 @@ impl Stream {
         };
         self.commands.push(Pending::Dispatch { pipeline: pipeline.clone(), bindings, groups });
         Ok(())
+    }
+
+    /// Runs a dispatch that would take too long for a watchdog, a piece in each submission. The shader has to be
+    /// [`Shader::in_pieces`].
+    pub fn dispatch_in_pieces(
+        &mut self,
+        pipeline: &Pipeline,
+        bindings: &[Span],
+        groups: usize,
+        cost: usize,
+    ) -> Result<()> {
+        // A piece is never folded into rows, whose spare workgroups would run the next piece's work.
+        let row_limit = self.gpu.device().limits().max_compute_workgroups_per_dimension as usize;
+        let piece_len = groups.div_ceil(cost.div_ceil(self.gpu.submission_cost())).min(row_limit);
+        let first_group = self.first_group.take().map_or_else(|| self.gpu.uniform(size_of::<u32>()), Ok)?;
+        self.first_group = Some(first_group.clone());
+        self.submit_waiting()?;
+        (0..groups).step_by(piece_len).try_for_each(|first| {
+            self.write(&first_group, 0, &(first as u32).to_le_bytes())?;
+            self.dispatch(pipeline, [bindings, &[Span::whole(&first_group)]].concat(), piece_len.min(groups - first))?;
+            self.submit()
+        })
+    }
+
+    /// Notes the work of the latest commands, in additions, and submits before there is too much for a watchdog.
+    pub fn spend(&mut self, cost: usize) -> Result<()> {
+        self.cost = self.cost.saturating_add(cost);
+        if self.cost >= self.gpu.submission_cost() { self.submit() } else { Ok(()) }
     }
 
     fn bind(&self, pipeline: &ComputePipeline, spans: &[Span]) -> BindGroup {
@@ -165,6 +233,11 @@ impl Stream {
             self.gpu.submit(encoder);
             Ok(())
         })
+    }
+
+    /// Starts any commands that wait, so that they do not see what is written next.
+    pub fn submit_waiting(&mut self) -> Result<()> {
+        if self.commands.is_empty() { Ok(()) } else { self.submit() }
     }
 
     /// Runs the commands and waits, which frees the host's copies of what was written.
@@ -260,6 +333,8 @@ impl Stream {
 
     /// The commands that wait, and the receipt.
     fn encode(&mut self) -> Result<CommandEncoder> {
+        self.cancellation.check()?;
+        self.cost = 0;
         let mut encoder = self.gpu.device().create_command_encoder(&<_>::default());
         let row_limit = self.gpu.device().limits().max_compute_workgroups_per_dimension as usize;
         let commands = std::mem::take(&mut self.commands);

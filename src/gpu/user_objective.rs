@@ -11,6 +11,7 @@ use rustc_hash::FxHashSet;
 
 use super::float::Float;
 use super::layout::{Store, ranges};
+use super::library::{declared, is_in_name, words};
 use super::plan::{Command, Plan, Planner};
 use super::shader::Target;
 use super::tile::Tile;
@@ -20,6 +21,8 @@ use crate::program::{FullReduction, Graph, Routine, Source, Unary};
 
 /// The names of ours that the user's code sees, besides the functions of [`functions`].
 const CONTRACT: [&str; 5] = ["real", "Term", "N", "x", "data"];
+/// A guess at the work of a call, in additions.
+const TERM_COST: usize = 1000;
 const PREFIX: &str = "boxmin_";
 
 /// Checks that `source` is a valid objective in both precisions.
@@ -53,17 +56,18 @@ pub fn plan(source: &str, data: &[f64], len: usize, target: Target) -> Result<Pl
             "const N = {len}u;\nconst FIRST_ROW = {}u;\n\
              fn x(j: u32) -> real {{ return {x}(j); }}\n\
              fn data(j: u32) -> real {{ return {data}(j); }}\n\
-             fn set_gradient(i: u32, entry: real) {{ set_{gradient}(i, entry); }}\n{}",
+             fn set_gradient(i: u32, entry: real) {{ set_{gradient}(i, entry); }}\n{}{}",
             rows.start,
+            functions(source),
             include_str!("../../shaders/user_term.wgsl"),
         ));
         tiles.push(Tile { row_count: rows.len(), ranges: vec![rows], windows });
     }
-    planner.dispatch_tiles("term", &tiles, &visits, &[reduction])?;
+    planner.dispatch_tiles("term", &tiles, &visits, &[reduction], TERM_COST)?;
     for command in &mut planner.plan.commands {
         if let Command::Dispatch { shader, .. } = command {
             let (directives, ours) = shader.source.split_at(target.float.directives().len());
-            shader.source = [directives, source, "\n", &with_private_names(&(functions(source) + ours))].concat();
+            shader.source = [directives, source, "\n", &with_private_names(ours)].concat();
             shader.loops_end = false;
             Checker { source, start: target.float.directives().len(), float: target.float }.check(&shader.source)?;
         }
@@ -77,7 +81,7 @@ fn functions(source: &str) -> String {
     let unary = unary.filter(|(_, operation)| !matches!(operation, Unary::Special(_)));
     let unary = unary.map(|&(name, _)| (name, "a: real", "a"));
     let binary = ["pow", "atan2"].map(|name| (name, "a: real, b: real", "a, b"));
-    let words: Vec<_> = source.split(|letter| !is_in_name(letter)).filter(|word| !word.is_empty()).collect();
+    let words: Vec<_> = words(source).collect();
     let is_defined = |name| words.windows(2).any(|pair| pair == ["fn", name]);
     // Indented, so that they keep their names.
     (unary.chain(binary).filter(|&(name, ..)| !is_defined(name)))
@@ -89,22 +93,12 @@ fn functions(source: &str) -> String {
 
 /// Renames whatever `code` declares at the start of a line, but for the contract.
 fn with_private_names(code: &str) -> String {
-    fn declared(line: &str) -> Option<&str> {
-        let variable = || line.split_once("var<").filter(|_| !line.starts_with([' ', '/']))?.1.split_once("> ");
-        let keywords = ["fn ", "const ", "struct ", "alias "];
-        let rest = keywords.iter().find_map(|keyword| line.strip_prefix(keyword)).or_else(|| Some(variable()?.1))?;
-        rest.split(|letter| !is_in_name(letter)).next()
-    }
     let private: FxHashSet<_> = code.lines().filter_map(declared).filter(|name| !CONTRACT.contains(name)).collect();
     let rename = |piece: &str| match private.contains(piece.trim_end_matches(|letter| !is_in_name(letter))) {
         true => format!("{PREFIX}{piece}"),
         false => piece.into(),
     };
     code.split_inclusive(|letter| !is_in_name(letter)).map(rename).collect()
-}
-
-fn is_in_name(letter: char) -> bool {
-    letter.is_alphanumeric() || letter == '_'
 }
 
 /// Validates a shader that has the user's `source` at byte `start`.

@@ -4,10 +4,10 @@
 //! and only moves down the levels as a diagonal. A cycle runs in f32, since it need not be exact.
 
 use super::aggregation::{jacobi_diagonal, prolongation};
-use super::multigrid::SWEEPS;
 use super::sparse::{Matrix, Rows};
 use super::system::{NewtonSystem, Preconditioner};
-use crate::backend::{Backend, Vector};
+use super::vector::{narrow_scaled, widen_scaled};
+use crate::backend::{Backend, SWEEPS, Vector};
 use crate::error::Result;
 use crate::workers::Workers;
 
@@ -164,7 +164,7 @@ impl AlgebraicMultigrid {
 
     pub fn set_scales(&mut self, backend: &mut dyn Backend, system: &mut NewtonSystem) -> Result<()> {
         let Self { levels, unit, values, .. } = self;
-        values.iter_mut().zip(&levels[0].diagonal).for_each(|(scale, &entry)| *scale = *unit * f64::from(entry));
+        widen_scaled(values, *unit, &levels[0].diagonal);
         system.typical = values.iter().sum::<f64>() / values.len() as f64;
         backend.write(system.scale, values)
     }
@@ -193,15 +193,12 @@ impl Preconditioner for AlgebraicMultigrid {
         Ok(())
     }
 
-    fn apply(&mut self, backend: &mut dyn Backend, residual: Vector, solution: Vector, size: f64) -> Result<f64> {
+    fn apply(&mut self, backend: &mut dyn Backend, residual: Vector, solution: Vector, size: f64) -> Result<()> {
         let Self { levels, unit, values, workers } = self;
         backend.read(residual, values)?;
-        let [down, up] = [1.0 / size, size / *unit];
-        levels[0].rhs.iter_mut().zip(&*values).for_each(|(rhs, value)| *rhs = (value * down) as f32);
+        narrow_scaled(&mut levels[0].rhs, 1.0 / size, values);
         cycle(levels, *workers);
-        let entries = values.iter_mut().zip(&levels[0].solution);
-        let product = entries.map(|(value, &found)| std::mem::replace(value, up * f64::from(found)) * *value).sum();
-        backend.write(solution, values)?;
-        Ok(product)
+        widen_scaled(values, size / *unit, &levels[0].solution);
+        backend.write(solution, values)
     }
 }

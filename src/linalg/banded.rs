@@ -1,8 +1,8 @@
-//! A Hessian whose entries lie near its diagonal, or on it. A few products give all of it, with no search for a
+//! A Hessian whose entries lie near its diagonal. A few products give all of it, with no search for a
 //! pattern, and its factor has no entry outside the band.
 
 use super::hessian_product::HessianProduct;
-use super::system::NewtonSystem;
+use super::system::{Factorization, NewtonSystem};
 use super::vector::finite_or_zero;
 use crate::backend::{Backend, State};
 use crate::error::Result;
@@ -69,25 +69,6 @@ impl BandedHessian {
         backend.write(system.scale, values)
     }
 
-    /// False if the equations are not positive definite.
-    pub fn solve(&mut self, backend: &mut dyn Backend, state: &State, system: NewtonSystem) -> Result<bool> {
-        backend.read(system.shift, &mut self.shift)?;
-        backend.read(state.current.gradient, &mut self.values)?;
-        if !self.eliminate() {
-            return Ok(false);
-        }
-        let Self { half_bandwidth, factor, values, .. } = self;
-        let width = *half_bandwidth + 1;
-        values.iter_mut().zip(factor.chunks_exact(width)).for_each(|(value, row)| *value *= row[0]);
-        for (row, entries) in factor.chunks_exact(width).enumerate().rev() {
-            for distance in 1..width.min(row + 1) {
-                values[row - distance] -= entries[distance] * values[row];
-            }
-        }
-        backend.write(system.direction, values)?;
-        Ok(values.iter().all(|entry| entry.is_finite()))
-    }
-
     /// Factorises, and turns the gradient in `values` into `-L^-1 g`. False at a pivot that is not positive.
     fn eliminate(&mut self) -> bool {
         let Self { half_bandwidth, rows, factor, shift, values } = self;
@@ -123,6 +104,42 @@ impl BandedHessian {
     }
 }
 
+impl Factorization for BandedHessian {
+    fn solve(&mut self, backend: &mut dyn Backend, state: &State, system: NewtonSystem) -> Result<bool> {
+        backend.read(system.shift, &mut self.shift)?;
+        backend.read(state.current.gradient, &mut self.values)?;
+        if !self.eliminate() {
+            return Ok(false);
+        }
+        let Self { half_bandwidth, factor, values, .. } = self;
+        back_substitute(factor, *half_bandwidth + 1, values);
+        backend.write(system.direction, values)?;
+        Ok(values.iter().all(|entry| entry.is_finite()))
+    }
+
+    fn solve_again(&mut self, vector: &[f64]) -> Vec<f64> {
+        let width = self.half_bandwidth + 1;
+        let mut values = vector.to_vec();
+        for (row, entries) in self.factor.chunks_exact(width).enumerate() {
+            for distance in 1..width.min(row + 1) {
+                values[row] -= entries[distance] * values[row - distance];
+            }
+        }
+        back_substitute(&self.factor, width, &mut values);
+        values
+    }
+}
+
+/// Applies the inverse of `D L'`.
+fn back_substitute(factor: &[f64], width: usize, values: &mut [f64]) {
+    values.iter_mut().zip(factor.chunks_exact(width)).for_each(|(value, row)| *value *= row[0]);
+    for (row, entries) in factor.chunks_exact(width).enumerate().rev() {
+        for distance in 1..width.min(row + 1) {
+            values[row - distance] -= entries[distance] * values[row];
+        }
+    }
+}
+
 /// To within 5%, since the bits of a positive number are about its logarithm. Exact logarithms would take longer than
 /// the rest of an update.
 fn geometric_mean(values: &[f64]) -> f64 {
@@ -148,6 +165,12 @@ mod tests {
             let expected = in_band(&band.rows, i, j) + if i == j { band.shift[i] } else { 0.0 };
             assert!((found - expected).abs() < 1e-14, "({i}, {j})");
         }
+        let symmetric =
+            |i: usize, j: usize| in_band(&band.rows, i.max(j), i.min(j)) + if i == j { band.shift[i] } else { 0.0 };
+        let row_sums: Vec<f64> =
+            (0..9).map(|i| if i == 3 { 0.0 } else { free().map(|j| symmetric(i, j)).sum() }).collect();
+        let ones = band.solve_again(&row_sums);
+        assert!(ones[3] == 0.0 && free().all(|i| (ones[i] - 1.0).abs() < 1e-14), "{ones:?}");
         band.rows[3 * 7] = 0.1;
         assert!(!band.eliminate());
     }

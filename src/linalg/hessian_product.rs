@@ -27,7 +27,8 @@ impl HessianProduct {
     pub fn times(&self, backend: &mut dyn Backend, state: &mut State, vector: Vector) -> Result<Vector> {
         match self {
             Self::Exact(routine) => {
-                backend.run(*routine, &[state.current.x, vector, state.trial.gradient], &[], &mut [])?
+                let x = backend.position(state.current.x)?;
+                backend.run(*routine, &[x, vector, state.trial.gradient], &[], &mut [])?
             }
             Self::Differences(differences) => differences.times(backend, state, vector)?,
         }

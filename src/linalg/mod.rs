@@ -1,4 +1,4 @@
-//! Linear algebra: dense and sparse factorisations on the host, and conjugate gradients on any device.
+//! Linear algebra: dense and sparse factorisations on the host; conjugate gradients and multigrid on any device.
 
 mod aggregation;
 mod algebraic_multigrid;
@@ -7,6 +7,7 @@ mod cg;
 mod cholesky;
 mod conjugate;
 mod covariance;
+mod diagonal;
 mod elimination;
 mod equilibration;
 mod hessian_product;
@@ -25,13 +26,14 @@ pub use cg::{ConjugateGradients, Truncation};
 pub use cholesky::{SparseCholesky, Supernode};
 pub use conjugate::{ConjugateBasis, Curvature, Operator, finite_product};
 pub use covariance::{Covariance, Misfit, scaled};
+pub use diagonal::DiagonalHessian;
 pub use elimination::{Elimination, unit_vector};
 pub use equilibration::{Equilibration, PROBE_COUNT};
 pub use hessian_product::HessianProduct;
 pub use kkt::{Kkt, KktSolution};
-pub use multigrid::{Multigrid, Shape, grid_of};
+pub use multigrid::{Multigrid, grid_of};
 pub use projection::{ActiveSlab, Projection, Slab};
 pub use refinement::refined_step;
 pub use sparse::{Matrix, Rows};
-pub use system::{NewtonSystem, Preconditioner};
-pub use vector::{add_scaled, dot, finite_or_zero, largest, moved};
+pub use system::{Factorization, NewtonSystem, Preconditioner};
+pub use vector::{add_scaled, dot, finite_or_zero, largest, moved, narrow_scaled, widen_scaled};

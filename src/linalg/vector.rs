@@ -1,7 +1,7 @@
 //! Small operations on vectors of the host.
 
 /// Several partial sums let the compiler use vector instructions.
-pub const PARTIAL_SUMS: usize = 8;
+const PARTIAL_SUMS: usize = 8;
 
 /// Over the entries that both have.
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
@@ -23,6 +23,18 @@ pub fn add_scaled(sum: &mut [f64], weight: f64, vector: &[f64]) {
     if weight != 0.0 {
         sum.iter_mut().zip(vector).for_each(|(sum, entry)| *sum += weight * entry);
     }
+}
+
+/// `to = factor * from`, rounded. A preconditioner works in f32, and the factor brings a vector into its range.
+#[inline]
+pub fn narrow_scaled(to: &mut [f32], factor: f64, from: &[f64]) {
+    to.iter_mut().zip(from).for_each(|(to, from)| *to = (factor * from) as f32);
+}
+
+/// The way back from [`narrow_scaled`].
+#[inline]
+pub fn widen_scaled(to: &mut [f64], factor: f64, from: &[f32]) {
+    to.iter_mut().zip(from).for_each(|(to, &from)| *to = factor * f64::from(from));
 }
 
 /// The largest magnitude, or infinity if any value is NaN.

@@ -167,11 +167,11 @@ impl<'a> Auto<'a> {
         let len = backend.len();
         if let Some(lbfgs) = &mut self.lbfgs
             && self.evaluations >= self.next_scaling
-            && self.setting.on_cpu
+            && backend.takes_units()
             && len > SMALL
             && at_stake >= SCALING_PAYBACK * SCALING_PRODUCTS as f64 * work::product(len, self.setting.program())
         {
-            let scaler = made(&mut self.scaler, || Scaler::new(backend))?;
+            let scaler = made(&mut self.scaler, || Scaler::new(backend, self.setting))?;
             self.scaling = scaler.find(backend, state, self.setting, lbfgs.curvature())?;
             self.scaling.into_iter().for_each(|scaling| lbfgs.rescale(scaling));
             // Units that suited an early point can do harm near the solution.
@@ -197,7 +197,7 @@ impl<'a> Auto<'a> {
         let mut pairs = self.setting.history;
         if backend.len() >= LARGE {
             backend.release_history();
-            self.newton.iter_mut().filter(|_| self.lbfgs.is_none()).for_each(Newton::rest);
+            self.newton.iter_mut().filter(|_| self.lbfgs.is_none()).for_each(|newton| newton.rest(backend));
             // A back end keeps the vectors that `newton` takes, and the pairs have to fit beside them.
             pairs = pairs.min(5);
         }
@@ -260,6 +260,10 @@ impl Stepper for Auto<'_> {
 
     fn is_inaccurate(&self) -> bool {
         self.fit.as_ref().is_some_and(|(lm, _)| lm.is_inaccurate())
+    }
+
+    fn needs_cpu(&self) -> bool {
+        self.lbfgs.is_none() && self.newton.as_ref().is_some_and(Newton::needs_cpu)
     }
 
     fn patience(&self, useful_steps: u64) -> u64 {

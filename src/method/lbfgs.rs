@@ -28,7 +28,7 @@ impl Lbfgs {
         Ok(Self { history: InverseHessian::new(backend, pairs)?, threshold: None, units: None })
     }
 
-    /// Starts again, in other units of the variables. Only the CPU has them.
+    /// Starts again, in other units of the variables.
     pub fn rescale(&mut self, Scaling { units, curvature }: Scaling) {
         self.units = Some(units);
         self.history.clear();

@@ -27,7 +27,7 @@ pub struct Scaling {
 
 /// Finds units, at any number of points.
 pub struct Scaler {
-    differences: HessianProduct,
+    first_look: HessianProduct,
     probe: Vector,
     /// Made once the variables are seen to differ.
     equilibrator: Option<Equilibrator>,
@@ -41,8 +41,10 @@ struct Equilibrator {
 }
 
 impl Scaler {
-    pub fn new(backend: &mut dyn Backend) -> Result<Self> {
-        Ok(Self { differences: HessianProduct::new(backend, None)?, probe: backend.vector()?, equilibrator: None })
+    /// On the CPU, a difference of gradients gives the first product with nothing to compile. f32 is too coarse for one.
+    pub fn new(backend: &mut dyn Backend, setting: Setting) -> Result<Self> {
+        let exact = if setting.on_cpu { None } else { setting.derivatives.hessian_product() };
+        Ok(Self { first_look: HessianProduct::new(backend, exact)?, probe: backend.vector()?, equilibrator: None })
     }
 
     /// `None` if the variables have much the same scale as they are. `curvature` stands for any that is not found.
@@ -66,13 +68,12 @@ impl Scaler {
         Ok(Some(Scaling { units: *units, curvature }))
     }
 
-    /// How much the rows of the Hessian differ, by its product with random signs. A difference of gradients gives that
-    /// with nothing to compile.
+    /// How much the rows of the Hessian differ, by its product with random signs.
     fn spread(&self, backend: &mut dyn Backend, state: &mut State) -> Result<f64> {
         let mut generator = fastrand::Rng::with_seed(0);
         let mut values: Vec<_> = (0..backend.len()).map(|_| if generator.bool() { 1.0 } else { -1.0 }).collect();
         backend.write(self.probe, &values)?;
-        let product = self.differences.times(backend, state, self.probe)?;
+        let product = self.first_look.times(backend, state, self.probe)?;
         backend.read(product, &mut values)?;
         values.retain(|value| value.is_normal());
         values.iter_mut().for_each(|value| *value = value.abs().ln());

@@ -3,12 +3,15 @@
 use crate::backend::{Backend, State};
 use crate::derivatives::Derivatives;
 use crate::error::Result;
-use crate::options::{Identification, Method, Options, Secant};
+use crate::options::{Identification, Method, Options, Precision, Secant};
 use crate::program::Program;
 use crate::workers::Workers;
 
 /// A quasi-Newton method can take some tens of steps with no visible progress, and then recover.
 const LEAST_PATIENCE: u64 = 50;
+
+/// What a GPU is taken to gain where nothing has measured it. No clock then decides, so that a solve repeats.
+const GPU_SPEED_UP: f64 = 10.0;
 
 /// What a method may know of its problem, beyond what the back end evaluates.
 #[derive(Clone, Copy)]
@@ -18,15 +21,29 @@ pub struct Setting<'a> {
     pub history: usize,
     pub secant: Secant,
     pub identification: Identification,
-    /// Whether the back end is the CPU, where reading a vector is cheap.
     pub on_cpu: bool,
+    /// Whether the CPU may take over from a GPU, for a step that only it can take.
+    pub may_hand_over: bool,
+    /// How many times faster the back end is than the CPU, which is what the CPU's work counts for beside its own.
+    pub speed_up: f64,
     pub workers: Workers,
 }
 
 impl<'a> Setting<'a> {
     pub fn new(derivatives: &'a Derivatives, options: &Options, on_cpu: bool) -> Self {
         let &Options { history, secant, identification, .. } = options;
-        Self { derivatives, history, secant, identification, on_cpu, workers: Workers::new(options.threads) }
+        let speed_up = if on_cpu { 1.0 } else { GPU_SPEED_UP };
+        let may_hand_over = !on_cpu && options.precision == Precision::Auto && derivatives.program().is_some();
+        Self {
+            derivatives,
+            history,
+            secant,
+            identification,
+            on_cpu,
+            may_hand_over,
+            speed_up,
+            workers: Workers::new(options.threads),
+        }
     }
 
     /// `None` for a closure or the user's own shader.
@@ -50,6 +67,11 @@ pub trait Stepper: Send {
 
     /// Whether the method can see that the point is not yet accurate, however small the gradient is.
     fn is_inaccurate(&self) -> bool {
+        false
+    }
+
+    /// Whether its steps now need a factorisation or algebraic multigrid, which only the CPU has. On a GPU, it takes none.
+    fn needs_cpu(&self) -> bool {
         false
     }
 

@@ -33,6 +33,9 @@ struct Parts {
     scalar_count: usize,
     outputs: Vec<Output>,
     reductions: Vec<(Reducer, NodeId)>,
+    /// The sums that stay on the device, and the writes of the registers that follow them.
+    totals: Vec<FullReduction>,
+    register_outputs: Vec<Output>,
 }
 
 /// A number at the current coordinate. Conditions are 1 or 0, and combine with `&`, `|` and `!`.
@@ -74,6 +77,32 @@ impl Kernel {
         })
     }
 
+    /// A few numbers that stay on the device from pass to pass, so that a loop needs nothing from the host. They are
+    /// the next vector argument, which has length `N`.
+    pub fn registers<const N: usize>(&self) -> [Value<'_>; N] {
+        let mut graph = self.graph.borrow_mut();
+        let array = graph.array(N, Source::Variable);
+        self.parts.borrow_mut().vectors.push(array);
+        std::array::from_fn(|number| Value { kernel: self, id: graph.load(array, Affine::constant(number)) })
+    }
+
+    /// The sum of `value` over all coordinates. Only [`Self::set_registers`] may use it.
+    pub fn total(&self, value: Value) -> Value<'_> {
+        let mut graph = self.graph.borrow_mut();
+        let array = graph.array(1, Source::Variable);
+        self.parts.borrow_mut().totals.push(FullReduction::sum(value.id, array, 0));
+        Value { kernel: self, id: graph.load(array, Affine::constant(0)) }
+    }
+
+    /// After the pass, writes `values` to one more vector argument of length `N`. None may depend on a coordinate.
+    pub fn set_registers<const N: usize>(&self, values: [Value; N]) {
+        let array = self.graph.borrow_mut().array(N, Source::Variable);
+        let mut parts = self.parts.borrow_mut();
+        parts.vectors.push(array);
+        let output = |(number, value): (usize, &Value)| Output::set(value.id, array, Affine::constant(number));
+        parts.register_outputs.extend(values.iter().enumerate().map(output));
+    }
+
     pub fn constant(&self, value: f64) -> Value<'_> {
         self.value(Node::Constant(value.to_bits()))
     }
@@ -101,16 +130,17 @@ impl Kernel {
 
     pub fn finish(&self) -> Routine {
         let mut graph = self.graph.take();
-        let Parts { vectors, outputs, reductions, .. } = self.parts.take();
+        let Parts { vectors, outputs, reductions, totals, register_outputs, .. } = self.parts.take();
         let results = graph.array(reductions.len(), Source::Variable);
         let reduction =
             |(index, (reducer, value))| FullReduction { reducer, ..FullReduction::sum(value, results, index) };
         let stage = Stage {
             outputs,
-            reductions: reductions.into_iter().enumerate().map(reduction).collect(),
+            reductions: reductions.into_iter().enumerate().map(reduction).chain(totals).collect(),
             ..Stage::over(&[self.len])
         };
-        Routine { graph, stages: vec![stage], vectors, scalars: self.scalars, results }
+        let last = (!register_outputs.is_empty()).then(|| Stage { outputs: register_outputs, ..Stage::over(&[1]) });
+        Routine { graph, stages: [stage].into_iter().chain(last).collect(), vectors, scalars: self.scalars, results }
     }
 }
 

@@ -3,6 +3,8 @@
 //! [`strategy`] maps a problem's structure to its device and methods. [`starts`] solves from several starts, and a
 //! [`pool`] lends prepared problems to threads. A model with convex kinks is solved as a [`smooth`] one.
 
+#[cfg(test)]
+mod gpu_tests;
 mod inside;
 mod messages;
 mod pool;

@@ -6,7 +6,7 @@ use super::messages::{check_sides, most_violated};
 use super::smooth::SmoothModel;
 use super::solvers::{Solvers, solve_box};
 use super::strategy::{Structure, choose};
-use crate::bounded::{BoxSolver, Outcome, Start, Wgsl};
+use crate::bounded::{BoxSolver, Outcome, Placement, Start, Wgsl};
 use crate::bounds::Bounds;
 use crate::cpu::Precomputation;
 use crate::data::Data;
@@ -40,11 +40,11 @@ impl Prepared<'_> {
             Self::Closure(solver) => {
                 choose(Structure::Closure, options)?;
                 solver.set_bounds(bounds);
-                solve_box(solver, start, None, options, monitor)
+                solve_box(solver, start, &Placement::Cpu, options, monitor)
             }
             Self::Wgsl(wgsl) => {
                 let gpu = choose(Structure::Wgsl, options)?.gpu.expect("a shader has a GPU");
-                solve_box(wgsl.solver(&gpu, bounds)?, start, Some(&gpu), options, monitor)
+                solve_box(wgsl.solver(&gpu, bounds)?, start, &Placement::Gpu(gpu), options, monitor)
             }
         }
     }

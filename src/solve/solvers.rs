@@ -1,12 +1,11 @@
 //! The solvers of one program. Each is compiled when it is first needed.
 
-use super::strategy::{Strategy, Structure, choose};
-use crate::bounded::{BoxSolver, Outcome, Start};
+use super::strategy::{Structure, choose};
+use crate::bounded::{BoxSolver, Outcome, Placement, Start};
 use crate::bounds::Bounds;
 use crate::constrained::ConstrainedSolver;
 use crate::derivatives::MAX_VARIABLES;
 use crate::error::Result;
-use crate::gpu::Gpu;
 use crate::linalg::Covariance;
 use crate::method::made;
 use crate::options::Options;
@@ -45,14 +44,11 @@ impl Solvers {
         if program.constraint_count() > 0 || options.method.handles_constraints() {
             let solver = made(&mut self.constrained, || ConstrainedSolver::new(program))?;
             solver.set_bounds(bounds);
-            let Strategy { gpu, candidate, methods } =
-                choose(Structure::Constrained { variable_count, solver }, options)?;
-            let gpu = gpu.or_else(|| candidate?.open());
-            return solver.solve(start, &methods, gpu, options, monitor);
+            let strategy = choose(Structure::Constrained { variable_count, solver }, options)?;
+            return solver.solve(start, &strategy.methods, strategy.placement(), options, monitor);
         }
-        let Strategy { gpu, candidate, .. } = choose(Structure::Bounded { variable_count }, options)?;
-        let gpu = gpu.or_else(|| candidate?.in_background(|gpu, _| Some(gpu)).wait());
-        solve_box(self.box_solver(program, bounds)?, start, gpu.as_ref(), options, monitor)
+        let placement = choose(Structure::Bounded { variable_count }, options)?.placement();
+        solve_box(self.box_solver(program, bounds)?, start, &placement, options, monitor)
     }
 
     /// At a solution. `None` if there are many variables, or the objective is linear.
@@ -68,10 +64,10 @@ impl Solvers {
 pub fn solve_box(
     solver: &mut BoxSolver,
     start: Start,
-    gpu: Option<&Gpu>,
+    placement: &Placement,
     options: &Options,
     monitor: &mut Monitor,
 ) -> Result<Outcome> {
     monitor.setup = monitor.started.elapsed();
-    solver.solve(start, gpu, options, monitor)
+    solver.solve(start, placement, options, monitor)
 }

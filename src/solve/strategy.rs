@@ -1,5 +1,6 @@
 //! The one place where a problem's structure and the options decide its device and its methods.
 
+use crate::bounded::Placement;
 use crate::constrained::{ConstrainedSolver, Factorization};
 use crate::derivatives::SmallModel;
 use crate::error::{Error, Result};
@@ -39,6 +40,13 @@ pub struct Strategy {
     pub candidate: Option<Candidate>,
     /// Those that may run, the main one first. `Auto` leaves the box methods to take turns (see `method/auto.rs`).
     pub methods: Vec<Method>,
+}
+
+impl Strategy {
+    pub fn placement(&self) -> Placement {
+        let either = || self.candidate.clone().map_or(Placement::Cpu, Placement::Either);
+        self.gpu.clone().map_or_else(either, Placement::Gpu)
+    }
 }
 
 pub fn choose(structure: Structure, options: &Options) -> Result<Strategy> {

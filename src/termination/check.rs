@@ -225,6 +225,7 @@ impl<'a, 'f> Checker<'a, 'f> {
         // A size borrowed from a huge variable would excuse any slope, so it is capped, and a stall gets none.
         let least_size = if stalled { 0.0 } else { 1e-6 * measures.largest.min(1.0) };
         let mut sensitivities = vec![0.0; self.cpu.len()];
+        let is_active: Vec<_> = (0..self.cpu.len()).map(|i| self.cpu.is_active(here, i)).collect();
         for probe in 0..PROBE_COUNT {
             let mut random = fastrand::Rng::with_seed(probe);
             self.cpu.rewrite(spare.x, |cpu, i| {
@@ -232,7 +233,7 @@ impl<'a, 'f> Checker<'a, 'f> {
                 // A variable that ends at 0 has no size of its own, and takes one from the start or from the others.
                 let size = self.baseline.size(i, x).max(least_size);
                 let share = (0.5 + 0.5 * random.f64()) * if random.bool() { PROBE } else { -PROBE };
-                if cpu.is_active(here, i) { x } else { cpu.bounds().shifted(i, x, share * size) }
+                if is_active[i] { x } else { cpu.bounds().shifted(i, x, share * size) }
             });
             self.state.evaluations += 1;
             self.cpu.evaluate(spare, 0.0)?;
@@ -240,7 +241,7 @@ impl<'a, 'f> Checker<'a, 'f> {
             let new = self.cpu.values(spare.gradient);
             for (i, sensitivity) in sensitivities.iter_mut().enumerate() {
                 let change = (new[i] - old[i]).abs() / PROBE;
-                if change.is_finite() && !self.cpu.is_active(here, i) {
+                if change.is_finite() && !is_active[i] {
                     *sensitivity = change.max(*sensitivity);
                 }
             }

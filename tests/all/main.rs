@@ -4,6 +4,7 @@ mod batch;
 mod collections;
 mod command;
 mod constraints;
+mod devices;
 mod docs;
 mod imports;
 mod inputs;

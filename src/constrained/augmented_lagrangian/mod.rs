@@ -11,9 +11,8 @@ use self::subproblem::Subproblem;
 pub use self::subproblem::Subproblems;
 use super::context::{Context, Flow};
 use super::scaling::Scaling;
-use crate::bounded::{Outcome, Start};
+use crate::bounded::{Outcome, Placement, Start};
 use crate::error::Result;
-use crate::gpu::Gpu;
 use crate::linalg::{dot, largest, moved};
 use crate::options::{Method, Options, Precision};
 use crate::progress::{IterationSummary, Monitor, Progress};
@@ -38,7 +37,7 @@ const PROGRESS: f64 = 0.7;
 
 pub struct AugmentedLagrangian<'a> {
     pub subproblems: &'a mut Subproblems,
-    pub gpu: Option<Gpu>,
+    pub placement: Placement,
 }
 
 impl AugmentedLagrangian<'_> {
@@ -62,11 +61,12 @@ impl AugmentedLagrangian<'_> {
             inner.tol = Some(tol);
             inner.max_iter = inner.max_iter.min(end - context.monitor.iterations);
             let view = View { scaling: &scaling, offset: 0.5 * dot(&estimates, &estimates) / weight };
-            let (status, minimum) = minimize(subproblem, context, self.gpu.as_ref(), &inner, &x, view)?;
-            if context.monitor.precision == Precision::F64 && inner.precision == Precision::Auto {
-                // f32 has gone as far as it can. What follows it is the GPU's f64, or else the CPU.
-                self.gpu.take_if(|gpu| !gpu.adapter().has_f64);
-                inner.precision = Precision::F64;
+            let (status, minimum) = minimize(subproblem, context, &self.placement, &inner, &x, view)?;
+            // The next subproblem starts where this one ended: on the CPU, or in the GPU's f64.
+            match &context.monitor.gpu {
+                Some(usage) if usage.handover.is_some() => self.placement = Placement::Cpu,
+                Some(usage) if usage.f64_iterations > 0 => inner.precision = Precision::F64,
+                _ => {}
             }
 
             let rows = scaling.scale_rows(&context.functions.values(&scaling.model_x(&minimum)).rows);
@@ -111,7 +111,7 @@ struct View<'a> {
 fn minimize(
     subproblem: &mut Subproblem,
     context: &mut Context,
-    gpu: Option<&Gpu>,
+    placement: &Placement,
     options: &Options,
     x: &[f64],
     View { scaling, offset }: View,
@@ -132,7 +132,7 @@ fn minimize(
     inner.deadline = deadline;
     inner.precision = precision;
     inner.gpu = gpu_usage;
-    let outcome = subproblem.solver.solve(Start { x, cold: None }, gpu, options, &mut inner)?;
+    let outcome = subproblem.solver.solve(Start { x, cold: None }, placement, options, &mut inner)?;
     let Monitor { evaluations, gpu, precision, setup, .. } = inner;
     outer.evaluations = evaluations_before + evaluations;
     outer.gpu = gpu;

@@ -111,3 +111,15 @@ fn the_estimate_of_memory_counts_vectors_history_and_data() {
     let arrays = 100_000 * (7 * 8 + 11 * 8);
     assert!((arrays..arrays + arrays / 100).contains(&estimate), "{estimate}");
 }
+
+#[test]
+fn work_that_is_too_long_for_the_watchdog_goes_in_many_submissions() {
+    let [short, long] = [Gpu::open_with_submission_cost(20_000), Gpu::open_private()].map(|gpu| {
+        super::stages::check_every_kind(&gpu, Float::F32, 5000);
+        super::products::cases().into_iter().for_each(|(case, _)| case.check(&gpu, Float::F32));
+        super::steps::check_steps(&gpu, Float::F32, 5000);
+        super::user_objective::check_chain(&gpu, Float::F32, 1000);
+        gpu.take_requests().submissions
+    });
+    assert!(short > 3 * long, "{short} and {long}");
+}

@@ -1,6 +1,7 @@
 //! The GPU against the CPU and the pointwise reference. A machine with no adapter fails these tests.
 
 mod failures;
+mod newton;
 mod operations;
 mod portability;
 mod products;

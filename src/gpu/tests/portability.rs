@@ -5,11 +5,40 @@ use std::sync::Mutex;
 use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
 use wgpu::{Backends, Features, InstanceFlags};
 
-use super::{chain, floats, operations, products, stages, steps, user_objective};
+use super::{chain, floats, newton, operations, products, stages, steps, user_objective};
+use crate::backend::{Field, Formula};
+use crate::gpu::levels::Kernel;
 use crate::gpu::plan::{Command, Plan};
 use crate::gpu::reduce::Job;
 use crate::gpu::shader::{Shader, Target};
-use crate::gpu::{Float, Gpu, Objective, adapter, step};
+use crate::gpu::{Float, Gpu, Objective, adapter, bandwidth, step};
+
+fn shader_of(command: Command<Shader>) -> Option<Shader> {
+    if let Command::Dispatch { shader, .. } = command { Some(shader) } else { None }
+}
+
+/// Each kind of pass and each formula, on three axes.
+fn level_shaders(target: Target) -> Vec<Shader> {
+    use Formula::{
+        BoundaryShare, DiagonalShare, FinestInverse, Inverse, Presmooth, Residual, RowSum, Scale, ShiftedRowSum, Solve,
+    };
+    let plain = [
+        RowSum,
+        Scale,
+        ShiftedRowSum,
+        FinestInverse,
+        Inverse,
+        DiagonalShare,
+        BoundaryShare,
+        Presmooth,
+        Residual,
+        Solve,
+    ];
+    let others = [Formula::Positive(Field::Scratch), Formula::WeightShare(2), Formula::Sweep(0, Field::Solution)];
+    let maps = plain.into_iter().chain(others).map(|formula| Kernel::Map(Field::Scratch, formula));
+    let kernels = maps.chain([Kernel::Restrict, Kernel::Prolong, Kernel::Import, Kernel::Export, Kernel::Mark]);
+    kernels.map(|kernel| kernel.shader(target, 3).0).collect()
+}
 
 /// The fixed kernels, and generated ones of every kind, both whole and split.
 fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
@@ -19,11 +48,12 @@ fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
     let routines = routines.chain(products::cases().into_iter().map(|(case, _)| case.routine));
     let by_user = Objective::Wgsl { source: user_objective::CHAIN, data: &[1.0] }.plan(10, target);
     let plans = routines.map(|routine| Plan::new(&routine, &[], target)).chain([by_user]);
-    let generated = plans.flat_map(|plan| plan.unwrap().commands).filter_map(|command| match command {
-        Command::Dispatch { shader, .. } => Some(shader),
-        Command::Copy(_) => None,
-    });
-    generated.chain(step::shaders(target)).chain(batch_shaders(target)).chain([Shader::receipt()]).collect()
+    let generated = plans.flat_map(|plan| plan.unwrap().commands).filter_map(shader_of);
+    let fixed =
+        step::shaders(target).into_iter().chain(step::history_shaders(target, true)).chain(level_shaders(target));
+    let in_pieces = Plan::new(&chain(100), &[], Target { submission_cost: 1, ..target }).unwrap().commands;
+    let generated = generated.chain(in_pieces.into_iter().filter_map(shader_of)).chain([bandwidth::shader(target)]);
+    generated.chain(fixed).chain(batch_shaders(target)).chain([Shader::receipt()]).collect()
 }
 
 /// For a sum of squares and for another objective, with few enough variables to unroll and with more.
@@ -101,6 +131,7 @@ fn cross_check(gpu: &Gpu, float: Float) {
     products::cases().into_iter().for_each(|(case, _)| case.check(gpu, float));
     steps::check_steps(gpu, float, 1025);
     steps::check_infinite_slopes(gpu, float);
+    newton::check_cycle(gpu, float, [9, 6, 5]);
     user_objective::check_chain(gpu, float, 129);
 }
 

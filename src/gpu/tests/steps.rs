@@ -25,13 +25,21 @@ struct Entry {
 }
 
 /// Calls every method, as a solve would, and lists all that comes back.
-fn transcript(backend: &mut dyn Backend, start: &[f64], slots: usize, step_count: usize) -> Vec<Entry> {
+fn transcript(
+    backend: &mut dyn Backend,
+    start: &[f64],
+    slots: usize,
+    step_count: usize,
+    has_units: bool,
+) -> Vec<Entry> {
     let mut entries = Vec::new();
     let mut note = |name: String, values: Vec<f64>, least_scale: f64| entries.push(Entry { name, values, least_scale });
     let [mut from, mut to] = [(); 2].map(|()| backend.point().unwrap());
     backend.write_point(from.x, start).unwrap();
     backend.reserve_history(slots).unwrap();
     let stored = vector_of(backend, &numbers(&mut Rng::with_seed(3), start.len()));
+    let units: Vec<_> = [0.5, 1.0, 2.0].into_iter().cycle().take(start.len()).collect();
+    let units = Some(vector_of(backend, &units)).filter(|_| has_units);
     let mut trial = backend.evaluate(from, 0.03125).unwrap();
     let mut filled = Vec::new();
     for number in 0..=step_count {
@@ -43,7 +51,12 @@ fn transcript(backend: &mut dyn Backend, start: &[f64], slots: usize, step_count
         note(format!("gradient {number}"), contents(backend, from.gradient), 1.0);
 
         let pairs: Vec<_> = filled.iter().map(|&slot| Weights { slot, s: 0.0625, y: -0.03125 }).collect();
-        let combination = Direction::Combination { threshold: 0.03125, gradient: -0.0625, pairs: &pairs, units: None };
+        let combination = Direction::Combination {
+            threshold: 0.03125,
+            gradient: -0.0625,
+            pairs: &pairs,
+            units: units.filter(|_| number == 3),
+        };
         let (direction, length) =
             [(combination, 1.0), (Direction::Stored(stored), 0.125), (combination, 0.5)][number % 3];
         // Downwards from the last slot, and one step is not recorded.
@@ -71,8 +84,10 @@ fn chain_on(gpu: &Gpu, float: Float, len: usize) -> (GpuBackend, Vec<f64>) {
 
 fn check_transcript(gpu: &Gpu, float: Float, len: usize, slots: usize, step_count: usize) {
     let [lower, upper, start] = box_and_start(len);
-    let expected = transcript(&mut on_cpu(&chain(len), &lower, &upper), &start, slots, step_count);
-    let found = transcript(&mut chain_on(gpu, float, len).0, &start, slots, step_count);
+    let mut backend = chain_on(gpu, float, len).0;
+    let has_units = backend.takes_units();
+    let expected = transcript(&mut on_cpu(&chain(len), &lower, &upper), &start, slots, step_count, has_units);
+    let found = transcript(&mut backend, &start, slots, step_count, has_units);
     // Among millions of entries, the two sides round a few of the history's to different neighbours in f32.
     let flips = if len > 1 << 20 && float == Float::F64 { 1e-8 } else { 0.0 };
     for (found, Entry { name, values, least_scale }) in found.iter().zip(expected) {
@@ -150,7 +165,7 @@ fn two_runs_give_the_same_bits() {
     for float in floats(&shared()) {
         let run = || {
             let (mut backend, start) = chain_on(&shared(), float, 20_000);
-            let values = transcript(&mut backend, &start, 11, 2).into_iter().flat_map(|entry| entry.values);
+            let values = transcript(&mut backend, &start, 11, 2, false).into_iter().flat_map(|entry| entry.values);
             values.map(f64::to_bits).collect::<Vec<_>>()
         };
         assert!(run() == run());

@@ -119,14 +119,14 @@ impl<'a> Newton<'a> {
     }
 
     /// Frees some memory until the next step.
-    pub fn rest(&mut self) {
-        self.solver.rest();
+    pub fn rest(&mut self, backend: &mut dyn Backend) {
+        self.solver.rest(backend);
     }
 
     /// Solves the equations, with as much more damping as makes them positive definite. False if none does.
     fn find_direction(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         let NewtonSystem { scale, shift, typical, .. } = self.system;
-        self.damping = self.damping.max(4.0 * backend.epsilon());
+        self.damping = self.damping.max(4.0 * f64::EPSILON);
         let caution = if self.halvings < HALVINGS { 1.0 } else { CUT };
         while self.damping <= MAX_DAMPING && !state.is_out_of_time() {
             let [] = self.classify.run(backend, state.current, &[scale, shift], &[self.damping, typical, caution])?;
@@ -182,7 +182,9 @@ impl Stepper for Newton<'_> {
     }
 
     fn step(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        self.solver.prepare(backend, state, &mut self.system)?;
+        if !self.solver.prepare(backend, state, &mut self.system)? {
+            return Ok(false);
+        }
         for least_damping in TRIES {
             self.damping = self.damping.min(MAX_CARRIED_DAMPING).max(least_damping);
             if self.find_direction(backend, state)?
@@ -198,6 +200,10 @@ impl Stepper for Newton<'_> {
 
     fn settle(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
         self.nonmonotone.restore(backend, state)
+    }
+
+    fn needs_cpu(&self) -> bool {
+        self.solver.needs_cpu()
     }
 
     fn patience(&self, _: u64) -> u64 {

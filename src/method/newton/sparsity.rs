@@ -1,6 +1,7 @@
 //! The pattern of the Hessian, as far as it is known before any derivative is taken.
 
-use crate::linalg::{Shape, grid_of};
+use crate::backend::Shape;
+use crate::linalg::grid_of;
 use crate::method::stepper::Setting;
 
 /// With fewer variables, a general factorisation is quick whatever the pattern.
@@ -12,26 +13,30 @@ const MESH_POINTS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sparsity {
-    /// With the half bandwidth, which is 0 for a separable objective.
+    /// That of a separable objective.
+    Diagonal,
+    /// With the half bandwidth. On a GPU, which cannot factorise it, a band counts as sparse.
     Banded(usize),
     Grid(Shape),
     /// Each variable is in few terms.
     Sparse,
-    /// Also that of any problem that is small, has no program, or is not on the CPU.
+    /// Also that of any problem that is small or has no program, and of a sparse one that has to stay on a GPU.
     General,
 }
 
 impl Sparsity {
     pub fn of(len: usize, setting: Setting) -> Self {
-        let Some(program) = setting.program().filter(|_| setting.on_cpu && len >= LARGE) else { return Self::General };
-        if let Some(half_bandwidth @ ..=MAX_HALF_BANDWIDTH) = program.half_bandwidth() {
-            Self::Banded(half_bandwidth)
-        } else if let Some(shape) = grid_of(program) {
-            Self::Grid(shape)
-        } else if program.point_count() <= MESH_POINTS * len {
-            Self::Sparse
-        } else {
-            Self::General
+        let Some(program) = setting.program().filter(|_| len >= LARGE) else { return Self::General };
+        let sparse = if setting.on_cpu || setting.may_hand_over { Self::Sparse } else { Self::General };
+        match program.half_bandwidth() {
+            Some(0) => Self::Diagonal,
+            Some(half_bandwidth @ ..=MAX_HALF_BANDWIDTH) if setting.on_cpu => Self::Banded(half_bandwidth),
+            Some(..=MAX_HALF_BANDWIDTH) => sparse,
+            _ => match grid_of(program) {
+                Some(shape) => Self::Grid(shape),
+                None if program.point_count() <= MESH_POINTS * len => sparse,
+                None => Self::General,
+            },
         }
     }
 }
