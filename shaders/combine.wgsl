@@ -14,7 +14,7 @@ struct Weights {
 @group(0) @binding(7) var<storage, read> history: array<vec2<f32>>;
 @group(0) @binding(8) var<storage, read> weights: array<Weights>;
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     let i = group * WORKGROUP + lane;
     if i >= chunk.len {
         return;

@@ -1,6 +1,6 @@
 // Where an invocation is in its dispatch. `WORKGROUP`, the size of a workgroup, is printed by the host.
 //
-// A kernel is `fn main(group: u32, lane: u32)`, which the entry point in `workgroup_*.wgsl` calls. Built-ins are direct
+// A kernel is `fn run(group: u32, lane: u32)`, which the entry point in `workgroup_*.wgsl` calls. Built-ins are direct
 // arguments there: in a struct, they translate wrongly to HLSL, and Tint no longer sees that `group` is uniform.
 
 // 0, but only at run time. See `opaque`.

@@ -4,7 +4,7 @@
 
 var<private> reductions: array<vec4<real>, QUADS>;
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     let row = group * WORKGROUP + lane;
     if row < ROWS {
         visit(row);

@@ -7,7 +7,7 @@
 
 var<private> reductions: array<vec4<real>, QUADS>;
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     if group >= GROUPS {
         return;
     }

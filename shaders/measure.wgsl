@@ -50,7 +50,7 @@ fn store_partial(lane: u32, group: u32, column: u32, value: vec4<real>, is_max: 
     }
 }
 
-fn main(number: u32, lane: u32) {
+fn run(number: u32, lane: u32) {
     let group = number / parameters.block_count;
     let block = number % parameters.block_count;
     if group * ITEMS * WORKGROUP >= chunk.len {

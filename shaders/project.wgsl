@@ -4,7 +4,7 @@
 @group(0) @binding(5) var<storage, read> direction: array<real>;
 @group(0) @binding(6) var<storage, read_write> new_x: array<real>;
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     let i = group * WORKGROUP + lane;
     if i < chunk.len {
         new_x[i] = project(old_x[i], direction[i], bounds_of(i));

@@ -18,7 +18,7 @@ struct Job {
 @group(0) @binding(1) var<storage, read> partials: array<vec4<real>>;
 @group(0) @binding(2) var<storage, read_write> merged: array<real>;
 
-fn main(number: u32, lane: u32) {
+fn run(number: u32, lane: u32) {
     // A spare workgroup has nothing to write, but it does not return: some compilers refuse a barrier after a branch
     // on a buffer's length.
     let last = arrayLength(&jobs) - 1u;

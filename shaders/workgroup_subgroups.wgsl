@@ -6,7 +6,7 @@ var<private> subgroup_count: u32;
 var<private> leads_subgroup: bool;
 
 @compute @workgroup_size(WORKGROUP)
-fn enter(
+fn main(
     @builtin(workgroup_id) workgroup: vec3<u32>,
     @builtin(num_workgroups) workgroup_counts: vec3<u32>,
     @builtin(local_invocation_index) lane: u32,
@@ -17,7 +17,7 @@ fn enter(
     own_subgroup = subgroup;
     subgroup_count = subgroups;
     leads_subgroup = lane_in_subgroup == 0u;
-    main(begin(workgroup, workgroup_counts), lane);
+    run(begin(workgroup, workgroup_counts), lane);
 }
 
 // A subgroup has at least 4 lanes.

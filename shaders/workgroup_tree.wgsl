@@ -2,12 +2,12 @@
 // `workgroup_subgroups.wgsl` is the faster twin.
 
 @compute @workgroup_size(WORKGROUP)
-fn enter(
+fn main(
     @builtin(workgroup_id) workgroup: vec3<u32>,
     @builtin(num_workgroups) workgroup_counts: vec3<u32>,
     @builtin(local_invocation_index) lane: u32,
 ) {
-    main(begin(workgroup, workgroup_counts), lane);
+    run(begin(workgroup, workgroup_counts), lane);
 }
 
 const BRANCHES = 8u;

@@ -150,7 +150,7 @@ fn take_turn(is_new: bool) -> u32 {
     return select(select(RUNNING, STALLED, (idle_trials >= PATIENCE) | (steps >= MAX_STEPS)), CONVERGED, converged);
 }
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     let position = group * WORKGROUP + lane;
     if position >= launch.queue_len {
         return;

@@ -30,7 +30,7 @@ fn is_in_slices(coordinates: vec3<u32>) -> bool {
     return coordinates[level.axis] % level.period == level.phase;
 }
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     let cell = group * WORKGROUP + lane;
     if cell < level.count {
         visit(cell);

@@ -20,7 +20,7 @@ fn in_region(point: vec3<u32>) -> u32 {
     return (point.x * REGION.y + point.y) * REGION.z + point.z;
 }
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     let corner = TILE * point_of(group % volume(TILES), TILES);
     let piece = group / volume(TILES) % PIECES;
     let start = origin(group / (volume(TILES) * PIECES), piece);

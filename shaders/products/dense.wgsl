@@ -13,7 +13,7 @@ fn in_slab(entry: u32, lies_along_inner: bool) -> vec2<u32> {
     return select(vec2(entry % TILE, entry / TILE), vec2(entry / SLAB, entry % SLAB), lies_along_inner);
 }
 
-fn main(group: u32, lane: u32) {
+fn run(group: u32, lane: u32) {
     let corner = TILE * vec2(group / COLUMN_TILES % ROW_TILES, group % COLUMN_TILES);
     let piece = group / (COLUMN_TILES * ROW_TILES) % PIECES;
     let start = origin(group / (COLUMN_TILES * ROW_TILES * PIECES), piece);

@@ -6,7 +6,7 @@
 
 var<workgroup> products: array<real, GROUP_ENTRIES>;
 
-fn main(number: u32, lane: u32) {
+fn run(number: u32, lane: u32) {
     let group = min(number, GROUPS);
     let pieces = vec2(first_piece(group), first_piece(min(group + 1u, GROUPS)));
     let entries = vec2(piece_start(pieces.x), piece_start(pieces.y));

@@ -67,7 +67,7 @@ impl Target {
         self.page_bytes / self.float.byte_len()
     }
 
-    /// `kernel`, which has `fn main(group: u32, lane: u32)`, followed by the entry point, `across_workgroup`, and
+    /// `kernel`, which has `fn run(group: u32, lane: u32)`, followed by the entry point, `across_workgroup`, and
     /// what it uses of the [`library`].
     pub fn shader(self, name: impl Into<String>, kernel: &str) -> Shader {
         let workgroup = match self.subgroups {

@@ -100,7 +100,7 @@ fn naga_translates_every_f32_shader_to_msl_and_hlsl() {
 fn tint_accepts_every_f32_shader_and_refuses_a_barrier_that_some_lanes_skip() {
     let shaders: Vec<_> = [false, true].into_iter().flat_map(|subgroups| every_shader(Float::F32, subgroups)).collect();
     let faulty = Target::portable(Float::F32)
-        .shader("", "fn main(group: u32, lane: u32) { if lane > 0u { workgroupBarrier(); } }");
+        .shader("", "fn run(group: u32, lane: u32) { if lane > 0u { workgroupBarrier(); } }");
     let sources: Vec<_> = shaders.iter().chain([&faulty]).map(|shader| shader.source.as_str()).collect();
     let errors = super::tint::errors(&sources);
     for (shader, errors) in shaders.iter().zip(&errors) {
