@@ -10,7 +10,7 @@ STEP = 1 / (SIZE + 1)
 
 x, y = np.meshgrid(*[np.linspace(STEP, 1 - STEP, SIZE)] * 2)
 poles = np.zeros((SIZE, SIZE))
-for across, along, height in (0.5, 0.5, 0.3), *((a, b, 0.17) for a in (0.22, 0.78) for b in (0.22, 0.78)):
+for across, along, height in (0.5, 0.5, 0.14), *((a, b, 0.09) for a in (0.22, 0.78) for b in (0.22, 0.78)):
     poles[np.hypot(x - across, y - along) < 0.06] = height
 
 
@@ -26,5 +26,5 @@ print(solution)
 
 figure, axes = plt.subplots(subplot_kw={"projection": "3d"}, layout="constrained")
 axes.plot_surface(x, y, solution["x"], cmap="YlOrRd", rcount=100, ccount=100)
-axes.set(box_aspect=(1, 1, 0.4))
+axes.set(box_aspect=(1, 1, 0.35))
 figure.savefig("tent.png")
