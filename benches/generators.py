@@ -1,4 +1,4 @@
-"""Seeded inputs for the ten workloads in models/, each with a hand-written NumPy gradient for the peers.
+"""Seeded inputs for the ten workloads in models/, each with its NumPy function, and a gradient for the peers.
 
 Every generator takes a `factor`, by which its data and the work of an evaluation grow.
 """
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from problems import Array, Problem
-from scipy import fft, io, sparse, spatial, special
+from scipy import fft, io, signal, sparse, spatial, special
 
 MODELS = Path(__file__).with_name("models")
 # A vectorised exp or log, and a root or a division, take as long as about so many additions and multiplications.
@@ -21,6 +21,8 @@ ROOT_FLOPS = 16
 @dataclass(kw_only=True)
 class Workload:
     evaluate: Callable[[Array], tuple[float, Array]]
+    # The value alone, as a user writes it.
+    objective: Callable[[Array], Any]
     start: Array
     lower: Array | float
     upper: Array | float
@@ -36,6 +38,9 @@ class Workload:
         return sum(
             12 * value.nnz if sparse.issparse(value) else np.asarray(value).nbytes for value in self.data.values()
         )
+
+    def optimality(self, x: Array) -> float:
+        return float(np.abs(np.clip(-self.evaluate(x)[1], self.lower - x, self.upper - x)).max())
 
     def problem(self, name: str, folder: Path) -> Problem:
         """Writes the data to files in `folder`."""
@@ -69,6 +74,7 @@ def logistic(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=lambda w: np.logaddexp(0, -y * (X @ w)).sum() + 0.5 * np.dot(w, w),
         start=np.zeros(n),
         lower=0,
         upper=np.inf,
@@ -91,6 +97,7 @@ def unmix(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=lambda x: 0.5 * np.sum((A.dot(x) - b) ** 2),
         start=np.zeros(n),
         lower=0,
         upper=np.inf,
@@ -112,7 +119,14 @@ def svm(factor: float) -> Workload:
         return float(0.5 * a @ product - a.sum()), product - 1
 
     return Workload(
-        evaluate=evaluate, start=np.zeros(n), lower=0, upper=1, data={"Q": Q}, reduction=1e-4, flops=2 * n * n
+        evaluate=evaluate,
+        objective=lambda a: 0.5 * a.T @ Q @ a - np.sum(a),
+        start=np.zeros(n),
+        lower=0,
+        upper=1,
+        data={"Q": Q},
+        reduction=1e-4,
+        flops=2 * n * n,
     )
 
 
@@ -125,6 +139,9 @@ def nmf(factor: float) -> Workload:
     W0 = random.random((m, rank))
     H0 = random.random((rank, n))
 
+    def objective(x: Array) -> Any:
+        return 0.5 * np.linalg.norm(x[: m * rank].reshape(m, rank) @ x[m * rank :].reshape(rank, n) - V) ** 2
+
     def evaluate(x: Array) -> tuple[float, Array]:
         W = x[: m * rank].reshape(m, rank)
         H = x[m * rank :].reshape(rank, n)
@@ -133,6 +150,7 @@ def nmf(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=objective,
         start=np.concatenate([W0.ravel(), H0.ravel()]),
         lower=0,
         upper=np.inf,
@@ -149,6 +167,11 @@ def layout(factor: float) -> Workload:
     D = spatial.distance.cdist(truth, truth)
     start = np.clip(truth[:, :2] + random.normal(0, 0.3, (n, 2)), -0.99, 0.99) + random.uniform(-0.005, 0.005, (n, 2))
 
+    def objective(flat: Array) -> Any:
+        p = flat.reshape(n, 2)
+        i, j = np.triu_indices(n, 1)
+        return np.sum((np.linalg.norm(p[i] - p[j], axis=1) - D[i, j]) ** 2)
+
     def evaluate(flat: Array) -> tuple[float, Array]:
         p = flat.reshape(n, 2)
         distance = spatial.distance.cdist(p, p)
@@ -158,6 +181,7 @@ def layout(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=objective,
         start=start.ravel(),
         lower=-5,
         upper=5,
@@ -185,6 +209,12 @@ def counts(factor: float) -> Workload:
     scene = 200 * np.maximum(np.sin(i / 17) * np.cos(j / 23), 0) + 5000 * (random.random((side, side)) < 0.002)
     c = random.poisson(1 + np.maximum(blur(scene), 0)).astype(float)
 
+    def objective(flat: Array) -> Any:
+        x = flat.reshape(side, side)
+        mean = 1 + signal.fftconvolve(x, psf[::-1, ::-1], mode="valid")
+        roughness = np.sum(np.diff(x, axis=0)[:, :-1] ** 2 + np.diff(x, axis=1)[:-1] ** 2)
+        return np.sum(mean - c * np.log(mean)) + 0.002 * roughness
+
     def evaluate(flat: Array) -> tuple[float, Array]:
         x = flat.reshape(side, side)
         mean = 1 + blur(x)
@@ -200,6 +230,7 @@ def counts(factor: float) -> Workload:
     real_fft_flops = 2.5 * side**2 * np.log2(side**2)
     return Workload(
         evaluate=evaluate,
+        objective=objective,
         start=np.full(side * side, 50.0),
         lower=0,
         upper=np.inf,
@@ -227,6 +258,12 @@ def tomography(factor: float) -> Workload:
     body = 0.4 * (i**2 + 1.5 * j**2 < (0.42 * size) ** 2) + 0.5 * ((i - 15) ** 2 + (j + 10) ** 2 < (0.1 * size) ** 2)
     b = A @ body + random.normal(0, 0.3, A.shape[0])
 
+    def objective(flat: Array) -> Any:
+        x = flat.reshape(size, size)
+        miss = A @ flat - b
+        norm = np.sqrt((x[1:, :-1] - x[:-1, :-1]) ** 2 + (x[:-1, 1:] - x[:-1, :-1]) ** 2 + 1e-4)
+        return 0.5 * miss @ miss + 0.5 * norm.sum()
+
     def evaluate(flat: Array) -> tuple[float, Array]:
         x = flat.reshape(size, size)
         miss = A @ flat - b
@@ -241,6 +278,7 @@ def tomography(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=objective,
         start=np.zeros(size * size),
         lower=0,
         upper=1,
@@ -269,6 +307,7 @@ def mesh(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=lambda u: 0.5 * u @ (K @ u) - load @ u,
         start=np.zeros(count),
         lower=obstacle,
         upper=np.inf,
@@ -286,6 +325,14 @@ def surface(factor: float) -> Workload:
     edge = (np.minimum(i, j) == 0) | (np.maximum(i, j) == size + 1)
     rim = np.where((j == 0) | (j == size + 1), arch, 0)
     plate = (np.abs(i * h - 0.5) <= 0.25) & (np.abs(j * h - 0.5) <= 0.25)
+
+    def objective(flat: Array) -> Any:
+        v = flat.reshape(size + 2, size + 2)
+        down = np.diff(v, axis=0)
+        right = np.diff(v, axis=1)
+        near = np.sqrt(h * h + down[:, :-1] ** 2 + right[:-1] ** 2)
+        far = np.sqrt(h * h + down[:, 1:] ** 2 + right[1:] ** 2)
+        return 0.5 * h * np.sum(near + far)
 
     def evaluate(flat: Array) -> tuple[float, Array]:
         v = flat.reshape(size + 2, size + 2)
@@ -308,6 +355,7 @@ def surface(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=objective,
         start=arch.ravel(),
         lower=np.where(edge, rim, plate).ravel(),
         upper=np.where(edge, rim, np.inf).ravel(),
@@ -329,6 +377,7 @@ def entropy(factor: float) -> Workload:
 
     return Workload(
         evaluate=evaluate,
+        objective=lambda x: np.sum(weight * (special.xlogy(x, x) + price * x)),
         start=np.ones(n),
         lower=1e-6,
         upper=2,

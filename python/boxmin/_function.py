@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,8 +31,8 @@ class Trace:
     #: The data that was traced by name, whether or not the function then used it.
     named: Collection[str]
 
-    def detached(self) -> "Trace":
-        problem, *outputs = Tape.detached([self.problem, *self.outputs])
+    def detached(self, made: Iterable[tuple[Floats, Floats]]) -> "Trace":
+        problem, *outputs = Tape.detached([self.problem, *self.outputs], made)
         return Trace(problem, outputs, self.named)
 
 

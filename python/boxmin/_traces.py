@@ -89,8 +89,9 @@ class Traces(Generic[M]):
         trace = function.trace(data, varying, wanted)
         plain = {name: value for name, value in data.items() if name not in trace.named}
         if self._is_kept:
-            trace = trace.detached()
-            function = replace(function, variables=function.variables.copied())
+            own_variables = function.variables.copied()
+            trace = trace.detached(zip(function.variables.arrays(), own_variables.arrays(), strict=True))
+            function = replace(function, variables=own_variables)
             plain = {name: own if own is self.data.get(name) else _copied(own) for name, own in plain.items()}
         return TracedModel(
             function, trace, make(trace.problem), {name: np.shape(data[name]) for name in trace.named}, plain

@@ -52,6 +52,9 @@ class Variables:
     def layout(self) -> list[tuple[str, Shape]]:
         return [(name, array.shape) for name, array in self.start.items()]
 
+    def arrays(self) -> list[Floats]:
+        return [*self.start.values(), *(side for sides in self.sides.values() for side in sides)]
+
     def copied(self) -> "Variables":
         sides = {name: (_copied(lower), _copied(upper)) for name, (lower, upper) in self.sides.items()}
         return Variables({name: _copied(array) for name, array in self.start.items()}, sides, self.is_array)

@@ -1,6 +1,6 @@
 """A graph as a list of steps, which the extension reads and which can be pickled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,9 +49,11 @@ class Tape(NamedTuple):
         return {step.detail for step in self.steps if step.kind == "data"}
 
     @staticmethod
-    def detached(tapes: Sequence["Tape"]) -> list["Tape"]:
-        """The same with one copy, between them, of each array that they borrow."""
-        copies: dict[tuple[int, int], Any] = {}
+    def detached(tapes: Sequence["Tape"], made: Iterable[tuple[Floats, Floats]] = ()) -> list["Tape"]:
+        """The same with one copy, between them, of each array that they borrow. Some copies may be `made`."""
+        copies: dict[tuple[int, int], Any] = {
+            (array.ctypes.data, array.nbytes): copy.reshape(-1) for array, copy in made if copy.flags.c_contiguous
+        }
 
         def detach(step: Step) -> Step:
             is_borrowed = step.kind == "constant" and step.detail.size > MAX_COPIED

@@ -185,7 +185,7 @@ class Traced(StandIn, NDArrayOperatorsMixin):
         return self.shape[0]
 
     def __iter__(self) -> Iterator["Traced"]:
-        return iter([self[row] for row in range(len(self))])
+        return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, key: Any) -> "Traced":
         if holds_traced(key):
