@@ -1,12 +1,17 @@
 """A use of each operation that can be traced. Each takes a matrix `x`, and a source `d` of seeded constants."""
 
+import math
+
 import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
+from numpy import zeros
 from scipy import ndimage, signal, special
 from scipy.signal import fftconvolve
 from scipy.spatial import distance
+
+FIXED = np.arange(6.0)
 
 
 class Constants:
@@ -31,6 +36,24 @@ def framed(x, d):
     u[0] = 1
     u[:, -1] = u[:, 1]
     return np.diff(u, axis=0)[:, 1:] * np.diff(u, axis=1)[1:]
+
+
+def completed(x, d):
+    u = FIXED.copy()
+    u[FIXED > 3] = x[0, :2]
+    v = zeros((3, 3))
+    v[1][2] = x[1, 1]
+    inner = v[:2]
+    inner[0] = x[2, :3]
+    return u[3:] * v
+
+
+class Energy:
+    def __call__(self, x, d):
+        return float(self.length(x[0]))
+
+    def length(self, row):
+        return math.sqrt(sum(row**2))
 
 
 def accumulated(x, d):
@@ -166,6 +189,16 @@ FUNCTIONS = {
     "a padded filter": lambda x, d: scipy.fft.irfftn(scipy.fft.rfftn(x, (90, 300)) / 9 * d(151), (90, 300))[:9, :9],
     "a complex filter": lambda x, d: abs(np.fft.ifft2((d(*x.shape) + 1j) * np.fft.fft2(x, norm="ortho"))),
     "a long filter": lambda x, d: np.fft.irfft(np.fft.rfft(x, 300, 0) * np.fft.rfft(d(5), 300).conj()[:, None], axis=0),
+    "feedback": lambda x, d: signal.lfilter([1, 2], [1, -0.5], x),
+    "solves": lambda x, d: (
+        np.linalg.solve(d(len(x), len(x)) + 9 * np.eye(len(x)), x)
+        * scipy.linalg.cho_solve((d(3, 3), True), x[:3, 0])[0]
+    ),
+    "cosine transform": lambda x, d: scipy.fft.idct(scipy.fft.dct(x, norm="ortho") * x, axis=0),
+    "cumprod": lambda x, d: np.cumprod(0.9 + x / 10, 1) + np.logaddexp.reduce(x) + np.linspace(x[0], x[1] ** 2, len(x)),
+    "blocks": lambda x, d: np.block([[x, x[:, :1]], [x[0], 2]]) * np.c_[np.r_[0, x[:, 0]], np.r_[x, x[:1]]],
+    "lists": lambda x, d: np.linalg.norm([x, x**2], axis=0) * np.mean([x, d(*x.shape)], axis=0) + np.sum([x[0], x[1]]),
+    "methods": Energy(),
     "lfilter": lambda x, d: signal.lfilter(d(4), 2, x, axis=0),
     "gaussian": lambda x, d: (
         ndimage.gaussian_filter(x, (1, 2.5), (1, 0)) * ndimage.gaussian_filter1d(x, 1.2, 0, mode="wrap")
@@ -174,7 +207,7 @@ FUNCTIONS = {
     "edges": lambda x, d: ndimage.laplace(x, mode="constant", cval=1) * ndimage.sobel(x, 0) + ndimage.prewitt(x),
     **{
         function.__name__: function
-        for function in (framed, accumulated, through_views, stepped, recurred, scattered, apart)
+        for function in (framed, completed, accumulated, through_views, stepped, recurred, scattered, apart)
     },
 }
 

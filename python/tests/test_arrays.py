@@ -22,9 +22,11 @@ def test_values_and_derivatives_agree_with_numpys(name, size):
     constants = Constants(seed)
     start, x, direction = random.uniform(0.5, 1.5, (3, *shape))
 
+    function = FUNCTIONS[name]
+
     def objective(x):
         with np.errstate(all="ignore"):
-            values = FUNCTIONS[name](x, constants)
+            values = function(x, constants)
         return np.sum(constants(*np.shape(values)) * np.sqrt(1 + values**2))
 
     problem = boxmin.Model(objective, start=start)._compiled()

@@ -215,7 +215,7 @@ def other_when_traced(x):
             r"numpy\.sort is not supported\n.*test_function.py\", line \d+(?s:.*)boxmin.minimize",
         ),
         (lambda x: scipy.signal.medfilt(x).sum(), r"in scipy\.signal\.medfilt, "),
-        (lambda x: np.linalg.solve(np.eye(5) + np.diag(x), np.ones(5))[0], r"numpy\.linalg\.solve"),
+        (lambda x: np.linalg.solve(np.eye(5) + np.diag(x), np.ones(5))[0], r"numpy\.linalg\.solve is supported only"),
         (lambda x: distance(x, 1) + np.random.random(), "near the start.*random"),
         (other_when_traced, "near the start.*test the type"),
         (hidden_branch, r"at the solution \(it is 27, and its trace"),

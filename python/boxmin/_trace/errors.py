@@ -37,12 +37,14 @@ def explain(error: Exception, run: Callable[[], object]) -> str:
     cause: BaseException | None = error
     while cause is not None and not isinstance(cause, TraceError):
         cause = cause.__cause__ or cause.__context__
-    reason = str(cause or error)
+    reason = str(cause or error) or f"it raises {type(error).__name__} on a stand-in for an array"
     frames = list(traceback.walk_tb(error.__traceback__))
     last = max((number for number, (frame, _) in enumerate(frames) if is_users(frame)), default=None)
     if last is None:
         return reason
-    called = next(iter(frames[last + 1 :]), (None,))[0]
+    # SciPy's decorators do not have the names of their functions.
+    inner = (frame for frame, _ in frames[last + 1 :] if frame.f_code.co_name not in ("wrapper", "__ua_function__"))
+    called = next(inner, None)
     module = "boxmin" if called is None else called.f_globals["__name__"]
     if called is not None and not module.startswith("boxmin"):
         reason = f"in {module.partition('._')[0]}.{called.f_code.co_name}, {reason}"

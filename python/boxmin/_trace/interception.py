@@ -11,20 +11,19 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from .errors import is_users
-from .traced import RULES, Rule, holds_traced
+from .traced import Rule, holds_traced
 
 #: The rules for functions that are written in Python, by the module and the path of each.
 _FUNCTION_RULES: dict[tuple[str, str], Callable[..., Any]] = {}
 #: What the user's code gets for some attributes of the module ``numpy``, and whether SciPy's gets it too.
-_ATTRIBUTES: dict[str, tuple[Callable[..., Any], bool]] = {}
-
-_NUMPYS_DOT = np.ndarray.__dict__["dot"]
+_ATTRIBUTES: dict[str, tuple["partial[Any]", bool]] = {}
+_METHODS: dict[str, "_Method"] = {}
 
 _lock = threading.Lock()
 _tracing_threads: list[int] = []
@@ -45,6 +44,17 @@ def intercept(module: str, *paths: str) -> Callable[[Rule], Rule]:
 def replace_in_numpy(name: str, replacement: Callable[..., Any], is_for_scipy: bool = False) -> None:
     """`replacement` gets NumPy's own function first, and then the arguments of every call as ``np.name(...)``."""
     _ATTRIBUTES[name] = partial(replacement, getattr(np, name)), is_for_scipy
+
+
+def replace_method(name: str, replacement: Callable[..., Any], is_for_scipy: bool = False) -> None:
+    """The same for a method of ``ndarray``, which `replacement` gets bound to its array."""
+    _METHODS[name] = _Method(name, replacement, is_for_scipy)
+
+
+def replacement_of(value: Any) -> Any:
+    """What stands for one of NumPy's functions that was imported by name, or else the value itself."""
+    replacement, _ = _ATTRIBUTES.get(getattr(value, "__name__", ""), (None, False))
+    return replacement if replacement is not None and replacement.args[0] is value else value
 
 
 @contextmanager
@@ -70,8 +80,8 @@ def _install() -> None:
     if not _restorers:
         _restorers[np] = partial(setattr, np, "__class__", type(np))
         np.__class__ = _Numpy
-        _restorers[_Dot] = partial(_set_dot, _NUMPYS_DOT)
-        _set_dot(_Dot())
+        _restorers[_Method] = partial(_set_methods, {name: method.original for name, method in _METHODS.items()})
+        _set_methods(_METHODS)
     for (module, path), implementation in _FUNCTION_RULES.items():
         function = _find(module, path) if module in sys.modules else None
         # The function keeps its identity and gets other code, so it makes no difference how it was imported.
@@ -106,32 +116,37 @@ def _forwarding_code(function: FunctionType, implementation: Callable[..., Any])
     return code.replace(co_consts=constants, co_name=function.__name__)
 
 
+def _is_caller(frame: FrameType, may_be_scipy: bool) -> bool:
+    # A module that is being imported would keep what it got.
+    is_scipys = frame.f_globals.get("__name__", "").startswith("scipy.") and frame.f_code.co_name != "<module>"
+    return is_users(frame) or (may_be_scipy and is_scipys)
+
+
 class _Numpy(ModuleType):
     """Functions that are written in C have no code to replace, so these are caught as they are looked up."""
 
     def __getattribute__(self, name: str) -> Any:
         if name in _ATTRIBUTES and is_intercepting():
             replacement, is_for_scipy = _ATTRIBUTES[name]
-            frame = sys._getframe(1)
-            # A module that is being imported would keep what it got.
-            is_scipys = frame.f_globals.get("__name__", "").startswith("scipy.") and frame.f_code.co_name != "<module>"
-            if is_users(frame) or (is_for_scipy and is_scipys):
+            if _is_caller(sys._getframe(1), is_for_scipy):
                 return replacement
         return ModuleType.__getattribute__(self, name)
 
 
-class _Dot:
-    """The method ``ndarray.dot``, which unlike ``np.dot`` would take a stand-in apart entry by entry."""
+class _Method:
+    """Stands in the place of a method of ``ndarray``."""
+
+    def __init__(self, name: str, replacement: Callable[..., Any], is_for_scipy: bool) -> None:
+        self.original, self.replacement, self.is_for_scipy = np.ndarray.__dict__[name], replacement, is_for_scipy
 
     def __get__(self, array: Any, owner: type | None = None) -> Any:
-        method = _NUMPYS_DOT.__get__(array, owner)
-        if array is None or not is_intercepting():
-            return method
-        return lambda b, *rest, **keywords: RULES[np.dot](array, b) if holds_traced(b) else method(b, *rest, **keywords)
+        method = self.original.__get__(array, owner)
+        is_replaced = array is not None and is_intercepting() and _is_caller(sys._getframe(1), self.is_for_scipy)
+        return partial(self.replacement, method) if is_replaced else method
 
 
-def _set_dot(method: object) -> None:
+def _set_methods(methods: dict[str, Any]) -> None:
     """A type that is written in C refuses `setattr`."""
     (attributes,) = gc.get_referents(np.ndarray.__dict__)
-    attributes["dot"] = method
+    attributes.update(methods)
     ctypes.pythonapi.PyType_Modified(ctypes.py_object(np.ndarray))

@@ -15,10 +15,13 @@ from typing import Any
 import numpy as np
 
 from .errors import LIBRARIES
+from .interception import replacement_of
 from .traced import RULES, Filled, Traced, holds_traced, traced
 
 #: So many functions are looked into, which ends the search in a large library.
 MAX_FUNCTIONS = 100
+#: A class with one of these may mind a subclass or a twin.
+_NOT_PLAIN = {"__new__", "__del__", "__init_subclass__", "__slots__"}
 
 
 class _FloatType(type):
@@ -100,8 +103,8 @@ def _names(code: CodeType) -> tuple[str, ...]:
 
 
 def _version(value: Any, attributes: tuple[str, ...], copies: dict[FunctionType, Any]) -> Any:
-    if value is float or isinstance(value, BuiltinFunctionType):
-        return _VERSIONS.get(value, value)
+    if value is float or isinstance(value, BuiltinFunctionType | type(np.sum)):
+        return _VERSIONS.get(value) or replacement_of(value)
     if isinstance(value, ModuleType) and value.__name__.partition(".")[0] not in LIBRARIES:
         own = {name: vars(value)[name] for name in attributes if name in vars(value)}
         # Only the modules of a package are looked into, since others may lead back to this one.
@@ -112,8 +115,9 @@ def _version(value: Any, attributes: tuple[str, ...], copies: dict[FunctionType,
         ]
         replaced = _replaced(own, own, (), copies) | _replaced(own, inner, attributes, copies)
         return _Module(value, replaced) if replaced else value
-    if isinstance(value, MethodType) and (method := _version(value.__func__, (), copies)) is not value.__func__:
-        return MethodType(method, value.__self__)
+    if isinstance(value, MethodType):
+        method, instance = _version(value.__func__, (), copies), _instance(value.__self__, copies)
+        return value if method is value.__func__ and instance is value.__self__ else MethodType(method, instance)
     if isinstance(value, partial):
         parts = dict(enumerate((value.func, *value.args)))
         if replaced := _replaced(parts, parts, (), copies):
@@ -124,7 +128,27 @@ def _version(value: Any, attributes: tuple[str, ...], copies: dict[FunctionType,
             copies[value] = value  # For a function that calls itself.
             copies[value] = _copy(value, copies)
         return copies.get(value, value)
-    return value
+    return (
+        replacement_of(value)
+        if isinstance(value, FunctionType)
+        else _instance(value, copies)
+        if callable(value)
+        else value
+    )
+
+
+def _instance(value: Any, copies: dict[FunctionType, Any]) -> Any:
+    """A twin of a plain object, which shares its attributes and has the versions of its methods."""
+    classes = type(value).__mro__[-2::-1]
+    members = {name: member for own in classes for name, member in vars(own).items()}
+    if type(type(value)) is not type or "__dict__" not in members or members.keys() & _NOT_PLAIN:
+        return value
+    methods = {name: member for name, member in members.items() if isinstance(member, FunctionType)}
+    if not (replaced := _replaced(methods, methods, (), copies)):
+        return value
+    twin: Any = object.__new__(type(type(value).__name__, (type(value),), replaced))
+    object.__setattr__(twin, "__dict__", vars(value))
+    return twin
 
 
 def _replaced(scope: Any, names: Any, attributes: tuple[str, ...], copies: dict[FunctionType, Any]) -> dict[Any, Any]:

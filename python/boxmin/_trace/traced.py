@@ -75,7 +75,9 @@ def apply(name: str, *operands: Any) -> "Traced":
 def writable(array: Any) -> "Traced | None":
     """The stand-in that takes what is written into an array, if there can be one."""
     if type(array) is Fillable:
-        array.stand_in = Traced(lift(array))
+        base, key = array.__dict__.get("origin", (None, None))
+        whole = writable(base)
+        array.stand_in = Traced(lift(array)) if whole is None else whole[key]
         array.__class__ = Filled
     return traced(array) if isinstance(array, Traced | Filled) else None
 
@@ -262,7 +264,13 @@ class Fillable(np.ndarray[Any, Any]):
     stand_in: Traced
 
     def __getitem__(self, key: Any) -> Any:
-        return traced(self)[key] if holds_traced(key) else super().__getitem__(key)
+        if holds_traced(key):
+            return traced(self)[key]
+        part = super().__getitem__(key)
+        if isinstance(part, Fillable) and indexing.is_basic(key):
+            # What is written into a slice reaches the whole.
+            part.__dict__["origin"] = self, key
+        return part
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if (holds_traced(key) or holds_traced(value)) and (target := writable(self)) is not None:

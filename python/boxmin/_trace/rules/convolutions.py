@@ -12,6 +12,7 @@ from .. import graph
 from ..errors import TraceError
 from ..interception import intercept
 from ..traced import Traced, holds_traced, rule, traced
+from .linear_maps import by_its_matrix
 from .shapes import axes_of, extend, flip
 
 #: A kernel with at most so many taps that are not 0 is written out, as a stencil is.
@@ -125,9 +126,11 @@ def correlate2d(in1: Any, in2: Any, mode: str = "full", boundary: str = "fill", 
 
 
 @intercept("scipy.signal", "lfilter")
-def lfilter(b: Any, a: Any, x: Any, axis: int = -1) -> Traced:
+def lfilter(b: Any, a: Any, x: Any, axis: int = -1) -> Any:
     if np.size(a) > 1:
-        raise TraceError("scipy.signal.lfilter is supported only with no feedback; convolve with the impulse response")
+        if holds_traced([a, b]):
+            raise TraceError("a filter with feedback is supported only with coefficients that depend on no variable")
+        return by_its_matrix(lambda units: sys.modules["scipy.signal"].lfilter(b, a, units, 0), x, axis)
     x = _array(x)
     axis = range(x.ndim)[axis]
     kernel = (_array(b) / _array(a)).reshape([-1 if own == axis else 1 for own in range(x.ndim)])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..interception import replace_in_numpy
+from ..interception import replace_in_numpy, replace_method
 from ..traced import Fillable, Traced, holds_traced, rule, traced
 
 
@@ -51,7 +51,7 @@ def _zeros_like(array: Any, dtype: Any = None, *_: Any, shape: Any = None, **key
     return _fillable(np.zeros(array.shape if shape is None else shape, array.dtype if dtype is None else dtype))
 
 
-for _name in "zeros", "ones", "eye", "identity", "zeros_like", "ones_like", "linspace", "arange":
+for _name in "zeros", "ones", "eye", "identity", "zeros_like", "ones_like", "linspace", "arange", "copy":
     replace_in_numpy(_name, _make)
 # With these, those of SciPy's functions that are plain NumPy can be traced through.
 for _name in "array", "asarray", "asanyarray", "ascontiguousarray":
@@ -62,6 +62,13 @@ replace_in_numpy("empty_like", lambda _, *args, **keywords: _make(np.zeros_like,
 replace_in_numpy("full", _full)
 replace_in_numpy("full_like", _full_like)
 
+
+@rule(np.linspace)
+def linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
+    return start + np.multiply.outer(np.linspace(0, 1, num, endpoint), stop - start)
+
+
+replace_method("copy", _make)
 rule(np.result_type)(lambda *args: np.result_type(*(own.dtype if holds_traced(own) else own for own in args)))
 rule(np.zeros_like, np.empty_like)(_zeros_like)
 rule(np.ones_like)(partial(_like, np.ones_like))

@@ -33,6 +33,8 @@ _ALONG_AN_AXIS = {
     "logical_and.reduce": np.all,
     "logical_or.reduce": np.any,
     "add.accumulate": np.cumsum,
+    "multiply.accumulate": np.cumprod,
+    "logaddexp.reduce": lambda *args, **keywords: RULES["logaddexp.reduce"](*args, **keywords),
 }
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from .. import graph
 from ..errors import TraceError
 from ..graph import Node
-from ..interception import intercept
-from ..traced import RULES, Traced, apply, lift, rule, traced
+from ..interception import intercept, replace_method
+from ..traced import RULES, Traced, apply, holds_traced, lift, rule, traced
 
 #: An array with a label for each axis.
 Labelled: TypeAlias = tuple[Node, Sequence[Hashable]]
@@ -60,6 +60,14 @@ def dot(a: Any, b: Any) -> Any:
         return RULES["sparse"]("matmul", a, b)
     a, b = traced(a), traced(b)
     return a * b if 0 in (a.ndim, b.ndim) else tensordot(a, b, (-1, -min(b.ndim, 2)))
+
+
+def _dot_method(method: Any, b: Any, *args: Any, **keywords: Any) -> Any:
+    """Unlike ``np.dot``, it would take a stand-in apart entry by entry."""
+    return np.dot(method.__self__, b) if holds_traced(b) else method(b, *args, **keywords)
+
+
+replace_method("dot", _dot_method, is_for_scipy=True)
 
 
 @rule(np.inner)

@@ -101,7 +101,16 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False, chec
     return extreme(total(abs(x), axes[abs(ord) != 1], keepdims=True), axes, keepdims=keepdims)
 
 
+# A list of stand-ins is no argument that NumPy would ask.
+for _name in "sum", "prod", "mean", "min", "max", "amin", "amax":
+    intercept("numpy", f"{_name}.__wrapped__")(
+        lambda a, *args, _name=_name, **keywords: RULES[getattr(np, _name)](traced(a), *args, **keywords)
+    )
+intercept("numpy.linalg", "norm.__wrapped__")(norm)
+
 if hasattr(np.linalg, "vector_norm"):
+    rule(np.linalg.matrix_norm)(lambda x, *, keepdims=False, ord="fro": norm(x, ord, (-2, -1), keepdims))
+    rule(np.linalg.vecdot)(lambda a, b, *, axis=-1: total(a * b, axis))
     rule(np.linalg.vector_norm)(
         lambda x, *, axis=None, keepdims=False, ord=2: norm(x, None if ord == 2 else ord, axis, keepdims)
     )
@@ -111,6 +120,16 @@ if hasattr(np.linalg, "vector_norm"):
 def cumsum(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
     a = traced(a).flatten() if axis is None else traced(a)
     return np.moveaxis(_scan(np.moveaxis(a, axis or 0, -1)), -1, axis or 0)
+
+
+@rule(np.cumprod)
+def cumprod(a: Any, axis: int | None = None, dtype: Any = None) -> Any:
+    """Each round doubles the number of factors that an entry holds."""
+    a = traced(a).flatten() if axis is None else traced(a)
+    products: Any = np.moveaxis(a, axis or 0, 0)
+    for step in (1 << level for level in range((len(products) - 1).bit_length())):
+        products = np.concatenate([products[:step], products[step:] * products[:-step]])
+    return np.moveaxis(products, 0, axis or 0)
 
 
 def _scan(a: Any) -> Any:
@@ -151,4 +170,5 @@ def log_softmax(x: Any, axis: Any = None) -> Any:
     return traced(x) - logsumexp(x, axis, keepdims=True)
 
 
+rule("logaddexp.reduce")(lambda a, axis=0, keepdims=False: logsumexp(a, axis, keepdims=keepdims))
 intercept("scipy.special", "softplus")(lambda x: RULES["logaddexp"](0, x))

@@ -10,6 +10,7 @@ import numpy as np
 from .. import blocks, graph, indexing
 from ..errors import TraceError
 from ..graph import Node
+from ..interception import intercept
 from ..traced import Traced, apply, holds_traced, lift, rule, traced
 
 #: For each mode of `np.pad`, the index that stands for one beyond an axis of some length.
@@ -139,6 +140,30 @@ def column_stack(arrays: Any) -> Traced:
 rule(np.vstack)(lambda arrays: concatenate([np.atleast_2d(traced(array)) for array in arrays], 0))
 rule(np.dstack)(lambda arrays: concatenate([np.atleast_3d(traced(array)) for array in arrays], 2))
 rule(np.append)(lambda arr, values, axis=None: concatenate([arr, values], axis))
+
+
+@rule(np.block)
+def block(arrays: Any) -> Traced:
+    def depth(part: Any) -> int:
+        return 1 + depth(part[0]) if isinstance(part, list) else 0
+
+    def assemble(part: Any) -> Traced:
+        if not isinstance(part, list):
+            return traced(part)
+        parts = [assemble(own) for own in part]
+        rank = max(depth(arrays), *(own.ndim for own in parts))
+        return concatenate([own.reshape((1,) * (rank - own.ndim) + own.shape) for own in parts], -depth(part))
+
+    return assemble(arrays)
+
+
+@intercept("numpy", "r_.__class__.__getitem__", "c_.__class__.__getitem__")
+def concatenated_by_key(concatenator: Any, key: Any) -> Traced:
+    items = key if isinstance(key, tuple) else (key,)
+    if any(isinstance(item, str) for item in items):
+        raise TraceError("numpy.r_ and numpy.c_ are supported only with no string of options")
+    parts = [np.atleast_1d(traced(np.r_[item] if isinstance(item, slice) else item)) for item in items]
+    return column_stack(parts) if concatenator is np.c_ else concatenate(parts)
 
 
 @rule(np.insert)
