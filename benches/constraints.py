@@ -1,4 +1,4 @@
-"""Prints the tables of docs/constraints.md."""
+"""Prints the tables of docs/constraints.md and docs/papers.md."""
 
 import argparse
 import csv

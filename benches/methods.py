@@ -1,4 +1,4 @@
-"""Compares the methods for the box problem, and rewrites the tables and the figure of docs/method-comparison.md.
+"""Compares the methods for the box problem, and rewrites their tables and their figure in docs/.
 
     BOXMIN_DATA=FOLDER python benches/methods.py [--boxmin PATH] [--time-limit SECONDS] [PART ...]
 
@@ -18,7 +18,7 @@ from pathlib import Path
 
 from command import ROOT, Command
 
-PAGE = ROOT / "docs" / "method-comparison.md"
+PAGES = ROOT / "docs" / "method-comparison.md", ROOT / "docs" / "papers.md"
 FIGURE = ROOT / "docs" / "method-profile.svg"
 METHODS = ["auto", "lbfgs", "pas-lbfgs", "qnas", "newton", "face"]
 TOLERANCE = 1e-5
@@ -188,7 +188,8 @@ def main() -> None:
         table = parts[name](Bench(Command(arguments.boxmin), folder, arguments.time_limit))
         print(table)
         marked = f"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-        PAGE.write_text(re.sub(marked, table, PAGE.read_text(encoding="utf-8"), count=1), encoding="utf-8")
+        for page in PAGES:
+            page.write_text(re.sub(marked, table, page.read_text(encoding="utf-8"), count=1), encoding="utf-8")
 
 
 if __name__ == "__main__":

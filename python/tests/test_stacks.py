@@ -81,16 +81,29 @@ def test_maps_have_a_page_for_each_variable_then_the_errors_and_the_status(tmp_p
     assert np.all(maps[:, 2:4] > 0) and np.all(maps[:, 4] == 0)
 
 
-def test_the_manuals_steps_run(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "stacks.md").read_text()
-    monkeypatch.chdir(tmp_path)
+def follow(page, model):
+    """Runs the steps of a page of the manual in the current folder, and returns the names that they set."""
+    text = (Path(__file__).parents[2] / "docs" / page).read_text()
     names = {}
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, names)
         elif language == "ampl":
-            Path("decay.mod").write_text(block)
+            Path(model).write_text(block)
         else:
-            command(tmp_path, *shlex.split(block)[1:])
+            command(Path.cwd(), *shlex.split(block)[1:])
+    return names
+
+
+def test_the_manuals_steps_lead_to_maps(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow("stacks.md", "decay.mod")
     assert np.median(np.abs(names["lifetime"] / names["truth"] - 1)) < 0.05
     assert Path("maps.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_manuals_steps_lead_to_a_surface(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow("models.md", "surface.mod")
+    assert np.median(np.abs(names["surface"] - np.maximum(names["terrain"], 16))) < 0.1
+    assert Path("surface.png").read_bytes().startswith(b"\x89PNG")
