@@ -172,6 +172,14 @@ def test_convex_kinks_are_solved_exactly():
     assert_allclose(solution["x"], np.sign(Y) * np.maximum(np.abs(Y) - 0.5, 0), atol=1e-7)
 
 
+def test_what_is_written_twice_is_computed_once():
+    x = boxmin.solve(
+        lambda x: np.sum((Y.T @ x - 1) * (Y.T @ x > 1)) + np.sum((1 - Y.T @ x) * (Y.T @ x < 1)), start=np.zeros(6)
+    )
+    expected = boxmin.solve(lambda x: np.abs(Y.T @ x - 1).sum(), start=np.zeros(6))
+    assert (x.status, x.objective) == ("converged", pytest.approx(expected.objective))
+
+
 def test_an_entropy_is_not_taken_for_flat_at_zero():
     solution = boxmin.solve(lambda x: np.sum(scipy.special.xlogy(x, x) + Y * x), start=np.zeros((6, 7)), bounds=(0, 99))
     assert_allclose(solution["x"], np.exp(-1 - Y), rtol=1e-5)

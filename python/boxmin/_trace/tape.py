@@ -1,6 +1,7 @@
 """A graph as a list of steps, which the extension reads and which can be pickled."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from .. import _core
 from .._arrays import Floats, Shape, floats
 from .graph import MAX_COPIED, Node, broadcast
+
+#: So many of their entries tell most arrays apart.
+SAMPLE = 64
 
 
 class Bounded(NamedTuple):
@@ -77,8 +81,8 @@ def _record(roots: Sequence[Node]) -> tuple[list[Step], dict[Node, int]]:
     """Operands come first. Nothing recurses, since a loop in the function makes a graph as deep as it is long."""
     steps: list[Step] = []
     numbers: dict[Node, int] = {}
-    # An array that is met twice is one array to the compiler, which then sees a product and its transpose.
-    constants: dict[tuple[int, Shape], int] = {}
+    # What the function has computed twice, as in `(A @ x - b) @ (A @ x - b)`, is one step.
+    alike: defaultdict[Hashable, list[int]] = defaultdict(list)
     pending = [(root, False) for root in reversed(roots)]
     while pending:
         node, has_operands = pending.pop()
@@ -88,12 +92,27 @@ def _record(roots: Sequence[Node]) -> tuple[list[Step], dict[Node, int]]:
             pending.append((node, True))
             pending += [(operand, False) for operand in reversed(node.operands)]
             continue
-        is_borrowed = node.kind == "constant" and node.size > MAX_COPIED
-        numbers[node] = (
-            constants.setdefault((node.detail.ctypes.data, node.shape), len(steps)) if is_borrowed else len(steps)
-        )
+        operands = [numbers[operand] for operand in node.operands]
+        detail = node.detail[:, 0].tolist() if node.kind == "join" else node.detail
+        candidates = alike[node.kind, node.shape, tuple(operands), _outline(detail)]
+        same = (number for number in candidates if _is_same(steps[number].detail, detail))
+        numbers[node] = next(same, len(steps))
         if numbers[node] == len(steps):
-            detail = node.detail[:, 0].tolist() if node.kind == "join" else node.detail
+            candidates.append(len(steps))
             origin = node.origin and f"{node.origin[0].co_filename}, line {node.origin[1]}"
-            steps.append(Step(node.kind, node.shape, [numbers[operand] for operand in node.operands], detail, origin))
+            steps.append(Step(node.kind, node.shape, operands, detail, origin))
     return steps, numbers
+
+
+def _outline(detail: Any) -> Hashable:
+    """All of a detail but an array, of which it is a sample."""
+    return detail[:: 1 + detail.size // SAMPLE].tobytes() if isinstance(detail, np.ndarray) else repr(detail)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """For two details with the same outline."""
+    if not isinstance(first, np.ndarray):
+        return True
+    return first.size == second.size and (
+        first.ctypes.data == second.ctypes.data or np.array_equal(first, second, equal_nan=True)
+    )
