@@ -193,3 +193,12 @@ def test_a_line_counts_the_curves(function, capsys):
         function, X, noisy(), np.tile(START, (4, 1)), bounds=np.tile([[[0]], [[9]]], (4, 2)), progress=True
     )
     assert re.fullmatch(r"(\d of 4 instances, .*\n)+4 of 4 converged\n", capsys.readouterr().err)
+
+
+@both_paths
+def test_a_curve_with_bad_data_or_no_start_is_invalid(function):
+    curves, starts = noisy(), np.tile([2.0, 1], (4, 1))
+    curves[1, 3] = starts[2, 0] = np.nan
+    popt, pcov, details, *_ = boxmin.curve_fit(function, X, curves, starts, bounds=(0, 9), full_output=True)
+    assert details["status"].tolist() == ["converged", "invalid", "invalid", "converged"]
+    assert np.isnan(popt[1:3]).all() and np.isnan(pcov[1:3]).all() and np.isfinite(pcov[::3]).all()

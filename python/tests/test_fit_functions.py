@@ -229,3 +229,33 @@ def reaction(t, start, rate, order):
 )
 def test_a_start_on_a_special_case_does_not_hold_its_parameter(function, truth, start):
     assert_allclose(boxmin.curve_fit(function, X, function(X, *truth), start)[0], truth)
+
+
+@pytest.mark.parametrize(
+    ("function", "truth", "start"),
+    [
+        (lambda x, a, onset, time: np.where(x > onset, a * np.exp((onset - x) / time), 0), [1, 2, 1], [0.5, 2.1, 2]),
+        (lambda x, a, sigma, gamma: a * special.voigt_profile(x - 3, sigma, gamma), [3, 0, 0.5], [1, 0.3, 0.3]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+def test_direct_calls_end_on_a_jump_or_a_flat_minimum_as_low_as_scipy(function, truth, start):
+    def opaque(x, *parameters):
+        return function(x, *np.frombuffer(np.array(parameters).tobytes()))
+
+    x = X[::2]
+    for y in function(x, *truth) + np.random.default_rng(0).normal(0, 0.03, (12, len(x))):
+        theirs, _ = scipy.optimize.curve_fit(function, x, y, start)
+        details = boxmin.curve_fit(opaque, x, y, start, full_output=True, maxfev=3000)[2]
+        assert details["chi_square"] <= 1.001 * np.sum((function(x, *theirs) - y) ** 2)
+
+
+def test_a_long_loop_is_not_traced_for_one_curve():
+    def growth(x, rate):
+        y = 1.0
+        for _ in range(2000):
+            y = y + rate * y / 2000
+        return y * x
+
+    popt, _, details, *_ = boxmin.curve_fit(growth, X, growth(X, 0.5), full_output=True)
+    assert popt == pytest.approx(0.5) and not details["traced"]

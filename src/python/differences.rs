@@ -29,7 +29,8 @@ pub struct Residuals<'a, 'py> {
     pub function: &'a Bound<'py, PyAny>,
     /// Gives one column after another. Without it, the Jacobian is made of differences.
     pub jacobian: Option<&'a Bound<'py, PyAny>>,
-    pub bounds: [&'a [f64]; 2],
+    pub bounds: [Vec<f64>; 2],
+    pub scheme: Scheme,
     pub evaluations: u64,
     /// How many residuals there are, once that is known.
     pub len: Option<usize>,
@@ -44,14 +45,14 @@ impl Residuals<'_, '_> {
     }
 
     /// The columns at `x`, where the residuals are `values`. It corrects the variables' least sizes by what it finds.
-    pub fn columns(&mut self, x: &[f64], values: &[f64], least: &mut [f64], scheme: Scheme) -> PyResult<Vec<f64>> {
+    pub fn columns(&mut self, x: &[f64], values: &[f64], least: &mut [f64]) -> PyResult<Vec<f64>> {
         let sizes: Vec<_> = x.iter().zip(&*least).map(|(&x, &least)| size(x, least)).collect();
         let mut columns = Vec::with_capacity(x.len() * values.len());
         match self.jacobian {
             Some(jacobian) => columns = call(jacobian, x, Some(x.len() * values.len()))?,
             None => {
                 for (i, &size) in sizes.iter().enumerate() {
-                    columns.extend(self.column(x, values, i, size, scheme)?);
+                    columns.extend(self.column(x, values, i, size)?);
                 }
             }
         }
@@ -61,20 +62,20 @@ impl Residuals<'_, '_> {
             least[i] = (LEAST_SHARE * whole / norms[i]).min(1.0);
             let wanted = size(x[i], least[i]);
             if self.jacobian.is_none() && !(1.0 / SIZE_SLACK..=SIZE_SLACK).contains(&(wanted / sizes[i])) {
-                column.copy_from_slice(&self.column(x, values, i, wanted, scheme)?);
+                column.copy_from_slice(&self.column(x, values, i, wanted)?);
             }
         }
         Ok(columns)
     }
 
-    fn column(&mut self, x: &[f64], values: &[f64], i: usize, size: f64, scheme: Scheme) -> PyResult<Vec<f64>> {
-        let step = scheme.step * size;
+    fn column(&mut self, x: &[f64], values: &[f64], i: usize, size: f64) -> PyResult<Vec<f64>> {
+        let step = self.scheme.step * size;
         let mut ends = [(x[i] + step).min(self.bounds[1][i]), (x[i] - step).max(self.bounds[0][i])];
         if ends[0] - x[i] < 0.5 * (x[i] - ends[1]) {
             ends.reverse();
         }
         let first = self.slopes(x, values, i, ends[0])?;
-        let second = if first.is_none() || scheme.is_central { self.slopes(x, values, i, ends[1])? } else { None };
+        let second = if first.is_none() || self.scheme.is_central { self.slopes(x, values, i, ends[1])? } else { None };
         Ok(match (first, second) {
             // The slope of the parabola through the three points.
             (Some(first), Some(second)) => {

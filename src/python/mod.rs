@@ -6,6 +6,7 @@ mod arrays;
 mod batch;
 mod descent;
 mod differences;
+mod direct_fit;
 mod model;
 mod observer;
 mod options;

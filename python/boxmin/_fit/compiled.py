@@ -27,6 +27,7 @@ from .._trace import (
     record_paths,
     variables,
 )
+from .._trace.budget import at_most
 from .._trace.graph import MAX_COPIED
 from .._trace.traced import Fillable
 from .direct import Curve
@@ -35,6 +36,10 @@ from .losses import Loss, Poisson, Robust, Squares
 
 #: How a solve names the operation that is not finite.
 BLAME = re.compile(r"(?P<cause>(`\w+`|a value that|a sum or).*)$", re.MULTILINE)
+
+#: A longer trace takes seconds. For a single curve, the calls that it saves are in proportion to the parameters.
+MAX_OPERATIONS = 50_000
+SINGLE_OPERATIONS = 500
 
 _models: LruCache["_Model"] = LruCache(16)
 
@@ -71,6 +76,7 @@ class _Model:
 class Compiled:
     """The model of a fit. Making one raises `TraceError` if the function cannot be traced.
 
+    The trace is compared with the `first` curve's function at `point`.
     `shared` has the arrays that all curves share, and `shapes` the shape that each other array has for one curve.
     For a single curve every array is an input, so that the next call may bring other points, weights and bounds.
     """
@@ -80,6 +86,7 @@ class Compiled:
         function: Function,
         loss: Loss,
         first: Curve,
+        point: Floats,
         shared: dict[str, Floats],
         shapes: dict[str, Shape],
         is_single: bool,
@@ -92,12 +99,14 @@ class Compiled:
         self._shapes = shapes
         #: The arrays that the function holds, where they are inputs.
         self._constants: dict[str, Floats] = {}
+        self._names: dict[Hashable, str] = {}
         size = first.start.size
-        values = _trace(function, variables((size,)), shapes, lambda offset: variables((), offset))
+        with at_most(min(SINGLE_OPERATIONS * (size + 1), MAX_OPERATIONS) if is_single else MAX_OPERATIONS):
+            values = _trace(function, variables((size,)), shapes, lambda offset: variables((), offset))
         if not values.node.varies:
-            _check(values, first)
+            _check(values, first, point)
             raise TraceError("f does not seem to depend on its parameters.")
-        self._model = self._pose(loss.terms(values, *self._data()), size, lambda: _check(values, first))
+        self._model = self._pose(loss.terms(values, *self._data()), size, lambda: _check(values, first, point))
 
         self._linearised = None
         if isinstance(loss, Robust):
@@ -169,8 +178,7 @@ class Compiled:
         if not is_vector or not np.isfinite(step.detail).all():
             return step
         # Equal arrays are one input, so that what is computed from them is computed once.
-        equal = (name for name, own in self._constants.items() if np.array_equal(own, step.detail.reshape(step.shape)))
-        name = next(equal, f"constant {len(self._constants)}")
+        name = self._names.setdefault((step.shape, step.detail.tobytes()), f"constant {len(self._names)}")
         self._constants.setdefault(name, step.detail.reshape(step.shape).copy())
         return step._replace(kind="data", detail=name)
 
@@ -195,11 +203,10 @@ def _trace(function: Function, vector: Traced, shapes: dict[str, Shape], entry: 
         raise TraceError(f"f cannot be traced: {OTHER_VALUES}") from None
 
 
-def _check(values: Traced, curve: Curve) -> None:
-    """Compares the trace with the function beside the start, whose zeros and ones could hide a difference."""
-    point = curve.beside_start()
+def _check(values: Traced, curve: Curve, point: Floats) -> None:
+    """A function need not have a value beside its start, and is then checked only at the solution."""
     expected = None
-    with suppress(ArithmeticError, ValueError):
+    with suppress(Exception):
         expected = curve.function.values(curve.xdata, point)
     if expected is not None:
         found = Tape.of_array(values.node).evaluate(point, {"xdata": curve.xdata})

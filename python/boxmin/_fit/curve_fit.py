@@ -16,7 +16,7 @@ from .direct import Curve
 from .fitter import Fields
 from .layout import could_be_many
 from .losses import Poisson, read_loss
-from .parameters import first_start, read_options, start_and_box
+from .parameters import NO_BOUNDS, first_start, read_options, start_and_box
 from .setup import only_curve, refuse_invalid, set_up
 
 SLOW_PATH = "is called as it is, one curve at a time and on the CPU, which is the slow path"
@@ -31,7 +31,7 @@ def curve_fit(
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = NO_BOUNDS,
     method: str | None = None,
     jac: Any = None,
     *,

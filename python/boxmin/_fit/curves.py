@@ -110,8 +110,13 @@ def _refuse(is_bad: Callable[[Any], Any], message: str, layout: Layout, is_thoro
     checks_curves = is_thorough or not layout.leading
     for name, values, is_own in (("xdata", layout.xdata, layout.has_own_xdata), ("ydata", layout.ydata, True)):
         is_numbers = isinstance(values, np.ndarray) and values.dtype.kind == "f"
-        if is_numbers and (checks_curves or not is_own) and is_bad(values).any():
+        if is_numbers and (checks_curves or not is_own) and not _is_finite(values) and is_bad(values).any():
             raise ValueError(f"{message.format(name)}; nan_policy='omit' leaves out points that are NaN")
+
+
+def _is_finite(values: Floats) -> bool:
+    """A quick test that needs no array of its own. It may also fail by overflow."""
+    return values.ndim == 1 and math.isfinite(values @ values)
 
 
 def _sigma_like(sigma: Array, given_shape: Shape, axes: Shape, layout: Layout) -> Array:

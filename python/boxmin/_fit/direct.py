@@ -26,7 +26,7 @@ class Curve(NamedTuple):
     box: Box
 
     def beside_start(self) -> Floats:
-        """Each parameter moves by a different share, so that equal starts do not stay equal."""
+        """Zeros and ones in a start could hide a difference. Each parameter moves by its own share."""
         step = np.where(self.start == 0, BESIDE_ZERO, SHIFT * self.start) * np.sqrt(np.arange(self.start.size) + 2.0)
         return self.moved(self.start, step / np.sqrt(self.start.size))
 

@@ -1,9 +1,10 @@
 """Fits a chunk of curves by the trace, holds the results against the function itself, and calls that where needed."""
 
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .parameters import Options
 Fields = dict[str, Any]
 
 
+@cache
 def record(count: int) -> np.dtype[np.void]:
     """The results of one curve, for so many parameters."""
     fields: list[Any] = [("status", STATUSES.dtype), ("objective", float), ("iterations", np.int64)]
@@ -37,6 +39,7 @@ class Fitter:
     function: Function
     loss: Loss
     parameter_count: int
+    is_single: bool
     #: Those of ``p0``, ``lower``, ``upper`` and ``scale`` that are the same for all.
     shared: dict[str, Floats]
     omits_nan: bool
@@ -55,6 +58,9 @@ class Fitter:
         redone = (
             doubted(partial(self.curve, rows), self.loss, rows["y"], found) if self.compiled else range(len(rows["y"]))
         )
+        if self.compiled and self.is_single and not redone and found["status"][0] == "stalled":
+            # That would be an error. Direct calls can go on along a kink, and prove a minimum there.
+            rows["p0"], redone = found["x"].copy(), [0]
         for row in redone:
             self._by_calls(rows, row, found)
             if request:
@@ -77,8 +83,9 @@ class Fitter:
         return self.options._replace(solver=self.options.solver | {"time_limit": left})
 
     def _unsolved(self, count: int) -> Fields:
-        records = np.zeros(count, record(self.parameter_count))
-        return {name: records[name].copy() for name in records.dtype.names or ()} | {"evaluations": 0}
+        kind = record(self.parameter_count)
+        fields = {name: np.empty((count, *kind[name].shape), kind[name].base) for name in kind.names or ()}
+        return fields | {"evaluations": 0}
 
     def _by_trace(self, rows: dict[str, Floats], request: Request | None) -> Fields:
         assert self.compiled
@@ -89,20 +96,15 @@ class Fitter:
     def _by_calls(self, rows: dict[str, Floats], row: int, found: Fields) -> None:
         curve = self.curve(rows, row)
         fields = curve.fit(self.loss, self._options())
-        status = found["status"][row] = STATUSES[fields["status"]]
-        found["traced"][row] = False
+        status = STATUSES[fields["status"]]
+        if status == "invalid":
+            fields |= {"x": np.nan, "objective": np.nan, "covariance": np.nan, "singular": False, "on_bound": False}
+        for name in "x", "objective", "iterations", "singular", "on_bound":
+            found[name][row] = fields[name]
+        found["status"][row], found["traced"][row] = status, False
         found["evaluations"] += fields["evaluations"]
-        found["iterations"][row] = fields["iterations"]
-        is_valid = status != "invalid"
-        found["x"][row] = fields["x"] if is_valid else np.nan
-        found["objective"][row] = fields["objective"] if is_valid else np.nan
-        lower, upper = curve.box
-        found["on_bound"][row] = (
-            is_valid and (((fields["x"] == lower) | (fields["x"] == upper)) & (lower < upper)).any()
-        )
-        found["singular"][row] = is_valid and fields["singular"]
         if self.covariance:
-            found["covariance"][row].flat = fields["covariance"] if is_valid else np.nan
+            found["covariance"][row].flat = fields["covariance"]
 
     def _finish_covariance(self, rows: dict[str, Floats], found: Fields, redone: Iterable[int]) -> None:
         """The solver's covariance is not that of a robust loss, and it has none for many parameters."""
@@ -111,7 +113,7 @@ class Fitter:
             found |= self.compiled.linearise(self.shared | rows, found["x"], self.options.solver.get("threads"))
             found["covariance"][np.isnan(found["objective"])] = np.nan
         for row in redone if is_small else range(len(rows["y"])):
-            if np.isfinite(found["objective"][row]) and (found["traced"][row] or not isinstance(self.loss, Squares)):
+            if math.isfinite(found["objective"][row]) and (found["traced"][row] or not isinstance(self.loss, Squares)):
                 fields = self.curve(rows, row).linearise(self.loss, found["x"][row])
                 found["covariance"][row].flat = fields["covariance"]
                 found["singular"][row] = fields["singular"]
@@ -124,7 +126,7 @@ def _scale(covariance: Floats, objective: Floats, arrays: dict[str, Floats]) -> 
     point_count = _count(arrays["scale"]) if "scale" in arrays else arrays["y"].shape[-1]
     freedom = point_count - _count(arrays["lower"] < arrays["upper"])
     factors = objective / freedom
-    if (factors > 0).all() and (factors < np.inf).all():
+    if 0 < factors[0] < math.inf if len(factors) == 1 else ((factors > 0) & (factors < np.inf)).all():
         covariance *= factors[:, None, None]
         return
     is_scaled = np.isfinite(covariance) & (covariance != 0)

@@ -18,7 +18,7 @@ from .function import Function, real
 from .jacobian import dense, sparse_differences
 from .layout import Layout
 from .losses import Loss, Poisson, Robust, read_loss
-from .parameters import read_options, start_and_box
+from .parameters import NO_BOUNDS, read_options, start_and_box
 from .setup import only_curve, refuse_invalid, set_up
 
 #: Direct calls make a dense Jacobian. With more variables than this, a sparse problem that needs them goes to SciPy.
@@ -43,7 +43,7 @@ def least_squares(
     fun: Callable[..., Any],
     x0: ArrayLike,
     jac: Any = "2-point",
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = NO_BOUNDS,
     method: str = "trf",
     ftol: float | None = 1e-8,
     xtol: float | None = 1e-8,

@@ -1,6 +1,7 @@
 """Reads the start, the bounds and the options of a fit."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from .. import _core
 from .._arrays import Array, broadcast, floats_or_lazy, is_lazy
+
+NO_BOUNDS = -np.inf, np.inf
 
 #: Keywords that tune SciPy's own methods.
 UNNEEDED = {"xtol", "gtol", "x_scale", "diff_step", "epsfcn", "factor", "diag", "col_deriv", "verbose", "workers"}
@@ -60,19 +63,22 @@ def start_and_box(f: Callable[..., Any], p0: ArrayLike | None, bounds: Any) -> d
         low = np.where(has_lower, lower, 0)
         high = np.where(has_upper, upper, 0)
         start = np.where(has_upper, np.where(has_lower, low / 2 + high / 2, high - 1), low + 1)
-    if not any(map(is_lazy, (lower, upper, start))) and not ((lower <= start) & (start <= upper)).all():
+    is_open = sides is NO_BOUNDS
+    if not is_open and not any(map(is_lazy, (lower, upper, start))) and not ((lower <= start) & (start <= upper)).all():
         if not (lower <= upper).all():
             raise ValueError("Each lower bound must be a number that is at most its upper bound.")
         if ((start < lower) | (start > upper)).any():
             raise ValueError("Initial guess is outside of provided bounds")
-    if start.ndim == 1 and not is_lazy(start) and not np.isfinite(start).all():
+    if start.ndim == 1 and not is_lazy(start) and not all(map(math.isfinite, start.tolist())):
         raise ValueError("p0 must not contain infs or NaNs")
     return {"p0": start, "lower": lower, "upper": upper}
 
 
 def _side(given: Any, count: int) -> Array:
     if isinstance(given, float | int):
-        return np.full(count, float(given))
+        side = np.empty(count)
+        side.fill(given)
+        return side
     side = floats_or_lazy(given, "bounds")
     return side if side.shape[-1:] == (count,) else broadcast(side, (*side.shape[:-1], count), "a side of bounds")
 

@@ -1,5 +1,6 @@
 """Makes the fitter for the arguments of a call. A single fit that repeats an earlier one is not even traced again."""
 
+import math
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
@@ -25,7 +26,9 @@ class _Outcome(NamedTuple):
     compiled: Compiled | None
     obstacle: str
     point: Floats
-    values: bytes | None
+    values: bytes | None = None
+    #: The function itself, if it could not be traced. To call it is always right, so its values do not matter.
+    untraced: Any = None
 
 
 #: For each function of a single fit, a list that holds the latest outcome.
@@ -50,7 +53,11 @@ def set_up(
         is_single = not layout.leading and len(varying) == 1
         compiled, obstacle, *_ = (_recall if is_single else _trace)(curves, loss, shared, varying)
     size = parameters["p0"].shape[-1]
-    return Fitter(function, loss, size, shared, omits_nan, compiled, options, covariance), varying, obstacle
+    return (
+        Fitter(function, loss, size, not layout.leading, shared, omits_nan, compiled, options, covariance),
+        varying,
+        obstacle,
+    )
 
 
 def _trace(curves: Curves, loss: Loss, shared: dict[str, Floats], varying: dict[str, Array]) -> _Outcome:
@@ -60,8 +67,9 @@ def _trace(curves: Curves, loss: Loss, shared: dict[str, Floats], varying: dict[
     shapes["y"] = function.points_shape
     if curves.omits_nan or "sigma" in varying:
         shapes["scale"] = function.points_shape
-    start = first_start(shared["p0"] if "p0" in shared else varying["p0"])
-    box = Box(shared.get("lower", np.full(start.size, -np.inf)), shared.get("upper", np.full(start.size, np.inf)))
+    given = shared | varying
+    start = first_start(given["p0"])
+    box = Box(*(_first_side(given[side], absent) for side, absent in (("lower", -np.inf), ("upper", np.inf))))
     xdata = function.xdata
     if "xdata" in varying:
         is_known = not is_lazy(varying["xdata"]) and varying["xdata"].size
@@ -69,15 +77,20 @@ def _trace(curves: Curves, loss: Loss, shared: dict[str, Floats], varying: dict[
     first = Curve(function, xdata, np.zeros(function.points_shape), None, start, box)
     if not ndim:
         shapes |= {name: array.shape for name, array in shared.items() if name != "p0"}
+    point = first.beside_start()
     try:
-        compiled = Compiled(function, loss, first, shared, shapes, is_single=not ndim)
+        return _Outcome(Compiled(function, loss, first, point, shared, shapes, is_single=not ndim), "", point)
     except TraceError as error:
-        return _Outcome(None, str(error), first.beside_start(), None)
-    return _Outcome(compiled, "", first.beside_start(), None)
+        return _Outcome(None, str(error), point, untraced=function.f)
+
+
+def _first_side(side: Array, absent: float) -> Floats:
+    is_known = not is_lazy(side) and side.size
+    return side[(0,) * (side.ndim - 1)] if is_known else np.full(side.shape[-1], absent)
 
 
 def _any_points(shape: tuple[int, ...]) -> Floats:
-    return np.linspace(1, 2, int(np.prod(shape))).reshape(shape)
+    return np.linspace(1, 2, math.prod(shape)).reshape(shape)
 
 
 def _recall(curves: Curves, loss: Loss, shared: dict[str, Floats], varying: dict[str, Array]) -> _Outcome:
@@ -90,7 +103,9 @@ def _recall(curves: Curves, loss: Loss, shared: dict[str, Floats], varying: dict
         return _trace(curves, loss, shared, varying)
     latest = _recent.get((*_identity(function), loss, "scale" in shared, shared["p0"].size), list)
     for outcome in latest[:]:
-        if outcome.values is not None and outcome.values == _values(function, outcome.point):
+        bounds = zip(shared["lower"].tolist(), outcome.point.tolist(), shared["upper"].tolist(), strict=True)
+        is_known = outcome.values is not None and all(lower <= own <= upper for lower, own, upper in bounds)
+        if outcome.untraced is function.f or (is_known and outcome.values == _values(function, outcome.point)):
             return outcome
     outcome = _trace(curves, loss, shared, varying)
     latest[:] = [outcome._replace(values=_values(function, outcome.point))]
@@ -108,7 +123,7 @@ def _identity(function: Function) -> tuple[Hashable, ...]:
 def _values(function: Function, point: Floats) -> bytes | None:
     with suppress(Exception):
         values = function.values(function.xdata, point)
-        return values.tobytes() if np.isfinite(values.sum()) else None
+        return values.tobytes() if math.isfinite(values @ values) else None
     return None
 
 

@@ -10,6 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from .._arrays import Shape
 from . import graph, indexing
 from .blocks import concatenate
+from .budget import spend
 from .errors import ComplexOperand, TraceError
 from .graph import Node
 
@@ -210,7 +211,8 @@ class Traced(StandIn, NDArrayOperatorsMixin):
         raise AttributeError(f"the attribute .{name} of a value that depends on a variable is not supported")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
-        if any(_is_other(value) for value in inputs):
+        spend()
+        if any(map(_is_other, inputs)):
             return NotImplemented
         try:
             return RULES[np.ufunc](ufunc, method, *inputs, **keywords)

@@ -12,8 +12,8 @@ from ..traced import rule
 from .complex import COMPLEX_RULES, as_complex
 from .spectra import Spectrum, forward, inverse
 
-#: The matrix takes the square of the length. Beyond this, only a filter is traced.
-MAX_LENGTH = 256
+#: The matrix takes the square of the length. Beyond this it is far slower than NumPy, and only a filter is traced.
+MAX_LENGTH = 128
 
 
 def _transform(function: Callable[..., Any], a: Any, n: Any = None, axis: int = -1, norm: Any = None, **_: Any) -> Any:
