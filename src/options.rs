@@ -82,7 +82,7 @@ names!(Identification, "identification": Multiplier "multiplier", Gradient "grad
 #[serde(into = "String")]
 #[non_exhaustive]
 pub enum Device {
-    /// A hardware GPU if there is one and the problem is large enough to gain from it, else the CPU.
+    /// The CPU, until a hardware GPU proves faster on a large problem.
     #[default]
     Auto,
     /// The CPU's vector units and threads.
@@ -98,7 +98,7 @@ names!(Device, "device": Auto "auto", Cpu "cpu", Gpu "gpu");
 #[serde(into = "String")]
 #[non_exhaustive]
 pub enum Precision {
-    /// f32 as far as it goes, then f64: on the GPU if it has that, else on the CPU.
+    /// f32, refined to the accuracy of f64 by a few gradients from the CPU. If that stalls, f64 on the GPU or the CPU.
     #[default]
     Auto,
     /// f32 alone, which often stalls short of the default stopping rule.

@@ -175,7 +175,6 @@ impl<'a> Fallback<'a> {
     ) -> Result<Option<Termination>> {
         let objective = self.objective.expect("a closure has no GPU");
         let may_refine = self.may_refine(float);
-        let mut has_moved = false;
         loop {
             let began = Instant::now();
             let bounds = checker.cpu.bounds();
@@ -193,16 +192,12 @@ impl<'a> Fallback<'a> {
 
             let mut supervisor =
                 Supervisor::new(backend, state, descent, self.derivatives, self.options.precision, may_refine);
-            // Plain f32 would round away what the check has gained.
-            if may_refine && has_moved {
-                supervisor.centre(checker, monitor)?;
-            }
             let end = supervisor.run(checker, monitor);
             monitor.note_gpu_usage(&supervisor.into_usage());
             match end.inspect(|_| self.residents.give_back(resident))? {
                 End::Stopped(termination) => return Ok(Some(termination)),
                 End::NeedsCpu => return Ok(None),
-                End::Moved => has_moved = true,
+                End::Moved => {}
             }
         }
     }

@@ -16,6 +16,8 @@ use crate::usage::GpuUsage;
 
 /// How much of a GPU's work a failure may cost, outside a refinement.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(10);
+/// The refinement begins at once if f32 changes the norm of the first gradient by this share.
+const VISIBLE_ROUNDING: f64 = 0.01;
 
 pub enum End {
     Stopped(Termination),
@@ -74,6 +76,11 @@ impl<'a> Supervisor<'a> {
     }
 
     pub fn run(&mut self, checker: &mut Checker, monitor: &mut Monitor) -> Result<End> {
+        // A start that is already accurate would lose its digits in plain f32.
+        let [rounded, exact] = [&self.state, &checker.state].map(|state| state.measures.gradient_norm);
+        if self.may_refine && (rounded - exact).abs() > VISIBLE_ROUNDING * exact {
+            self.centre(checker, monitor)?;
+        }
         loop {
             let (mut pause, recentres) = self.descend(checker, monitor)?;
             let is_there = self.hand_point_over(checker)?;
@@ -149,7 +156,7 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Makes the checker's point the centre of the next round. The method keeps all that it has learnt.
-    pub fn centre(&mut self, checker: &Checker, monitor: &mut Monitor) -> Result<()> {
+    fn centre(&mut self, checker: &Checker, monitor: &mut Monitor) -> Result<()> {
         let State { current, value, measures, .. } = checker.state;
         let [x, gradient] = [current.x, current.gradient].map(|vector| checker.cpu.values(vector));
         let hessian = self.derivatives.hessian_product().expect("only a program is refined");

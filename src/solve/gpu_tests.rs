@@ -72,6 +72,17 @@ fn lbfgs_in_f32_reaches_the_answer_of_f64_from_a_few_gradients() {
 }
 
 #[test]
+fn an_accurate_start_keeps_its_digits() {
+    let mut edges = problem(EDGES, 24);
+    let near = edges.solve(&Options { tol: Some(1e-8), ..Options::default() }).unwrap();
+    edges.set_start(near.x).unwrap();
+    OWN_GPU.set(Some(Gpu::open_without_f64()));
+    let solution = edges.solve(&Options { tol: Some(1e-10), ..Options::default() }).unwrap();
+    assert!(solution.status == Status::Converged && solution.iterations > 0);
+    assert_eq!(solution.gpu.unwrap().refined_iterations, solution.iterations);
+}
+
+#[test]
 fn a_separable_objective_and_badly_scaled_variables_take_no_more_steps_on_a_gpu() {
     let separable =
         "param N; var x {1..N} >= 0.01, := 1; minimize f: sum {i in 1..N} (x[i] * log(x[i]) - 5 * sin(i) * x[i]);";
