@@ -42,6 +42,7 @@ fn no_row_or_column_is_gained_or_lost_in_silence() {
         (VECTOR, ":y", "name,y\nrate,1\nlag,2\ntotal,70\n", 3, 73.0, "`total` is read as values"),
         (VECTOR, ":y", "id,y\nA,1\nB,2\nC,4\nИтого,7\n", 4, 14.0, "y.csv:5: the last row is the sum"),
         (MATRIX, "", "a,b,Total\n1.5,2.5,4\n3,4,7\n", 6, 22.0, "the column `Total` is read as values"),
+        (MATRIX, "", "a,b,Unnamed: 0\n1.5,2.5,0\n3,4,1\n", 6, 12.0, "column 3 has no heading"),
         (MATRIX, "", "0,1\n1.5,2.5\n", 4, 5.0, "`0, 1` is read as a row of values"),
         (MATRIX, "", "\"a\" \"b\"\n\"1\" 1.5 2.5\n\"2\" 3.5 4.5\n", 4, 12.0, ""),
         (MATRIX, "", "a b\n1 1.5 2.5\n2 3.5 4.5\n", 6, 15.0, "may only name the rows"),

@@ -227,7 +227,7 @@ impl Table<'_> {
         }
     }
 
-    /// Warns of a first column that may only number the rows, a last one of totals, and a heading with no values.
+    /// Warns of a column that may only number the rows, a last one of totals, and a heading with no values.
     fn warn_of_doubtful_edges(self, Layout { first, header, columns, .. }: &Layout) {
         let headings = header.as_ref().map_or(0..0, Record::filled_range);
         let heading = |column: usize| header.as_ref().and_then(|header| header.cell(column)).unwrap_or_default();
@@ -240,6 +240,14 @@ impl Table<'_> {
         if (is_short && columns.start == 0 && columns.len() > 2) || (may_count && columns.len() > 1 && counts()) {
             let cause = format!("column {} is read as values, though it may only name the rows", columns.start + 1);
             self.warn(offset, format!("{cause}; if so, give it an empty heading"));
+        }
+        // A title that a spreadsheet has padded leaves more than one column without a heading.
+        let unnamed: Vec<_> = columns.clone().filter(|&column| is_unnamed(heading(column))).collect();
+        if let [column] = unnamed[..]
+            && columns.len() > 2
+            && header.as_ref().is_some_and(|header| header.len() >= columns.end)
+        {
+            self.warn(offset, format!("column {} has no heading, and is read as values", column + 1));
         }
         let last = heading(columns.end - 1);
         if is_summary(last) && columns.len() > 2 && !is_summary(heading(columns.end - 2)) {

@@ -4,7 +4,7 @@ use crate::model::lower::{apply, not, piecewise_linear};
 use crate::model::syntax::Operator;
 use crate::program::{Graph, NodeId, Unary};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Operation {
     Unary(Unary),
     Binary(Operator),

@@ -3,7 +3,7 @@
 use super::operation::Operation;
 
 /// One step of an expression in prefix order.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Token {
     Number(f64),
     /// The defined variables follow the others, in the order of their definitions.

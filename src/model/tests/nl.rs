@@ -58,6 +58,28 @@ fn what_is_not_supported_or_not_whole_is_named() {
 }
 
 #[test]
+fn a_repeated_summand_is_one_term_whatever_its_numbers_and_variables() {
+    const COUNT: usize = 3000;
+    // The exponent, and whether the two variables are one, each make two patterns.
+    let parts = |k: usize| (k % 7, 2 + k % 2, k % 50, if k.is_multiple_of(3) { k % 50 } else { (k + 1) % 50 });
+    let summand = |k| {
+        let (shift, power, i, j) = parts(k);
+        format!("o1\no2\nn{k}\no5\no0\nn{shift}\no2\nv{i}\nv{j}\nn{power}\no16\no41\nv{j}\n")
+    };
+    let header = "g\n 50 0 1\n 0\n 0\n 0\n 0\n 0\n 0\n 0\n 0\n";
+    let summands: String = (0..COUNT).map(summand).collect();
+    let compiled = compile(format!("{header}O0 0\no54\n{COUNT}\n{summands}b\n{}", "3\n".repeat(50))).unwrap();
+    assert_objective(&compiled, |x| {
+        let value = |k| {
+            let (shift, power, i, j) = parts(k);
+            k as f64 * (shift as f64 + x[i] * x[j]).powi(power as i32) + x[j].sin()
+        };
+        (0..COUNT).map(value).sum()
+    });
+    assert_eq!(compiled.program.terms.len(), 5);
+}
+
+#[test]
 fn deep_nesting_takes_no_stack() {
     let compiled = compile(EXAMPLE.replace("o43\n", &"o0\nn1\n".repeat(50_000))).unwrap();
     assert_eq!(compiled.program.variable_count(), 2);
