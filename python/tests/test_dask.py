@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import boxmin
 
@@ -30,6 +30,13 @@ def test_curve_fit_keeps_the_chunks_of_an_image():
     assert lazy[1].chunks == ((5, 5, 2), (10, 10), (2,), (2,))
     for found, expected in zip(dask.compute(*lazy), fit(image), strict=True):
         assert_array_equal(found, expected)
+
+
+def test_curve_fit_takes_a_single_curve():
+    def fit(y):
+        return boxmin.curve_fit(lambda t, a, k: a * np.exp(-k * t), T, y, [50, 1], sigma=np.sqrt(1 + T))[0]
+
+    assert_allclose(fit(da.from_array(COUNTS[0], 20)).compute(), fit(COUNTS[0]))
 
 
 def test_nothing_is_computed_until_it_is_asked_for_but_mistakes_show_at_once(models):

@@ -49,15 +49,20 @@ def set_up(
         else:
             shared[name] = array
     compiled, obstacle = None, ""
+    is_single = _is_single(curves, varying)
     if traces:
-        is_single = not layout.leading and len(varying) == 1
-        compiled, obstacle, *_ = (_recall if is_single else _trace)(curves, loss, shared, varying)
+        compiled, obstacle, *_ = (_recall if is_single and len(varying) == 1 else _trace)(curves, loss, shared, varying)
     size = parameters["p0"].shape[-1]
     return (
-        Fitter(function, loss, size, not layout.leading, shared, omits_nan, compiled, options, covariance),
+        Fitter(function, loss, size, is_single, shared, omits_nan, compiled, options, covariance),
         varying,
         obstacle,
     )
+
+
+def _is_single(curves: Curves, varying: dict[str, Array]) -> bool:
+    """One curve in a Dask array is fitted as a batch is."""
+    return not curves.layout.leading and not any(map(is_lazy, varying.values()))
 
 
 def _trace(curves: Curves, loss: Loss, shared: dict[str, Floats], varying: dict[str, Array]) -> _Outcome:
@@ -75,11 +80,12 @@ def _trace(curves: Curves, loss: Loss, shared: dict[str, Floats], varying: dict[
         is_known = not is_lazy(varying["xdata"]) and varying["xdata"].size
         xdata = floats(varying["xdata"][(0,) * ndim], "xdata") if is_known else _any_points(shapes["xdata"])
     first = Curve(function, xdata, np.zeros(function.points_shape), None, start, box)
-    if not ndim:
+    is_single = _is_single(curves, varying)
+    if is_single:
         shapes |= {name: array.shape for name, array in shared.items() if name != "p0"}
     point = first.beside_start()
     try:
-        return _Outcome(Compiled(function, loss, first, point, shared, shapes, is_single=not ndim), "", point)
+        return _Outcome(Compiled(function, loss, first, point, shared, shapes, is_single), "", point)
     except TraceError as error:
         return _Outcome(None, str(error), point, untraced=function.f)
 
