@@ -231,3 +231,11 @@ def test_measured_decays_fit_in_one_call_as_the_written_model_does(data, models)
     written = boxmin.solve(models / "decay.mod", {"t": t}, {"y": y})
     assert (details["status"] == "converged").all()
     assert_allclose(details["chi_square"] / 2, written.objective, rtol=1e-9)
+
+
+def test_a_fit_that_runs_away_from_the_default_start_is_tried_from_others():
+    x = np.linspace(0.1, 6, 30)
+    truth = np.array([[300, 0.3, 20], [30, 0.3, 2], [3000, 0.5, 200]])
+    curves = decay(x, *truth.T[..., None])
+    assert_allclose(boxmin.curve_fit(decay, x, curves)[0], truth, rtol=1e-6)
+    assert_allclose(boxmin.curve_fit(decay, x, curves[0])[0], truth[0], rtol=1e-6)

@@ -23,6 +23,11 @@ from .parameters import Options
 
 Fields = dict[str, Any]
 
+#: A fit has run away if it has taken so many steps, and a parameter has grown by this factor. It gets so many starts.
+RUNAWAY_STEPS = 200
+RUNAWAY_GROWTH = 1e3
+RESTARTS = 8
+
 
 @cache
 def record(count: int) -> np.dtype[np.void]:
@@ -91,7 +96,28 @@ class Fitter:
         assert self.compiled
         found = self.compiled.solve(self.shared | rows, self.covariance and "unscaled", self._options().solver, request)
         found["traced"] = np.ones(len(found["x"]), bool)
+        if self.options.solver.get("starts") is None:
+            self._restart_runaways(rows, found)
         return found
+
+    def _restart_runaways(self, rows: dict[str, Floats], found: Fields) -> None:
+        """A fit may follow a valley for ever, as ``a exp(-k x) + c`` does towards a straight line. Other starts may
+        find a minimum."""
+        assert self.compiled
+        slow = np.flatnonzero(found["iterations"] >= RUNAWAY_STEPS)
+        if not slow.size:
+            return
+        starts = np.broadcast_to((self.shared | rows)["p0"], found["x"].shape)[slow]
+        growth = np.abs(found["x"][slow]) / np.where(starts == 0, 1, np.abs(starts))
+        runaways = slow[(growth >= RUNAWAY_GROWTH).any(axis=1) & (found["status"][slow] == "converged")]
+        if runaways.size:
+            arrays = self.shared | {name: array[runaways] for name, array in rows.items()}
+            options = self._options().solver | {"starts": RESTARTS}
+            again = self.compiled.solve(arrays, self.covariance and "unscaled", options, None)
+            found["evaluations"] += again.pop("evaluations")
+            is_better = (again["status"] == "converged") & (again["objective"] < found["objective"][runaways])
+            for name in again.keys() & set(record(0).names or ()):
+                found[name][runaways[is_better]] = again[name][is_better]
 
     def _by_calls(self, rows: dict[str, Floats], row: int, found: Fields) -> None:
         curve = self.curve(rows, row)
