@@ -69,7 +69,7 @@ pub use data::Data;
 pub use error::{Error, ErrorKind, Result};
 pub use gpu::{Adapter, adapters};
 pub use model::{Array, Builder, Expression, Model, Operand, Relation};
-pub use options::{Device, Identification, Method, Options, Precision, Secant};
+pub use options::{Device, Identification, Method, Options, Precision, Secant, Verify};
 pub use progress::Progress;
 pub use solution::Solution;
 pub use solve::Problem;

@@ -101,13 +101,27 @@ pub enum Precision {
     /// f32, refined to the accuracy of f64 by a few gradients from the CPU. If that stalls, f64 on the GPU or the CPU.
     #[default]
     Auto,
-    /// f32 alone, which often stalls short of the default stopping rule.
+    /// f32 alone, which often stalls short of the default stopping rule. A fit in a batch converges once its
+    /// remaining step is far below its standard errors.
     F32,
     /// f64 alone.
     F64,
 }
 
 names!(Precision, "precision": Auto "auto", F32 "f32", F64 "f64");
+
+/// Which of a GPU's results for a batch the CPU checks in f64.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verify {
+    /// Every instance.
+    #[default]
+    All,
+    /// A seeded sample, and those that the GPU is not sure of. If one of the sample fails, every instance.
+    Sample,
+}
+
+names!(Verify, "verify": All "all", Sample "sample");
 
 /// The settings of a solve. Start from the default, and change its fields.
 ///
@@ -126,6 +140,8 @@ pub struct Options {
     pub device: Device,
     /// Default: [`Precision::Auto`].
     pub precision: Precision,
+    /// Default: [`Verify::All`].
+    pub verify: Verify,
     /// Stop once `max |P(x - g) - x|` is at most this, where `P` projects onto the box. Default: none, which selects
     /// a rule that does not depend on units (see `docs/stopping.md`).
     pub tol: Option<f64>,
@@ -149,6 +165,7 @@ impl Default for Options {
             method: Method::Auto,
             device: Device::Auto,
             precision: Precision::Auto,
+            verify: Verify::All,
             tol: None,
             max_iter: 100_000,
             time_limit: None,

@@ -50,7 +50,8 @@ class Job:
         """The results of one instance."""
         size = sum(math.prod(shape) for _, shape in self.layout())
         fields: list[Any] = [("status", STATUSES.dtype), ("objective", float), ("iterations", np.int64)]
-        fields += [("singular", bool), ("on_bound", bool), ("x", float, (size,)), ("standard_errors", float, (size,))]
+        fields += [("singular", bool), ("on_bound", bool), ("checked", bool)]
+        fields += [("x", float, (size,)), ("standard_errors", float, (size,))]
         return np.dtype(fields + [("covariance", float, (size, size))] * bool(self.covariance), align=True)
 
     def _solve_now(

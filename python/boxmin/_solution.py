@@ -116,6 +116,8 @@ class BatchSolution:
     singular: Array
     #: Whether a variable that is not fixed is on a bound. Standard errors take no account of that.
     on_bound: Array
+    #: False where a GPU's result was taken on trust, which only ``verify="sample"`` allows.
+    checked: Array
 
     @property
     def converged(self) -> Array:

@@ -77,8 +77,8 @@ def solve(
         progress: Whether to show a line of progress.
         callback: It gets each `Iteration`, and stops the solve by returning True or raising `StopIteration`.
         covariance: Whether a batch returns the covariance matrix of each instance.
-        **options: Those of the command: ``method``, ``device``, ``precision``, ``tol``, ``max_iter``, ``time_limit``,
-            ``threads``, ``starts``, ``history``, ``secant`` and ``identification``.
+        **options: Those of the command: ``method``, ``device``, ``precision``, ``verify``, ``tol``, ``max_iter``,
+            ``time_limit``, ``threads``, ``starts``, ``history``, ``secant`` and ``identification``.
 
     Returns:
         A `Solution`, or a `BatchSolution`. A solve that does not converge is no error, so look at its ``status``.
@@ -216,7 +216,7 @@ def _solve_batch(
     if run.line is not None and not is_lazy(found["status"]):
         run.line.finish(tally(found["status"]))
     return BatchSolution(
-        **{name: found[name] for name in ("status", "objective", "x", "iterations", "singular", "on_bound")},
+        **{name: found[name] for name in ("status", "objective", "x", "iterations", "singular", "on_bound", "checked")},
         variables=by_name(found["x"], layout),
         standard_errors=by_name(found["standard_errors"], layout),
         covariance=found["covariance"] if run.covariance else None,

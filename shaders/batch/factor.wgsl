@@ -1,54 +1,60 @@
 // `L D L'` of a small symmetric matrix, without the active variables. `src/linalg/packed.rs` explains it.
+// For one invocation, the host writes out the loops of this file. See `src/gpu/instances/unroll.rs`.
 
-var<private> in_active_set: array<bool, N>;
-var<private> inverses: array<real, N>;
-var<private> couplings: array<real, N>;
-// The right-hand side, and then the solution.
-var<private> solution: array<real, N>;
-
-fn triangle(i: u32) -> u32 {
-    return i * (i + 1u) / 2u;
+// Copies a lower triangle from the state.
+fn load_matrix(first: u32) {
+    sync();
+    for (var k = member(); k < count(TRIANGLE); k += TEAM) {
+        matrix[k] = state(first + k);
+    }
+    sync();
 }
 
-// Replaces the lower triangle in `entry` by that of `L`.
+// The team must have written `matrix` and `is_held`.
 fn factor() {
-    var row: array<real, N>;
-    for (var i = 0u; i < count(N); i++) {
-        let diagonal = entry(triangle(i) + i);
-        var pivot = diagonal;
-        for (var j = 0u; j < i; j++) {
-            var rest = entry(triangle(i) + j);
+    sync();
+    for (var j = 0u; j < count(N); j++) {
+        for (var i = j + member(); i < count(N); i += TEAM) {
+            let row = i * (i + 1u) / 2u;
+            var rest = matrix[row + j];
             for (var k = 0u; k < j; k++) {
-                rest -= row[k] * entry(triangle(j) + k);
+                rest -= matrix[j * (j + 1u) / 2u + k] * couplings[k] * matrix[row + k];
             }
-            row[j] = rest;
-            set_entry(triangle(i) + j, rest * couplings[j]);
-            pivot -= rest * couplings[j] * rest;
+            if i == j {
+                let is_weak = abs(rest) <= WEAK * abs(matrix[row + j]);
+                let inverse = ONE / max(abs(select(rest, matrix[row + j], is_weak)), TINY);
+                inverses[j] = select(inverse, ZERO, is_held[j] != 0u);
+                couplings[j] = select(inverses[j], ZERO, is_weak);
+            }
+            matrix[row + j] = rest;
         }
-        let is_weak = abs(pivot) <= WEAK * abs(diagonal);
-        let inverse = ONE / max(abs(select(pivot, diagonal, is_weak)), TINY);
-        inverses[i] = select(inverse, ZERO, in_active_set[i]);
-        couplings[i] = select(inverse, ZERO, in_active_set[i] | is_weak);
+        sync();
     }
 }
 
 // Returns the product of the right-hand side with the solution.
 fn solve() -> real {
     var product = ZERO;
-    for (var i = 0u; i < count(N); i++) {
-        for (var j = 0u; j < i; j++) {
-            solution[i] -= solution[j] * entry(triangle(i) + j);
+    sync();
+    for (var j = 0u; j < count(N); j++) {
+        let known = solution[j];
+        product += known * inverses[j] * known * select(ONE, ONE / WEAK, couplings[j] == 0.0);
+        for (var i = j + 1u + member(); i < count(N); i += TEAM) {
+            solution[i] -= known * couplings[j] * matrix[i * (i + 1u) / 2u + j];
         }
+        sync();
     }
-    for (var i = 0u; i < count(N); i++) {
-        let scaled = solution[i] * inverses[i];
-        product += scaled * solution[i] * select(ONE, ONE / WEAK, couplings[i] == 0.0);
-        solution[i] = scaled;
+    for (var i = member(); i < count(N); i += TEAM) {
+        solution[i] *= inverses[i];
     }
-    for (var i = count(N) - 1u; i > 0u; i--) {
-        for (var j = 0u; j < i; j++) {
-            solution[j] -= solution[i] * entry(triangle(i) + j);
+    sync();
+    for (var j = 0u; j < count(N); j++) {
+        let row = N - 1u - j;
+        for (var i = j + 1u + member(); i < count(N); i += TEAM) {
+            let column = N - 1u - i;
+            solution[column] -= matrix[row * (row + 1u) / 2u + column] * couplings[column] * solution[row];
         }
+        sync();
     }
     return product;
 }

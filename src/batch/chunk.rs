@@ -1,15 +1,13 @@
 //! Some instances of a small model that one thread solves together: their data, and an attempt for each start.
 
-use std::ops::Range;
-
-use pulp::{Arch, Simd, WithSimd};
-
-use super::job::{Job, pieces};
-use crate::cpu::InstanceMachine;
+use super::job::Job;
+use super::records::Records;
 use crate::derivatives::SmallModel;
-use crate::simd::{Lanes, MAX_WIDTH};
 use crate::solve::starts::seeded;
 use crate::termination::Status;
+
+/// A chunk has about so many solves: enough that lanes seldom idle at its end, and few enough to stay in the cache.
+pub const CHUNK_SOLVES: usize = 256;
 
 /// The solve of one instance from one start, as far as it has come.
 pub struct Attempt {
@@ -23,25 +21,24 @@ pub struct Attempt {
 
 pub struct Chunk<'a> {
     pub small: &'a SmallModel,
-    pub instances: Range<usize>,
-    /// Empty if the batch had stopped before the chunk was begun.
+    pub instances: Vec<usize>,
+    /// Empty if the batch had stopped before the instances were begun.
     pub instance_data: Vec<f64>,
     /// Those of the valid instances, in order, and the point of each.
     pub attempts: Vec<Attempt>,
     pub points: Vec<f64>,
-    pub evaluations: u64,
 }
 
 impl<'a> Chunk<'a> {
-    pub fn new(job: &Job, small: &'a SmallModel, instances: Range<usize>) -> Self {
-        let attempts = Vec::new();
-        let points = Vec::new();
-        let mut chunk =
-            Self { small, instances: instances.clone(), instance_data: Vec::new(), attempts, points, evaluations: 0 };
-        if job.progress.stop().is_none() {
-            chunk.instance_data = Arch::new().dispatch(Setup { job, small, instances: instances.clone() });
-            instances.enumerate().for_each(|(own, instance)| chunk.plan(job, own, instance));
-        }
+    /// Attempts go on from their `records`, if a GPU has worked on them.
+    pub fn new(job: &Job, small: &'a SmallModel, instances: Vec<usize>, records: Option<&Records>) -> Self {
+        let is_begun = records.is_some() || job.progress.stop().is_none();
+        let planned = if is_begun { instances.len() } else { 0 };
+        let instance_data = small.data.compute(job.instances.data, &instances[..planned]);
+        let attempts = Vec::with_capacity(planned * job.instances.starts as usize);
+        let points = Vec::with_capacity(attempts.capacity() * small.variable_count);
+        let mut chunk = Self { small, instances, instance_data, attempts, points };
+        (0..planned).for_each(|own| chunk.plan(job, own, records));
         chunk
     }
 
@@ -60,56 +57,24 @@ impl<'a> Chunk<'a> {
     }
 
     /// Adds the attempts of an instance, unless it is invalid.
-    fn plan(&mut self, job: &Job, own: usize, instance: usize) {
+    fn plan(&mut self, job: &Job, own: usize, records: Option<&Records>) {
+        let instance = self.instances[own];
         let len = self.small.variable_count;
         let (bounds, rest) = self.instance_data[own * self.small.data_len..].split_at_mut(2 * len);
         let (lower, upper) = bounds.split_at(len);
         let start = &mut rest[..len];
-        for (start, &given) in start.iter_mut().zip(job.start(instance)).filter(|(_, given)| !given.is_nan()) {
-            *start = given;
+        if !job.begin(instance, [lower, upper], start) {
+            return;
         }
-        let is_sound = |i: usize| lower[i] <= upper[i] && start[i].clamp(lower[i], upper[i]).is_finite();
-        if (0..len).all(is_sound) && !job.has_nan(instance) {
-            for number in 0..job.instances.starts {
-                self.attempts.push(Attempt { instance: own, number, steps: 0, gpu_status: None });
-                self.points.extend(seeded(number, [lower, upper, start]));
+        for number in 0..job.instances.starts {
+            let record = records.map(|records| records.of(instance, number));
+            let steps = record.map_or(0, |record| record.steps());
+            let gpu_status = record.and_then(|record| record.status(job));
+            self.attempts.push(Attempt { instance: own, number, steps, gpu_status });
+            match record.filter(|_| steps > 0) {
+                Some(record) => self.points.extend(record.point([lower, upper])),
+                None => self.points.extend(seeded(number, [lower, upper, start])),
             }
         }
-    }
-}
-
-/// Computes the data of some instances, one after another.
-struct Setup<'a, 'w> {
-    job: &'a Job<'a, 'w>,
-    small: &'a SmallModel,
-    instances: Range<usize>,
-}
-
-impl WithSimd for Setup<'_, '_> {
-    type Output = Vec<f64>;
-
-    #[inline(always)]
-    fn with_simd<S: Simd>(self, simd: S) -> Vec<f64> {
-        let Self { job, small, instances } = self;
-        let mut machine = InstanceMachine::new(simd, &small.setup);
-        let mut instance_data = vec![0.0; instances.len() * small.data_len];
-        let groups =
-            pieces(instances, Lanes::<S>::WIDTH).zip(instance_data.chunks_mut(Lanes::<S>::WIDTH * small.data_len));
-        for (group, instance_data) in groups {
-            let mut cells = machine.arguments().iter_mut();
-            for (all, len) in job.instances.data.iter().zip(job.batch.data_lens()) {
-                let firsts: [_; MAX_WIDTH] = std::array::from_fn(|lane| (group.start + lane).min(group.end - 1) * len);
-                for (position, cell) in (0..len).zip(&mut cells) {
-                    *cell = Lanes::from_fn(simd, |lane| all[firsts[lane] + position]);
-                }
-            }
-            machine.run();
-            for entry in 0..small.data_len {
-                for (lane, value) in machine.output(entry).to_array().into_iter().enumerate().take(group.len()) {
-                    instance_data[lane * small.data_len + entry] = value;
-                }
-            }
-        }
-        instance_data
     }
 }

@@ -4,6 +4,7 @@ use pulp::Arch;
 
 use super::chunk::Chunk;
 use super::general;
+use super::inverse::Inverses;
 use super::job::Job;
 use super::lanes::{Finish, Solver};
 use super::probe::Probes;
@@ -11,29 +12,30 @@ use super::solution::{BatchSolution, Outcome};
 use crate::error::Result;
 use crate::linalg::{Covariance, Misfit};
 use crate::options::{Device, Options, Precision};
-use crate::program::model_len;
+use crate::program::{model_len, triangle};
 use crate::termination::Status;
 
 /// Finishes every attempt in f64, and keeps the best of each instance.
-pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
+pub fn finish(chunk: &Chunk, job: &Job) -> Result<BatchSolution> {
     let mut results = BatchSolution::new(job.batch.names(), chunk.instances.len());
     if chunk.instance_data.is_empty() {
         let status = job.progress.stop().unwrap_or(Status::Interrupted);
-        chunk.instances.for_each(|instance| results.push_unsolved(status, job.start(instance)));
+        chunk.instances.iter().for_each(|&instance| results.push_unsolved(status, job.start(instance)));
         return Ok(results);
     }
-    let finishes = Arch::new().dispatch(Solver { job, chunk: &chunk });
-    // A tolerance replaces the default rule, and with f32 alone the CPU takes no steps.
-    let follows_doubts = job.options.tol.is_none() && job.options.precision != Precision::F32;
-    let has_way_down = match follows_doubts {
-        true => Arch::new().dispatch(Probes { chunk: &chunk, finishes: &finishes }),
+    let finishes = Arch::new().dispatch(Solver { job, chunk });
+    let inverses = Arch::new().dispatch(Inverses { chunk, finishes: &finishes });
+    // A tolerance replaces the default rule.
+    let has_doubts = job.options.tol.is_none();
+    let has_way_down = match has_doubts {
+        true => Arch::new().dispatch(Probes { chunk, finishes: &finishes }),
         false => vec![false; chunk.instances.len()],
     };
     let len = chunk.small.variable_count;
     let sense = job.batch.compiled().sense();
-    let mut covariance = Covariance::new(len);
-    results.evaluations = chunk.evaluations + finishes.evaluations;
-    for (own, instance) in chunk.instances.clone().enumerate() {
+    let mut covariance = Covariance::new(len, chunk.small.estimator);
+    results.evaluations = finishes.evaluations;
+    for (own, &instance) in chunk.instances.iter().enumerate() {
         let (finish, x, outputs) = finishes.of(own);
         let Some(finish @ Finish { status, steps, .. }) = finish else {
             match finishes.cut_short[own] {
@@ -47,19 +49,28 @@ pub fn finish(chunk: Chunk, job: &Job) -> Result<BatchSolution> {
         };
         let status = finishes.cut_short[own].unwrap_or(status);
         let (model, misfit) = outputs.split_at(model_len(len));
-        let misfit = chunk.small.is_squares.then(|| Misfit { sum: misfit[0], count: misfit[1] });
-        covariance.compute(&model[1 + len..], misfit, chunk.bounds(own));
-        let is_doubtful = match status {
-            Status::Converged => finish.is_doubtful || covariance.has_lost_digits || has_way_down[own],
-            _ => status == Status::Stalled,
-        };
-        if (status == Status::Unbounded || (is_doubtful && follows_doubts))
+        let misfit = Misfit { sum: misfit[0], count: misfit[1] };
+        match &inverses[own * triangle(len)..][..triangle(len)] {
+            [first, ..] if first.is_nan() => covariance.compute(&model[1 + len..], misfit, chunk.bounds(own)),
+            inverse => covariance.take_inverse(inverse, misfit, chunk.bounds(own)),
+        }
+        let is_doubtful = has_doubts
+            && match status {
+                Status::Converged => finish.is_doubtful || covariance.has_lost_digits || has_way_down[own],
+                _ => status == Status::Stalled,
+            };
+        // With f32 alone, the CPU takes no steps.
+        if (status == Status::Unbounded || (is_doubtful && job.options.precision != Precision::F32))
             && hand_over(job, instance, status, x, steps, &mut results)?
         {
             continue;
         }
         results.push(Outcome {
-            status: if status == Status::Unbounded { Status::Stalled } else { status },
+            status: if status == Status::Unbounded || (is_doubtful && job.options.precision == Precision::F32) {
+                Status::Stalled
+            } else {
+                status
+            },
             x,
             bounds: chunk.bounds(own),
             objective: sense * model[0] + 0.0,

@@ -63,5 +63,6 @@ pub fn push(problem: &Problem, solution: &Solution, results: &mut BatchSolution)
     results.evaluations += solution.evaluations;
     solution.methods.iter().for_each(|&method| results.note_method(method));
     solution.gpu.iter().for_each(|usage| results.note_usage(usage));
+    results.gpu_instances += usize::from(solution.gpu.is_some());
     results.precision = solution.precision;
 }

@@ -34,14 +34,14 @@ impl<'a> Instances<'a> {
 pub struct BatchModel {
     pub pool: Pool,
     /// `None` unless an instance fits in a lane. A lane cannot rewrite a convex kink.
-    pub small: Option<SmallModel>,
+    pub small: Option<Arc<SmallModel>>,
 }
 
 impl BatchModel {
     pub fn new(compiled: Compiled) -> Self {
         let inputs: Vec<_> = compiled.inputs.iter().map(|input| input.array).collect();
         let small = SmallModel::new(&compiled.program, &inputs).filter(|_| !Reformulation::may_apply(&compiled));
-        Self { small, pool: Pool::new(compiled) }
+        Self { small: small.map(Arc::new), pool: Pool::new(compiled) }
     }
 
     pub fn compiled(&self) -> &Compiled {

@@ -7,15 +7,12 @@ use pulp::{Simd, WithSimd};
 use super::chunk::Chunk;
 use super::job::Job;
 use crate::cpu::InstanceMachine;
-use crate::method::lm::{FIRST_DAMPING, LevenbergMarquardt};
+use crate::method::lm::{ERROR_SHARE, FINISHING_DAMPING, FIRST_DAMPING, LevenbergMarquardt, error_decrement};
 use crate::options::Precision;
-use crate::program::{model_len, triangle};
+use crate::program::{Estimator, model_len, triangle};
 use crate::simd::{Lanes, MAX_WIDTH, Mask};
 use crate::solve::starts::rank;
 use crate::termination::{OFF_SINGULARITY, RUNAWAY_GROWTH, RUNAWAY_VALUE, Status};
-
-/// The first damping at a point that a GPU has brought close to a solution.
-const FINISHING_DAMPING: f64 = 1e-8;
 
 /// After a stop, an attempt that a GPU has worked on gets so many steps to finish.
 const FINISHING_STEPS: u64 = 8;
@@ -28,7 +25,7 @@ const POLL_INTERVAL: u64 = 16;
 pub struct Finish {
     pub status: Status,
     pub steps: u64,
-    /// Whether the Hessian curves down in a free direction.
+    /// Whether the Hessian curves down in a free direction, or Fisher's information may have cut the steps short.
     pub is_doubtful: bool,
     rank: (f64, u32),
 }
@@ -111,7 +108,9 @@ impl WithSimd for Solver<'_, '_> {
             }
             group.evaluate();
             group.retire(job, stop);
-            group.lm.propose();
+            if group.lane_states.iter().any(Option::is_some) {
+                group.lm.propose();
+            }
         }
         group.finishes
     }
@@ -130,7 +129,7 @@ impl<'a, S: Simd> Group<'a, S> {
             simd,
             chunk,
             machine: InstanceMachine::new(simd, &small.tape),
-            lm: LevenbergMarquardt::new(simd, variable_count, small.is_squares, f64::EPSILON),
+            lm: LevenbergMarquardt::new(simd, variable_count, small.estimator, f64::EPSILON),
             misfit: [Lanes::splat(simd, 0.0); 2],
             lane_states: [None; MAX_WIDTH],
             finishes: Finishes { best, rows, cut_short, evaluations: 0, variable_count },
@@ -147,10 +146,11 @@ impl<'a, S: Simd> Group<'a, S> {
         let attempt = &self.chunk.attempts[number];
         let start = self.chunk.point(number);
         // Idle lanes copy the first attempt, since any other numbers might send a function down its slow path.
-        let lanes = if self.finishes.evaluations == 0 && lane == 0 { self.lm.is_new } else { self.only(lane) };
-        let cells = &mut self.machine.arguments()[start.len()..];
-        for (cell, &value) in cells.iter_mut().zip(self.chunk.data(attempt.instance)) {
-            *cell = lanes.select(value, *cell);
+        let is_first = self.finishes.evaluations == 0 && lane == 0;
+        let lanes = if is_first { self.lm.is_new } else { self.only(lane) };
+        let data = &self.chunk.data(attempt.instance)[3 * start.len()..];
+        for lane in if is_first { 0..Lanes::<S>::WIDTH } else { lane..lane + 1 } {
+            Lanes::set_lane(&mut self.machine.arguments()[4 * start.len()..], lane, data);
         }
         let [lower, upper] = self.chunk.bounds(attempt.instance);
         let damping = if attempt.gpu_status == Some(Status::Converged) { FINISHING_DAMPING } else { FIRST_DAMPING };
@@ -187,6 +187,9 @@ impl<'a, S: Simd> Group<'a, S> {
             size = size.max(x.abs());
         }
         let converged = assessed.converged.select(1.0, 0.0).to_array();
+        let estimator = self.chunk.small.estimator;
+        let allowed = error_decrement(estimator, self.lm.model[0], self.misfit) * ERROR_SHARE.powi(2);
+        let is_within_errors = assessed.decrement.at_most(allowed).select(1.0, 0.0).to_array();
         let stalled = assessed.stalled.select(1.0, 0.0).to_array();
         let is_new = self.lm.is_new.select(1.0, 0.0).to_array();
         let sizes = size.to_array();
@@ -195,6 +198,7 @@ impl<'a, S: Simd> Group<'a, S> {
             let Some(state) = self.lane_states[lane] else { continue };
             let attempt = &self.chunk.attempts[state.attempt];
             let steps = steps[lane] as u64;
+            let is_final = state.only_checked == Some(Status::Stalled) && job.options.tol.is_none();
             let status = match () {
                 () if is_new[lane] != 0.0 => {
                     let goes_on = !state.was_nudged && self.nudge(lane);
@@ -202,6 +206,7 @@ impl<'a, S: Simd> Group<'a, S> {
                     continue;
                 }
                 () if converged[lane] != 0.0 => Status::Converged,
+                () if is_final && is_within_errors[lane] != 0.0 => Status::Converged,
                 () if sizes[lane] > state.horizon => Status::Unbounded,
                 () if steps >= job.options.max_iter => Status::IterationLimit,
                 () if stalled[lane] != 0.0 => Status::Stalled,
@@ -215,7 +220,12 @@ impl<'a, S: Simd> Group<'a, S> {
                     }
                 }
             };
-            self.note(lane, state.attempt, status, steps);
+            let is_doubtful = match estimator {
+                None => self.lm.is_indefinite().select(1.0, 0.0).to_array()[lane] != 0.0,
+                Some(Estimator::Poisson { .. }) => stalled[lane] != 0.0,
+                Some(Estimator::LeastSquares) => false,
+            };
+            self.note(lane, state.attempt, status, steps, is_doubtful);
             self.lane_states[lane] = None;
         }
     }
@@ -237,7 +247,7 @@ impl<'a, S: Simd> Group<'a, S> {
     }
 
     #[inline(always)]
-    fn note(&mut self, lane: usize, attempt: usize, status: Status, steps: u64) {
+    fn note(&mut self, lane: usize, attempt: usize, status: Status, steps: u64, is_doubtful: bool) {
         let attempt = &self.chunk.attempts[attempt];
         let finishes = &mut self.finishes;
         if matches!(status, Status::Interrupted | Status::TimeLimit) {
@@ -245,13 +255,12 @@ impl<'a, S: Simd> Group<'a, S> {
         }
         let rank = rank(self.lm.model[0].to_array()[lane], status, attempt.number);
         if finishes.best[attempt.instance].is_none_or(|best| rank < best.rank) {
-            let is_doubtful =
-                !self.chunk.small.is_squares && self.lm.is_indefinite().select(1.0, 0.0).to_array()[lane] != 0.0;
             finishes.best[attempt.instance] = Some(Finish { status, steps, is_doubtful, rank });
             let row = &mut finishes.rows[attempt.instance * Finishes::row_len(finishes.variable_count)..];
-            for (entry, lanes) in row.iter_mut().zip(self.lm.x.iter().chain(&self.lm.model).chain(&self.misfit)) {
-                *entry = lanes.to_array()[lane];
-            }
+            let (x, outputs) = row.split_at_mut(finishes.variable_count);
+            Lanes::get_lane(&self.lm.x, lane, x);
+            Lanes::get_lane(&self.lm.model, lane, outputs);
+            Lanes::get_lane(&self.misfit, lane, &mut outputs[self.lm.model.len()..]);
         }
     }
 }

@@ -1,20 +1,29 @@
 //! Many instances of one model.
 //!
-//! The [`scheduler`] cuts the instances of a small model into [`chunk`]s for the threads. Each instance is solved whole
-//! in one of the SIMD [`lanes`], and before that perhaps in a shader invocation ([`device`]); [`finish`] gives it its
-//! result. The instances of any other model take turns in prepared problems ([`general`]).
+//! The [`scheduler`] chooses the way. The instances of a small model go in [`rounds`] to the threads, as [`chunk`]s, or
+//! first to a GPU ([`device`]) at a [`pace`] that suits it. Each is solved whole in one of the SIMD [`lanes`], and
+//! [`finish`] gives it its result, unless the CPU checks only a [`sample`]. The instances of any other model take turns
+//! in prepared problems ([`general`]).
 
 mod chunk;
 mod device;
 mod finish;
 mod general;
 mod instances;
+mod inverse;
 mod job;
+mod kernels;
 mod lanes;
+mod pace;
 mod probe;
 mod progress;
+mod records;
+mod rounds;
+mod sample;
 mod scheduler;
 mod solution;
+#[cfg(test)]
+mod tests;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -22,6 +31,8 @@ use std::sync::Arc;
 use self::instances::BatchModel;
 pub use self::instances::Instances;
 pub(crate) use self::job::pieces;
+#[cfg(test)]
+pub(crate) use self::kernels::Kernels;
 use self::scheduler::Scheduler;
 pub use self::solution::BatchSolution;
 use crate::data::Data;

@@ -13,7 +13,7 @@ use crate::termination::Status;
 use crate::usage::{GpuUsage, Seconds};
 
 /// The results of a batch, in the order of its instances. Each objective and status comes from an f64 evaluation on
-/// the CPU at the returned point.
+/// the CPU at the returned point, unless [`Verify::Sample`](crate::Verify::Sample) was asked for.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct BatchSolution {
@@ -32,6 +32,8 @@ pub struct BatchSolution {
     pub singular: Vec<bool>,
     /// Whether a variable that is not fixed is on a bound. Standard errors take no account of that.
     pub on_bound: Vec<bool>,
+    /// False where a GPU's result was taken on trust, which only [`Verify::Sample`](crate::Verify::Sample) allows.
+    pub checked: Vec<bool>,
     /// The residuals whose weight is not 0. It is 0 unless the objective is a sum of squares.
     pub residual_count: Vec<usize>,
     /// The greatest violation of a general constraint in any instance.
@@ -46,6 +48,10 @@ pub struct BatchSolution {
     pub seconds: Seconds,
     /// `None` if the batch ran on the CPU alone.
     pub gpu: Option<GpuUsage>,
+    /// The instances that the GPU worked on.
+    pub gpu_instances: usize,
+    /// The widest arithmetic of the GPU's steps in a small model.
+    pub(crate) gpu_precision: Option<Precision>,
     /// Lower triangles, unless there are too many variables; and the factor for each.
     unscaled: Vec<f64>,
     scales: Vec<f64>,
@@ -73,8 +79,9 @@ impl BatchSolution {
     /// The covariance matrix of an instance's variables, row-major.
     ///
     /// For a sum of squares it is as SciPy's `curve_fit` defines it: the inverse of `J'J`, times the sum of squares
-    /// for each degree of freedom. For any other objective it is the inverse of the Hessian, which suits a negative
-    /// log-likelihood. Entries are 0 for a fixed variable, and NaN if they were not computed (see `docs/batches.md`).
+    /// for each degree of freedom. For a Poisson likelihood it is the inverse of Fisher's information. For any other
+    /// objective it is the inverse of the Hessian, which suits a negative log-likelihood.
+    /// Entries are 0 for a fixed variable, and NaN if they were not computed (see `docs/batches.md`).
     ///
     /// # Panics
     /// If there is no such instance.
@@ -107,6 +114,7 @@ impl BatchSolution {
             standard_errors: Vec::with_capacity(entry_count),
             singular: Vec::with_capacity(capacity),
             on_bound: Vec::with_capacity(capacity),
+            checked: Vec::with_capacity(capacity),
             residual_count: Vec::with_capacity(capacity),
             infeasibility: 0.0,
             evaluations: 0,
@@ -114,6 +122,8 @@ impl BatchSolution {
             precision: Precision::F64,
             seconds: Seconds::default(),
             gpu: None,
+            gpu_instances: 0,
+            gpu_precision: None,
             unscaled: Vec::with_capacity(capacity * triangle_len(variable_count)),
             scales: Vec::with_capacity(capacity),
             names: names.clone(),
@@ -133,6 +143,7 @@ impl BatchSolution {
         self.objective.push(outcome.objective);
         self.iterations.push(outcome.iterations);
         self.on_bound.push(bounded.any(|((lower, upper), x)| lower != upper && (x == lower || x == upper)));
+        self.checked.push(true);
         self.residual_count
             .push(covariance.and_then(|covariance| covariance.misfit).map_or(0, |misfit| misfit.count as usize));
         self.singular.push(covariance.is_some_and(|covariance| covariance.is_singular));
@@ -164,20 +175,37 @@ impl BatchSolution {
         self.gpu.get_or_insert_default().absorb(usage);
     }
 
+    /// Adds one instance of other results.
+    pub(super) fn push_row(&mut self, other: &Self, row: usize) {
+        self.push_rows(other, row..row + 1);
+    }
+
+    fn push_rows(&mut self, other: &Self, rows: Range<usize>) {
+        let times = |len: usize| rows.start * len..rows.end * len;
+        self.status.extend_from_slice(&other.status[times(1)]);
+        self.x.extend_from_slice(&other.x[times(other.variable_count)]);
+        self.objective.extend_from_slice(&other.objective[times(1)]);
+        self.iterations.extend_from_slice(&other.iterations[times(1)]);
+        self.standard_errors.extend_from_slice(&other.standard_errors[times(other.variable_count)]);
+        self.singular.extend_from_slice(&other.singular[times(1)]);
+        self.on_bound.extend_from_slice(&other.on_bound[times(1)]);
+        self.checked.extend_from_slice(&other.checked[times(1)]);
+        self.residual_count.extend_from_slice(&other.residual_count[times(1)]);
+        self.unscaled.extend_from_slice(&other.unscaled[times(other.triangle_len())]);
+        self.scales.extend_from_slice(&other.scales[times(1)]);
+    }
+
     pub(super) fn append(&mut self, other: Self) {
-        self.status.extend(other.status);
-        self.x.extend(other.x);
-        self.objective.extend(other.objective);
-        self.iterations.extend(other.iterations);
-        self.standard_errors.extend(other.standard_errors);
-        self.singular.extend(other.singular);
-        self.on_bound.extend(other.on_bound);
-        self.residual_count.extend(other.residual_count);
-        self.unscaled.extend(other.unscaled);
-        self.scales.extend(other.scales);
+        self.push_rows(&other, 0..other.status.len());
+        self.absorb_totals(&other);
+    }
+
+    /// Counts in all of other results that is not by instance.
+    pub(super) fn absorb_totals(&mut self, other: &Self) {
         self.infeasibility = self.infeasibility.max(other.infeasibility);
         self.evaluations += other.evaluations;
-        other.methods.into_iter().for_each(|method| self.note_method(method));
+        self.gpu_instances += other.gpu_instances;
+        other.methods.iter().for_each(|&method| self.note_method(method));
         other.gpu.iter().for_each(|usage| self.note_usage(usage));
         if other.precision == Precision::F32 {
             self.precision = Precision::F32;

@@ -17,17 +17,13 @@ pub fn covariance(
     let [point, factor, product] = crate::backend::vectors(cpu)?;
     cpu.write(point, x)?;
     let bounds = cpu.bounds().clone();
-    let mut covariance = Covariance::new(len);
+    let mut covariance = Covariance::new(len, derivatives.estimator());
     if derivatives.is_small_fit() {
         let routine = cpu.load(derivatives.gauss_newton()?)?;
         let mut sums = vec![0.0; triangle(len) + 2];
         cpu.run(routine, &[point], &[], &mut sums)?;
         let (curvature, misfit) = sums.split_at(triangle(len));
-        covariance.compute(
-            curvature,
-            Some(Misfit { sum: misfit[0], count: misfit[1] }),
-            [&bounds.lower, &bounds.upper],
-        );
+        covariance.compute(curvature, Misfit { sum: misfit[0], count: misfit[1] }, [&bounds.lower, &bounds.upper]);
         if equalities.is_empty() && !covariance.has_lost_digits {
             return Ok(covariance);
         }
@@ -45,6 +41,6 @@ pub fn covariance(
     };
     let mut basis = ConjugateBasis::new(len);
     elimination.free.into_iter().for_each(|(_, vector)| basis.push(vector, &mut times));
-    covariance.compute_from(&basis, covariance.misfit);
+    covariance.compute_from(&basis, covariance.misfit.unwrap_or_default());
     Ok(covariance)
 }

@@ -8,7 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 use crate::files::AxisName;
-use crate::{Device, Error, Identification, Method, Options, Precision, Secant};
+use crate::{Device, Error, Identification, Method, Options, Precision, Secant, Verify};
 
 /// Minimises a written model under bounds, on a GPU or on the CPU's vector units.
 #[derive(Parser)]
@@ -89,6 +89,9 @@ pub struct Solve {
     /// The GPU's arithmetic; auto ends in f64
     #[arg(long, default_value_t, value_parser = choice::<Precision>(Precision::NAMES))]
     pub precision: Precision,
+    /// Which of a GPU's results for a batch the CPU checks
+    #[arg(long, default_value_t, value_parser = choice::<Verify>(Verify::NAMES))]
+    pub verify: Verify,
     /// Stop at max |P(x - g) - x| <= X, in place of the default rule, which does not depend on units
     #[arg(long, value_name = "X", allow_hyphen_values = true)]
     pub tol: Option<f64>,
@@ -118,6 +121,7 @@ impl Solve {
             method,
             device,
             precision,
+            verify,
             tol,
             max_iter,
             time_limit,
@@ -127,7 +131,19 @@ impl Solve {
             identification,
             ..
         } = self;
-        Options { method, device, precision, tol, max_iter, time_limit, threads, history, secant, identification }
+        Options {
+            method,
+            device,
+            precision,
+            verify,
+            tol,
+            max_iter,
+            time_limit,
+            threads,
+            history,
+            secant,
+            identification,
+        }
     }
 }
 

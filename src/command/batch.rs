@@ -15,7 +15,9 @@ use crate::batch::pieces;
 use crate::cpu::Workers;
 use crate::derivatives::MAX_VARIABLES;
 use crate::files::{InstanceArray, InstanceResult, ResultsFile, Starts};
-use crate::{Batch, BatchSolution, Device, GpuUsage, Instances, Method, Precision, Result, Seconds, Status};
+use crate::{
+    Batch, BatchSolution, Device, GpuUsage, Instances, Method, Options, Precision, Result, Seconds, Status, Verify,
+};
 
 /// The data and the results of a chunk are about so many numbers.
 const CHUNK_LEN: usize = 1 << 22;
@@ -24,8 +26,10 @@ const CHUNK_LEN: usize = 1 << 22;
 const PRINTED_TOGETHER: usize = 512;
 
 pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
-    let began = Instant::now();
-    let mut options = arguments.options();
+    run_since(Instant::now(), arguments, arguments.options(), json)
+}
+
+fn run_since(began: Instant, arguments: &Solve, mut options: Options, json: bool) -> Result<u8> {
     options.validate()?;
     let (batch, mut sources) = load::batch(arguments)?;
     let count = sources[0].count();
@@ -66,6 +70,10 @@ pub fn run(arguments: &Solve, json: bool) -> Result<u8> {
                 unless_interrupted()
             })?
         };
+        if scheduler.has_misplaced_trust() {
+            drop((bar, out, scheduler));
+            return run_since(began, arguments, Options { verify: Verify::All, ..arguments.options() }, json);
+        }
         totals.add(&results, chunk.start);
         picture.iter_mut().for_each(|picture| picture.push(chunk.start, &results));
         out.iter_mut().try_for_each(|out| write(out, &results, chunk.clone(), workers))?;
@@ -130,6 +138,9 @@ struct Totals {
     infeasibility: f64,
     seconds: Seconds,
     gpu: Option<GpuUsage>,
+    gpu_instances: usize,
+    gpu_precision: Option<Precision>,
+    checked: usize,
 }
 
 impl Totals {
@@ -147,6 +158,9 @@ impl Totals {
         self.methods.extend(results.methods.iter().filter(|method| !self.methods.contains(method)).collect::<Vec<_>>());
         self.infeasibility = self.infeasibility.max(results.infeasibility);
         self.in_f32 |= results.precision == Precision::F32;
+        self.gpu_instances += results.gpu_instances;
+        self.gpu_precision = results.gpu_precision.or(self.gpu_precision);
+        self.checked += results.checked.iter().filter(|&&flag| flag).count();
         self.seconds.solve += results.seconds.solve;
         results.gpu.iter().for_each(|usage| self.gpu.get_or_insert_default().absorb(usage));
     }
@@ -192,17 +206,29 @@ impl Totals {
             "precision": if self.in_f32 { Precision::F32 } else { Precision::F64 },
             "seconds": self.seconds,
             "gpu": self.gpu,
+            "gpu_instances": self.gpu_instances,
+            "checked": self.checked,
         })
     }
 
     fn summarise(&self, summary: &Value) {
         let text = |key: &str| summary[key].as_str().unwrap_or_default();
-        let device = self.gpu.as_ref().map_or("the CPU", |gpu| &gpu.adapter);
         say(format!("{}: {}", text("status"), text("message")));
         say(format!("  variables    {} in each instance", summary["variables"]));
         say(format!("  instances    {} with a variable on a bound, {} singular", self.on_bound, self.singular));
         say(format!("  iterations   {}, with {} evaluations", self.iterations, self.evaluations));
-        say(format!("  method       {} on {device}, in {}", text("method"), text("precision")));
+        if let Some(GpuUsage { adapter, iterations, .. }) = &self.gpu {
+            let widest = self.gpu_precision.map(|precision| format!(", ending in {precision}")).unwrap_or_default();
+            let by_cpu = self.iterations.saturating_sub(*iterations);
+            say(format!("  method       {}", text("method")));
+            say(format!(
+                "  GPU          {} instances and {iterations} iterations{widest}, on {adapter}",
+                self.gpu_instances
+            ));
+            say(format!("  CPU          {} instances solved or checked and {by_cpu} iterations, in f64", self.checked));
+        } else {
+            say(format!("  method       {} on the CPU, in f64", text("method")));
+        }
         say(format!("  seconds      {:.3} to set up, {:.3} to solve", self.seconds.setup, self.seconds.solve));
     }
 }

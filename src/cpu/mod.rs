@@ -25,7 +25,7 @@ mod tests;
 pub use crate::workers::Workers;
 pub use backend::{CpuBackend, Function, Objective};
 pub use history::PairStore;
-pub use instances::{InstanceMachine, InstanceTape};
+pub use instances::{InstanceMachine, InstanceSetup, InstanceTape};
 pub use jacobian::Jacobian;
 #[cfg(test)]
 pub use routine::COMPILED_STAGES;

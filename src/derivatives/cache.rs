@@ -2,12 +2,12 @@
 
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
-use super::gauss_newton::{gauss_newton, gauss_newton_product, is_small_fit};
+use super::gauss_newton::{estimator, gauss_newton, gauss_newton_product};
 use super::sparse_hessian::SparseHessian;
 use super::work;
 use crate::cpu::Jacobian;
 use crate::error::{Error, Result};
-use crate::program::{Graph, Program, Routine};
+use crate::program::{Estimator, Graph, Program, Routine};
 
 /// The multiplications for each variable that assembling the Hessian of a mesh may take. Tetrahedra need about 600.
 const MESH_ASSEMBLY: usize = 1000;
@@ -21,7 +21,7 @@ pub struct Derivatives {
     program: Option<Program>,
     gradient: Option<Routine>,
     hessian_product: OnceLock<Routine>,
-    is_small_fit: OnceLock<bool>,
+    estimator: OnceLock<Option<Estimator>>,
     gauss_newton: OnceLock<Result<Routine>>,
     gauss_newton_product: OnceLock<Option<Routine>>,
     sparse_hessian: OnceLock<Result<Option<Mutex<SparseHessian>>>>,
@@ -74,14 +74,18 @@ impl Derivatives {
         Some(self.hessian_product.get_or_init(|| program.hessian_product_from(gradient.clone())))
     }
 
-    /// See [`is_small_fit`].
+    /// See [`estimator`].
+    pub fn estimator(&self) -> Option<Estimator> {
+        *self.estimator.get_or_init(|| self.program().and_then(estimator))
+    }
+
     pub fn is_small_fit(&self) -> bool {
-        *self.is_small_fit.get_or_init(|| self.program().is_some_and(is_small_fit))
+        self.estimator().is_some()
     }
 
     /// For a program whose signs are hidden in inputs, and known to make it no sum of squares.
     pub fn rule_out_fit(&mut self) {
-        self.is_small_fit = false.into();
+        self.estimator = None.into();
     }
 
     /// See [`gauss_newton`].
@@ -91,7 +95,7 @@ impl Derivatives {
         self.gauss_newton.get_or_init(build).as_ref().map_err(Error::clone)
     }
 
-    /// The product with the matrix whose inverse is a covariance: `2 J'J` for a small fit, and else the Hessian.
+    /// The product with the matrix whose inverse is a covariance: a small fit's curvature, and else the Hessian.
     pub fn information_product(&self) -> Option<&Routine> {
         match self.program().filter(|_| self.is_small_fit()) {
             Some(program) => self.gauss_newton_product.get_or_init(|| gauss_newton_product(program)).as_ref(),

@@ -1,9 +1,9 @@
-//! The Gauss-Newton matrix of a sum of squares in a few variables.
+//! The Gauss-Newton matrix of a sum of squares in a few variables, or Fisher's of a Poisson likelihood.
 
 use crate::cpu;
 use crate::error::{Error, Result};
 use crate::program::{
-    FullReduction, PartialDerivative, Program, Routine, Source, Square, Squares, Stage, Unary, as_squares, triangle,
+    Estimator, Fit, FullReduction, PartialDerivative, Program, Routine, Source, Square, Stage, Term, Unary, triangle,
 };
 
 /// The work for each residual grows with the square of the number of variables.
@@ -12,18 +12,24 @@ pub const MAX_VARIABLES: usize = 40;
 /// `2^500`. Times this, a residual of any likely size is a whole number, and does not overflow.
 const WHOLE: f64 = f64::from_bits((1023 + 500) << 52);
 
-/// Whether the objective is a sum of squares in a few variables.
-pub fn is_small_fit(program: &Program) -> bool {
-    program.variable_count() <= MAX_VARIABLES
-        && as_squares(&mut program.graph.clone(), &program.terms, cpu::evaluate).is_some()
+/// `None` unless the objective is a fit in a few variables.
+pub fn estimator(program: &Program) -> Option<Estimator> {
+    let fit = || Fit::new(&mut program.graph.clone(), &program.terms, cpu::evaluate);
+    (program.variable_count() <= MAX_VARIABLES).then(fit).flatten().map(|fit| fit.estimator)
 }
 
-/// The routine of the vector `x` whose results are the lower triangle of `2 J'J`, then the two parts of the misfit.
+/// Whether the objective is a sum of squares or a Poisson likelihood, in a few variables.
+pub fn is_small_fit(program: &Program) -> bool {
+    estimator(program).is_some()
+}
+
+/// The routine of the vector `x` whose results are the lower triangle of a fit's curvature, and then, for least
+/// squares, the two parts of the misfit.
 pub fn gauss_newton(program: &Program) -> Result<Routine> {
     let mut graph = program.graph.clone();
     let len = program.variable_count();
-    let terms = as_squares(&mut graph, &program.terms, cpu::evaluate).ok_or_else(|| {
-        Error::options("the method lm needs an objective that is a sum of squares, with no negative weight")
+    let fit = Fit::new(&mut graph, &program.terms, cpu::evaluate).ok_or_else(|| {
+        Error::options("the method lm needs an objective that is a sum of squares, with no negative weight, or a Poisson likelihood")
     })?;
     if len > MAX_VARIABLES {
         return Err(Error::options(format!(
@@ -39,8 +45,9 @@ pub fn gauss_newton(program: &Program) -> Result<Routine> {
     let [scalars, results] = [0, triangle(len) + 2].map(|len| graph.array(len, Source::Variable));
     let zero = graph.constant(0.0);
     let one = graph.constant(1.0);
-    let terms = program.terms.iter().zip(terms).filter(|(_, parts)| !parts.squares.is_empty());
-    for (number, (term, Squares { squares, .. })) in terms.enumerate() {
+    let terms = fit.terms.iter().filter(|term| !term.squares.is_empty() || !term.links.is_empty());
+    for (number, term) in terms.enumerate() {
+        let squares = term.curvature_squares(&mut graph);
         let residuals: Vec<_> = squares.iter().map(|square| square.residual).collect();
         let columns: Vec<_> = directions.iter_mut().map(|partial| partial.slopes(&mut graph, &residuals)).collect();
         let mut sums = vec![zero; graph.len(results)];
@@ -65,15 +72,16 @@ pub fn gauss_newton(program: &Program) -> Result<Routine> {
     Ok(Routine { graph, stages, vectors: vec![program.variables], scalars, results })
 }
 
-/// The routine of the vectors `[x, v, product]` that sets `product` to `2 J'J v`. `None` unless the objective is a sum
-/// of squares.
+/// The routine of the vectors `[x, v, product]` that sets `product` to a fit's curvature times `v`. `None` unless the
+/// objective is a fit.
 pub fn gauss_newton_product(program: &Program) -> Option<Routine> {
     let mut program = program.clone();
     let graph = &mut program.graph;
-    let terms = as_squares(graph, &program.terms, cpu::evaluate)?;
-    for (term, Squares { squares, .. }) in program.terms.iter_mut().zip(terms) {
-        term.value = graph.constant(0.0);
-        for Square { weight, residual } in squares {
+    let fit = Fit::new(graph, &program.terms, cpu::evaluate)?;
+    program.terms.clear();
+    for part in fit.terms {
+        let mut term = Term { extents: part.extents.clone(), value: graph.constant(0.0) };
+        for Square { weight, residual } in part.curvature_squares(graph) {
             // The floor has the residual's value and no slope. So the difference is 0 with the residual's slope, and
             // the Hessian of its square has no term in the residual's own curvature.
             let whole = graph.scale(WHOLE, residual);
@@ -84,6 +92,7 @@ pub fn gauss_newton_product(program: &Program) -> Option<Routine> {
             let weighted = graph.multiply(weight, square);
             term.value = graph.add(term.value, weighted);
         }
+        program.terms.push(term);
     }
     Some(program.hessian_product_from(program.gradient()))
 }

@@ -77,6 +77,11 @@ impl<T> Background<T> {
         self.thread.as_ref().is_none_or(JoinHandle::is_finished)
     }
 
+    /// Asks the work to end, and does not wait.
+    pub fn cancel(&self) {
+        self.cancellation.0.store(true, Ordering::Relaxed);
+    }
+
     /// `None` if there is no GPU, or the work gave nothing.
     pub fn wait(mut self) -> Option<T> {
         self.thread.take()?.join().ok()?
@@ -85,7 +90,7 @@ impl<T> Background<T> {
 
 impl<T> Drop for Background<T> {
     fn drop(&mut self) {
-        self.cancellation.0.store(true, Ordering::Relaxed);
+        self.cancel();
         self.thread.take().map(JoinHandle::join);
     }
 }

@@ -80,6 +80,11 @@ impl Float {
         }
     }
 
+    /// Declares finite constants of type `real`.
+    pub fn constants(self, values: &[(&str, f64)]) -> String {
+        values.iter().map(|&(name, value)| format!("const {name} = {};\n", self.literal(value))).collect()
+    }
+
     /// A WGSL expression of type `real`.
     pub fn literal(self, value: f64) -> String {
         match value {

@@ -70,13 +70,18 @@ impl Target {
     /// `kernel`, which has `fn run(group: u32, lane: u32)`, followed by the entry point, `across_workgroup`, and
     /// what it uses of the [`library`].
     pub fn shader(self, name: impl Into<String>, kernel: &str) -> Shader {
+        self.shader_of(WORKGROUP, name, kernel)
+    }
+
+    /// The same with another number of invocations in a workgroup.
+    pub fn shader_of(self, invocations: usize, name: impl Into<String>, kernel: &str) -> Shader {
         let workgroup = match self.subgroups {
             true => include_str!("../../shaders/workgroup_subgroups.wgsl"),
             false => include_str!("../../shaders/workgroup_tree.wgsl"),
         };
         let grid = include_str!("../../shaders/grid.wgsl");
         let mut source =
-            [self.float.directives(), kernel, &constants(&[("WORKGROUP", WORKGROUP)]), grid, workgroup].join("\n");
+            [self.float.directives(), kernel, &constants(&[("WORKGROUP", invocations)]), grid, workgroup].join("\n");
         source += &library::needed_by(&source, self.float);
         Shader { name: name.into(), source, loops_end: true }
     }

@@ -5,23 +5,24 @@ use pulp::Scalar;
 use super::conjugate::{ConjugateBasis, Curvature};
 use super::packed::{Ldlt, triangle};
 use super::vector::largest;
+use crate::program::Estimator;
 use crate::simd::{Lanes, Mask};
 
 /// A variable is undetermined if it has more than this share in a direction with no curvature.
 const INVOLVED: f64 = 1e-6;
 
 /// A variable whose variance is so many times what it would be alone has few digits left in a factor of `J'J`.
-const MAX_INFLATION: f64 = 1e9;
+pub const MAX_INFLATION: f64 = 1e9;
 
 /// The weighted sum of the squared residuals, and how many have a weight.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Misfit {
     pub sum: f64,
     pub count: f64,
 }
 
 pub struct Covariance {
-    /// The lower triangle of the inverse of `J'J`, or of the Hessian. Its entries are 0 for a fixed variable, and
+    /// The lower triangle of the inverse of `J'J`, of Fisher's information or of the Hessian. Its entries are 0 for a fixed variable, and
     /// infinite for an undetermined one.
     pub unscaled: Vec<f64>,
     /// The factor that makes it the covariance: the misfit for each degree of freedom, or 1.
@@ -31,6 +32,7 @@ pub struct Covariance {
     pub has_lost_digits: bool,
     /// `None` unless the objective is a sum of squares.
     pub misfit: Option<Misfit>,
+    estimator: Option<Estimator>,
     factor: Ldlt<Scalar>,
     matrix: Vec<Lanes<Scalar>>,
     fixed: Vec<Mask<Scalar>>,
@@ -45,13 +47,15 @@ impl std::fmt::Debug for Covariance {
 }
 
 impl Covariance {
-    pub fn new(len: usize) -> Self {
+    /// With no estimator, the curvature is the Hessian.
+    pub fn new(len: usize, estimator: Option<Estimator>) -> Self {
         Self {
             unscaled: vec![0.0; triangle(len)],
             scale: f64::NAN,
             is_singular: false,
             has_lost_digits: false,
             misfit: None,
+            estimator,
             factor: Ldlt::new(Scalar, len, f64::EPSILON),
             matrix: Vec::new(),
             fixed: Vec::new(),
@@ -60,9 +64,9 @@ impl Covariance {
         }
     }
 
-    /// `curvature` is the lower triangle of `2 J'J` if there is a misfit, and else that of the Hessian.
-    pub fn compute(&mut self, curvature: &[f64], misfit: Option<Misfit>, [lower, upper]: [&[f64]; 2]) {
-        let share = if misfit.is_some() { 0.5 } else { 1.0 };
+    /// `curvature` is a lower triangle. The misfit counts only for least squares.
+    pub fn compute(&mut self, curvature: &[f64], misfit: Misfit, [lower, upper]: [&[f64]; 2]) {
+        let share = self.estimator.map_or(1.0, Estimator::scale).recip();
         let finite = |entry: f64| if entry.is_finite() { share * entry } else { 0.0 };
         self.matrix.clear();
         self.matrix.extend(curvature.iter().map(|&entry| Lanes::splat(Scalar, finite(entry))));
@@ -80,14 +84,23 @@ impl Covariance {
         self.finish(misfit, free().count());
     }
 
+    /// The same from the inverse of a curvature that determines every free variable well.
+    pub fn take_inverse(&mut self, inverse: &[f64], misfit: Misfit, [lower, upper]: [&[f64]; 2]) {
+        let scale = self.estimator.map_or(1.0, Estimator::scale);
+        self.unscaled.iter_mut().zip(inverse).for_each(|(entry, value)| *entry = scale * value);
+        self.undetermined.fill(false);
+        self.has_lost_digits = false;
+        self.finish(misfit, lower.iter().zip(upper).filter(|(lower, upper)| lower != upper).count());
+    }
+
     /// The same from directions that are conjugate under that curvature, and span the moves that are allowed.
-    pub fn compute_from(&mut self, basis: &ConjugateBasis, misfit: Option<Misfit>) {
+    pub fn compute_from(&mut self, basis: &ConjugateBasis, misfit: Misfit) {
         self.unscaled.fill(0.0);
         self.undetermined.fill(false);
         for direction in &basis.directions {
             let vector = &direction.vector;
             if direction.curvature == Curvature::Positive {
-                add_outer_product(&mut self.unscaled, vector, if misfit.is_some() { 2.0 } else { 1.0 });
+                add_outer_product(&mut self.unscaled, vector, self.estimator.map_or(1.0, Estimator::scale));
                 continue;
             }
             let length = |i: usize| vector[i].abs() * basis.diagonal[i].sqrt();
@@ -99,16 +112,16 @@ impl Covariance {
         self.finish(misfit, basis.directions.len());
     }
 
-    fn finish(&mut self, misfit: Option<Misfit>, free_count: usize) {
+    fn finish(&mut self, misfit: Misfit, free_count: usize) {
         let free_count = free_count as f64;
-        self.misfit = misfit;
+        self.misfit = (self.estimator == Some(Estimator::LeastSquares)).then_some(misfit);
         self.is_singular = self.undetermined.contains(&true);
         for i in (0..self.undetermined.len()).filter(|_| self.is_singular) {
             for j in (0..=i).filter(|&j| self.undetermined[i] || self.undetermined[j]) {
                 self.unscaled[triangle(i) + j] = f64::INFINITY;
             }
         }
-        self.scale = misfit.map_or(1.0, |Misfit { sum, count }| match count > free_count {
+        self.scale = self.misfit.map_or(1.0, |Misfit { sum, count }| match count > free_count {
             true => sum / (count - free_count),
             false => f64::INFINITY,
         });
@@ -163,8 +176,8 @@ mod tests {
     use super::*;
 
     fn errors(curvature: &[f64], count: f64, upper: [f64; 3]) -> (Vec<f64>, bool) {
-        let mut covariance = Covariance::new(3);
-        covariance.compute(curvature, Some(Misfit { sum: 8.0, count }), [&[0.0; 3], &upper]);
+        let mut covariance = Covariance::new(3, Some(Estimator::LeastSquares));
+        covariance.compute(curvature, Misfit { sum: 8.0, count }, [&[0.0; 3], &upper]);
         (covariance.standard_errors().collect(), covariance.is_singular)
     }
 

@@ -25,7 +25,7 @@ pub use banded::BandedHessian;
 pub use cg::{ConjugateGradients, Truncation};
 pub use cholesky::{SparseCholesky, Supernode};
 pub use conjugate::{ConjugateBasis, Curvature, Operator, finite_product};
-pub use covariance::{Covariance, Misfit, scaled};
+pub use covariance::{Covariance, MAX_INFLATION, Misfit, scaled};
 pub use diagonal::DiagonalHessian;
 pub use elimination::{Elimination, unit_vector};
 pub use equilibration::{Equilibration, PROBE_COUNT};

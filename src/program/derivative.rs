@@ -153,7 +153,7 @@ impl Graph {
         self.scale(first * second, rest)
     }
 
-    fn split_factor(&mut self, id: NodeId) -> (f64, NodeId) {
+    pub(super) fn split_factor(&mut self, id: NodeId) -> (f64, NodeId) {
         match self.node(id) {
             Node::Constant(bits) => (f64::from_bits(bits), self.constant(1.0)),
             Node::Unary(Unary::Negate, rest) => (-1.0, rest),

@@ -11,6 +11,7 @@ mod coupling;
 mod degree;
 mod derivative;
 mod expansion;
+mod fit;
 mod flat;
 mod gather;
 mod graph;
@@ -20,10 +21,12 @@ mod merge;
 mod node;
 mod operation;
 mod partial;
+mod poisson;
 mod quadratic_model;
 mod reference;
 mod reverse;
 mod routine;
+mod row_loops;
 mod special;
 mod special_slope;
 mod squares;
@@ -35,6 +38,7 @@ mod unroll;
 pub use affine::{Affine, MAX_AXES, for_each_point};
 pub use degree::degrees;
 pub use expansion::{expand_faddeeva, expand_special};
+pub use fit::{Estimator, Fit};
 pub use gather::{is_product_of_arrays, sort_by_target};
 pub use graph::Graph;
 pub use kernel::{Kernel, Value};
@@ -42,19 +46,20 @@ pub use merge::{short_axis, with_longer_rows};
 pub use node::{Access, ArrayId, Node, NodeId, Source, TableId};
 pub use operation::{Binary, Unary};
 pub use partial::PartialDerivative;
-pub use quadratic_model::{Loop, RowLoops, model_len, quadratic_model, triangle};
+pub use quadratic_model::{QuadraticModel, model_len, triangle};
 pub use reference::{Arithmetic, run_pointwise};
 pub use routine::Routine;
+pub use row_loops::{Loop, RowLoops, Split};
 #[cfg(test)]
 pub use special::tests::{is_accurate, is_accurate_part};
 pub use special::{Real, Special, faddeeva};
-pub use squares::{Square, Squares, as_squares};
+pub use squares::Square;
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
 pub use structure::{
     Convolution, ConvolutionAxis, DenseAxis, DenseProduct, MIN_PAIRED_EXTENT, Pairs, Product, SparseProduct, Start,
     Step, find_products, find_structures, inequalities_of, narrow,
 };
-pub use unroll::{Unrolled, unroll};
+pub use unroll::{Setup, Unrolled, unroll};
 
 /// One part of the objective: `value` summed over a domain.
 #[derive(Clone, Debug)]

@@ -20,11 +20,28 @@ const STACK_RED_ZONE: usize = 64 << 10;
 const STACK_GROWTH: usize = 1 << 20;
 
 /// The *instance data* are its lower bounds, its upper bounds, its start, and then its data as the terms read it.
-pub struct Unrolled {
+pub struct Setup {
     /// The instance data, as expressions of the array `given`: the instance's parameters, end to end.
-    pub setup: Graph,
-    pub given: ArrayId,
+    pub graph: Graph,
     pub entries: Vec<NodeId>,
+    pub given: ArrayId,
+    pub given_lens: Vec<usize>,
+}
+
+impl Setup {
+    /// The parameter that a position in `given` belongs to, and the position within that.
+    pub fn locate(&self, mut position: usize) -> (usize, usize) {
+        let mut parameter = 0;
+        while position >= self.given_lens[parameter] {
+            position -= self.given_lens[parameter];
+            parameter += 1;
+        }
+        (parameter, position)
+    }
+}
+
+pub struct Unrolled {
+    pub setup: Setup,
     /// The objective, as terms with one axis that read `variables`, `instance_data` and constant arrays.
     pub graph: Graph,
     pub variables: ArrayId,
@@ -83,7 +100,9 @@ pub fn unroll(program: &Program, inputs: &[ArrayId]) -> Option<Unrolled> {
     let term = |rows: Vec<_>| Some(Term { extents: vec![rows.len()], value: roller.roll(rows)? });
     let terms = groups.into_iter().map(term).collect::<Option<_>>()?;
     let Roller { symbols, graph, entries, .. } = roller;
-    Some(Unrolled { setup: symbols.setup, given, entries, graph, variables, instance_data, terms })
+    let given_lens = inputs.iter().map(|&input| program.graph.len(input)).collect();
+    let setup = Setup { graph: symbols.setup, entries, given, given_lens };
+    Some(Unrolled { setup, graph, variables, instance_data, terms })
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

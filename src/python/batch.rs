@@ -77,6 +77,7 @@ impl PyBatch {
         fields.set_item("standard_errors", results.standard_errors.into_pyarray(py))?;
         fields.set_item("singular", results.singular.into_pyarray(py))?;
         fields.set_item("on_bound", results.on_bound.into_pyarray(py))?;
+        fields.set_item("checked", results.checked.into_pyarray(py))?;
         fields.set_item("covariance", covariances.into_pyarray(py))?;
         fields.set_item("evaluations", results.evaluations)?;
         Ok(fields)

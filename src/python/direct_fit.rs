@@ -12,6 +12,7 @@ use super::differences::{Residuals, SCHEMES, size};
 use crate::linalg::packed::Ldlt;
 use crate::linalg::{dot, largest};
 use crate::method::lm::{FIRST_DAMPING, LevenbergMarquardt};
+use crate::program::Estimator;
 use crate::simd::Lanes;
 use crate::{Options, Status};
 
@@ -59,7 +60,7 @@ struct Promise {
 impl Fit {
     pub fn new(x: Vec<f64>) -> Self {
         Self {
-            lm: LevenbergMarquardt::new(Scalar, x.len(), true, f64::EPSILON),
+            lm: LevenbergMarquardt::new(Scalar, x.len(), Some(Estimator::LeastSquares), f64::EPSILON),
             factor: Ldlt::new(Scalar, x.len(), f64::EPSILON),
             values: Vec::new(),
             columns: Vec::new(),

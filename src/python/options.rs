@@ -10,10 +10,11 @@ use crate::Options;
 use crate::files::suggestion;
 use crate::solve::starts::check_count;
 
-const NAMES: [&str; 11] = [
+const NAMES: [&str; 12] = [
     "method",
     "device",
     "precision",
+    "verify",
     "tol",
     "max_iter",
     "time_limit",
@@ -40,6 +41,7 @@ pub fn read(keywords: &Bound<'_, PyDict>) -> PyResult<(Options, u32)> {
             "method" => options.method = word()?.parse()?,
             "device" => options.device = word()?.parse()?,
             "precision" => options.precision = word()?.parse()?,
+            "verify" => options.verify = word()?.parse()?,
             "tol" => options.tol = Some(amount()?),
             "max_iter" => options.max_iter = count()? as u64,
             "time_limit" => options.time_limit = Duration::try_from_secs_f64(amount()?).ok(),

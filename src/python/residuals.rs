@@ -14,6 +14,7 @@ use super::options;
 use crate::Status;
 use crate::linalg::packed::triangle;
 use crate::linalg::{Covariance, Misfit};
+use crate::program::Estimator;
 use crate::solve::starts::{rank, seeded};
 
 /// Minimises the sum of the squares of `function(x)`, and returns the fields of a batch for this one instance.
@@ -62,9 +63,9 @@ pub fn fit_residuals<'py>(
         }
     }
     let (fit, status, _) = best.expect("there is at least one start");
-    let mut covariance = Covariance::new(len);
+    let mut covariance = Covariance::new(len, Some(Estimator::LeastSquares));
     let curvature: Vec<_> = fit.lm.model[1 + len..].iter().map(|entry| entry.sum()).collect();
-    covariance.compute(&curvature, Some(Misfit { sum: fit.objective(), count: fit.values.len() as f64 }), bounds);
+    covariance.compute(&curvature, Misfit { sum: fit.objective(), count: fit.values.len() as f64 }, bounds);
     let entry = |at: usize| covariance.unscaled[triangle((at / len).max(at % len)) + (at / len).min(at % len)];
 
     let py = keywords.py();

@@ -140,6 +140,37 @@ impl<S: Simd> Lanes<S> {
         }
     }
 
+    /// The lanes of some vectors, end to end.
+    #[inline(always)]
+    pub fn numbers(vectors: &[Self]) -> &[f64] {
+        const { assert!(size_of::<Self>() == Self::WIDTH * size_of::<f64>()) };
+        // SAFETY: by its size, a vector holds nothing but its lanes.
+        unsafe { std::slice::from_raw_parts(vectors.as_ptr().cast(), vectors.len() * Self::WIDTH) }
+    }
+
+    #[inline(always)]
+    pub fn numbers_mut(vectors: &mut [Self]) -> &mut [f64] {
+        let len = Self::numbers(vectors).len();
+        // SAFETY: as in `numbers`.
+        unsafe { std::slice::from_raw_parts_mut(vectors.as_mut_ptr().cast(), len) }
+    }
+
+    /// Copies values into one lane of consecutive vectors, as far as both go.
+    #[inline(always)]
+    pub fn set_lane(vectors: &mut [Self], lane: usize, values: &[f64]) {
+        for (vector, &value) in Self::numbers_mut(vectors).chunks_exact_mut(Self::WIDTH).zip(values) {
+            vector[lane] = value;
+        }
+    }
+
+    /// The reverse of [`Self::set_lane`].
+    #[inline(always)]
+    pub fn get_lane(vectors: &[Self], lane: usize, values: &mut [f64]) {
+        for (vector, value) in Self::numbers(vectors).chunks_exact(Self::WIDTH).zip(values) {
+            *value = vector[lane];
+        }
+    }
+
     /// The lanes, then zeros.
     #[inline(always)]
     pub fn to_array(self) -> [f64; MAX_WIDTH] {

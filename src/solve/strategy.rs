@@ -69,7 +69,7 @@ pub fn choose(structure: Structure, options: &Options) -> Result<Strategy> {
             if methods[0] == Method::AugmentedLagrangian { variable_count } else { 0 }
         }
         Structure::Small { model, solves } => {
-            methods = vec![if model.is_squares { Method::Lm } else { Method::Newton }];
+            methods = vec![if model.estimator.is_some() { Method::Lm } else { Method::Newton }];
             solves.saturating_mul(model.cost()) / VARIABLE_COST
         }
     };
@@ -87,7 +87,7 @@ pub fn choose(structure: Structure, options: &Options) -> Result<Strategy> {
 
 /// Whether the options let the instances of a small model be solved whole, each in a lane.
 pub fn allows_lanes(model: &SmallModel, options: &Options) -> bool {
-    options.method == Method::Auto || (options.method == Method::Lm && model.is_squares)
+    options.method == Method::Auto || (options.method == Method::Lm && model.estimator.is_some())
 }
 
 fn constrained_methods(solver: &mut ConstrainedSolver, options: &Options) -> Result<Vec<Method>> {

@@ -2,7 +2,7 @@
 
 use pulp::Simd;
 
-use super::tape::{BLOCK, InstanceTape, Instruction, Operand, Operation};
+use super::tape::{BLOCK, InstanceTape, Instruction, MAX_PARTNERS, Operand, Operation};
 use crate::simd::{Elementwise, Lanes, Rounding, map_binary, map_unary};
 
 pub struct InstanceMachine<'a, S: Simd> {
@@ -83,18 +83,30 @@ impl<'a, S: Simd> InstanceMachine<'a, S> {
 /// `memory` must hold every cell that the instruction reaches in the `len` rows from `first`.
 #[inline(always)]
 unsafe fn execute<S: Simd>(instruction: &Instruction, memory: *mut Lanes<S>, first: usize, len: usize) {
-    let &Instruction { operation, operands: [a, b, c], to } = instruction;
+    let &Instruction { ref operation, operands: [a, b, c], to } = instruction;
     let mut a = Column::new(memory, a, first);
     let mut b = Column::new(memory, b, first);
     let mut c = Column::new(memory, c, first);
     unsafe {
-        let to = memory.add(to);
-        match operation {
+        let to = memory.add(to.start + first * to.advance);
+        match *operation {
             Operation::Unary(operation) => map_unary(operation, Rounding::Fast, Block { a, b: a, to, len }),
             Operation::Binary(operation) => map_binary(operation, Rounding::Fast, Block { a, b, to, len }),
             Operation::MultiplyAdd => fill!(to, len, |a, b, c| a.mul_add(b, c)),
             Operation::Select => fill!(to, len, |a, b, c| a.equals(0.0).select(c, b)),
-            Operation::Dot => *to = dot(a, b, len, *to),
+            Operation::TableProduct(ref cells) => {
+                for (row, &[a, b]) in cells[first..first + len].iter().enumerate() {
+                    *to.add(row) = *memory.add(a) * *memory.add(b);
+                }
+            }
+            Operation::Dots(ref partners) => match partners.len() {
+                1 => dots::<S, 1, 4>(memory, a.next, partners, first, len),
+                2 => dots::<S, 2, 4>(memory, a.next, partners, first, len),
+                3 => dots::<S, 3, 3>(memory, a.next, partners, first, len),
+                4 => dots::<S, 4, 2>(memory, a.next, partners, first, len),
+                5 => dots::<S, 5, 2>(memory, a.next, partners, first, len),
+                _ => dots::<S, MAX_PARTNERS, 2>(memory, a.next, partners, first, len),
+            },
         }
     }
 }
@@ -123,19 +135,46 @@ impl<S: Simd> Elementwise<S> for Block<S> {
     }
 }
 
-/// Four sums side by side hide the latency of an addition.
+/// Each of `COUNT` products has `CHAINS` sums side by side, which hide the latency of an addition.
+///
+/// # Safety
+/// As for [`execute`], with `own` at the first row of the block.
 #[inline(always)]
-unsafe fn dot<S: Simd>(mut a: Column<S>, mut b: Column<S>, len: usize, so_far: Lanes<S>) -> Lanes<S> {
-    let mut sums = [so_far.constant(0.0); 4];
+#[allow(clippy::needless_range_loop)]
+unsafe fn dots<S: Simd, const COUNT: usize, const CHAINS: usize>(
+    memory: *mut Lanes<S>,
+    own: *const Lanes<S>,
+    partners: &[(Operand, usize)],
+    first: usize,
+    len: usize,
+) {
+    let partners = &partners[..COUNT];
+    let mut columns = [own; COUNT];
+    for k in 0..COUNT {
+        columns[k] = Column::new(memory, partners[k].0, first).next;
+    }
     unsafe {
-        for _ in 0..len / 4 {
-            for sum in &mut sums {
-                *sum = a.take().mul_add(b.take(), *sum);
+        let mut sums = [[(*own).constant(0.0); CHAINS]; COUNT];
+        let mut row = 0;
+        while row + CHAINS <= len {
+            for chain in 0..CHAINS {
+                for k in 0..COUNT {
+                    sums[k][chain] = (*own.add(row + chain)).mul_add(*columns[k].add(row + chain), sums[k][chain]);
+                }
+            }
+            row += CHAINS;
+        }
+        for row in row..len {
+            for k in 0..COUNT {
+                sums[k][0] = (*own.add(row)).mul_add(*columns[k].add(row), sums[k][0]);
             }
         }
-        for _ in 0..len % 4 {
-            sums[0] = a.take().mul_add(b.take(), sums[0]);
+        for k in 0..COUNT {
+            let mut total = *memory.add(partners[k].1);
+            for chain in 0..CHAINS {
+                total = total + sums[k][chain];
+            }
+            *memory.add(partners[k].1) = total;
         }
     }
-    so_far + ((sums[0] + sums[1]) + (sums[2] + sums[3]))
 }

@@ -12,6 +12,7 @@ use crate::gpu::plan::{Command, Plan};
 use crate::gpu::reduce::Job;
 use crate::gpu::shader::{Shader, Target};
 use crate::gpu::{Float, Gpu, Objective, adapter, bandwidth, step};
+use crate::{Options, Precision, Verify};
 
 fn shader_of(command: Command<Shader>) -> Option<Shader> {
     if let Command::Dispatch { shader, .. } = command { Some(shader) } else { None }
@@ -56,17 +57,20 @@ fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
     generated.chain(fixed).chain(batch_shaders(target)).chain([Shader::receipt()]).collect()
 }
 
-/// For a sum of squares and for another objective, with few enough variables to unroll and with more.
+/// For a sum of squares and for another objective, with few enough variables for one invocation and with more.
 fn batch_shaders(target: Target) -> Vec<Shader> {
     let shader = |(len, loss)| {
         let text = format!(
-            "var x {{1..{len}}} >= 0; minimize f: sum {{i in 1..50}} {loss}(sum {{j in 1..{len}}} sin(i * x[j]) - 1)^2;"
+            "param y; var x {{1..{len}}} >= 0, := exp(y); minimize f: sum {{i in 1..50}} {loss}(sum {{j in 1..{len}}} sin(i * x[j]) - 1)^2;"
         );
-        let program = crate::Model::parse(&text).unwrap().lower(&[]).unwrap().program;
-        let small = crate::derivatives::SmallModel::new(&program, &[]).unwrap();
-        crate::method::lm::shader::instance_shader(&small, target, &Default::default()).unwrap().unwrap().shader
+        let mut model = crate::Model::parse(&text).unwrap();
+        model.set("y", 0.0).unwrap();
+        let compiled = model.lower(&["y"]).unwrap();
+        let small = crate::derivatives::SmallModel::new(&compiled.program, &[compiled.inputs[0].array]).unwrap();
+        let options = Options { precision: Precision::F32, verify: Verify::Sample, ..Options::default() };
+        crate::batch::Kernels::levenberg_marquardt(&small, target, &options).unwrap().unwrap().shaders
     };
-    [(3, ""), (3, "cosh(x[1]) * "), (10, "")].map(shader).into()
+    [(3, ""), (3, "cosh(x[1]) * "), (10, "")].into_iter().flat_map(shader).collect()
 }
 
 fn validated(shader: &Shader, capabilities: Capabilities) -> (naga::Module, ModuleInfo) {

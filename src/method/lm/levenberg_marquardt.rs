@@ -2,18 +2,20 @@
 //!
 //! A step minimises `g's + s'(H + damping * scales)s / 2` over the variables that are not active at a bound, and the
 //! damping follows the ratio of the actual gain to the predicted one (Nielsen 1999). With `H = 2 J'J` this is
-//! Levenberg-Marquardt, and with the Hessian it is Newton's method. No lane affects a bit of another.
-//! `shaders/batch/levenberg_marquardt.wgsl` is the same method for a GPU.
+//! Levenberg-Marquardt, with Fisher's information it is scoring, and with the Hessian it is Newton's method. No lane
+//! affects a bit of another. `shaders/batch/levenberg_marquardt.wgsl` is the same method for a GPU.
 
 use pulp::Simd;
 
 use crate::bounds::is_active;
 use crate::linalg::packed::{Ldlt, dot, multiply, triangle};
-use crate::program::model_len;
+use crate::program::{Estimator, model_len};
 use crate::simd::{Lanes, Mask};
 
 /// The damping of the first step, relative to the diagonal of `H`.
 pub const FIRST_DAMPING: f64 = 2e-3;
+/// The first damping at a point that another precision has brought close to a solution.
+pub const FINISHING_DAMPING: f64 = 1e-8;
 /// A step must gain this share of what was predicted.
 pub const SUFFICIENT: f64 = 1e-4;
 /// A variable's scale is its greatest curvature so far (Moré 1978), which fades by this factor with each step.
@@ -37,6 +39,35 @@ pub const ROUNDING_SHARE: f64 = 1e-13;
 const STALLED_SHARE: f64 = 1e-11;
 const UNRESOLVED: f64 = 1e-10;
 
+/// With f32 alone, a fit has converged once its remaining step is below this share of each standard error.
+pub const ERROR_SHARE: f64 = 0.01;
+
+/// The decrement of a step that is as long as a standard error, in the worst direction.
+///
+/// The errors of a likelihood mean nothing if its units are arbitrary, so it is also held to a share of its value.
+#[inline(always)]
+pub fn error_decrement<S: Simd>(
+    estimator: Option<Estimator>,
+    value: Lanes<S>,
+    [sum, count]: [Lanes<S>; 2],
+) -> Lanes<S> {
+    match estimator {
+        Some(Estimator::LeastSquares) => sum * 2.0 / count.max(1.0),
+        _ => (value.abs() * objective_share(estimator)).min(estimator.map_or(1.0, Estimator::scale)),
+    }
+}
+
+/// See [`error_decrement`]. For an objective of no known kind, the gain is then below 1e-7 of its value.
+pub fn objective_share(estimator: Option<Estimator>) -> f64 {
+    if estimator.is_some() { 1.0 } else { 1e-3 }
+}
+
+/// The share of the sum of `H_ii x_i^2` that cancels in the objective. For a Poisson likelihood that sum is about the
+/// number of events, and so are the terms of a deviance, however small their sum.
+pub fn cancellation(estimator: Option<Estimator>) -> f64 {
+    if matches!(estimator, Some(Estimator::Poisson { .. })) { 0.01 } else { 0.0 }
+}
+
 pub struct LevenbergMarquardt<S: Simd> {
     pub lower: Vec<Lanes<S>>,
     pub upper: Vec<Lanes<S>>,
@@ -54,7 +85,7 @@ pub struct LevenbergMarquardt<S: Simd> {
     /// The factor for the damping after the next failure.
     growth: Lanes<S>,
     scales: Vec<Lanes<S>>,
-    /// What `2 J'J` lacks of the Hessian, learnt from gradients by rank-one updates, after Dennis, Gay and Welsch
+    /// What a fit's `H` lacks of the Hessian, learnt from gradients by rank-one updates, after Dennis, Gay and Welsch
     /// (1981). Without it a noisy fit converges only linearly. Empty if `H` is the Hessian.
     correction: Vec<Lanes<S>>,
     is_corrected: Mask<S>,
@@ -65,6 +96,7 @@ pub struct LevenbergMarquardt<S: Simd> {
     matrix: Vec<Lanes<S>>,
     scratch: [Vec<Lanes<S>>; 3],
     epsilon: f64,
+    cancellation: f64,
 }
 
 /// What [`LevenbergMarquardt::assess`] finds of the best points.
@@ -72,12 +104,14 @@ pub struct LevenbergMarquardt<S: Simd> {
 pub struct Progress<S: Simd> {
     pub converged: Mask<S>,
     pub stalled: Mask<S>,
+    /// `g' inverse(H) g` over the free variables: twice the gain of an undamped step.
+    pub decrement: Lanes<S>,
 }
 
 impl<S: Simd> LevenbergMarquardt<S> {
     /// `epsilon` is the rounding error of the arithmetic that evaluates the objective.
     #[inline(always)]
-    pub fn new(simd: S, len: usize, is_squares: bool, epsilon: f64) -> Self {
+    pub fn new(simd: S, len: usize, estimator: Option<Estimator>, epsilon: f64) -> Self {
         let zero = Lanes::splat(simd, 0.0);
         let vector = vec![zero; len];
         let model = vec![zero; model_len(len)];
@@ -93,7 +127,7 @@ impl<S: Simd> LevenbergMarquardt<S> {
             damping: zero,
             growth: zero,
             scales: vector.clone(),
-            correction: vec![zero; if is_squares { triangle(len) } else { 0 }],
+            correction: vec![zero; if estimator.is_some() { triangle(len) } else { 0 }],
             is_corrected: zero.above(0.0),
             idle_trials: zero,
             least_decrement: zero,
@@ -102,6 +136,7 @@ impl<S: Simd> LevenbergMarquardt<S> {
             matrix: vec![zero; triangle(len)],
             scratch: [vector.clone(), vector.clone(), vector],
             epsilon,
+            cancellation: cancellation(estimator),
         }
     }
 
@@ -152,7 +187,8 @@ impl<S: Simd> LevenbergMarquardt<S> {
         let predicted = self.is_corrected.select(amended, plain);
 
         // A residual is off by about epsilon times |x| |J|. Where that hides the gain, the two slopes measure it.
-        let noise = value.abs().mul_add(64.0, value.abs().sqrt() * weight.sqrt()) * (4.0 * self.epsilon);
+        let terms = weight.mul_add(self.cancellation, value.abs());
+        let noise = terms.mul_add(64.0, value.abs().sqrt() * weight.sqrt()) * (4.0 * self.epsilon);
         let fall = value - self.trial_model[0];
         let is_hidden = fall.abs().at_most(noise) & predicted.at_most(noise * 4.0);
         let gain = is_hidden.select((slope + dot(&self.trial_model[1..=len], step)) * -0.5, fall);
@@ -265,7 +301,7 @@ impl<S: Simd> LevenbergMarquardt<S> {
             for (i, (&x, &slope)) in self.x.iter().zip(gradient).enumerate() {
                 converged = converged & (-slope).clamp(self.lower[i] - x, self.upper[i] - x).abs().at_most(tol);
             }
-            return Progress { converged, stalled };
+            return Progress { converged, stalled, decrement };
         }
         let gains_little = decrement.at_most(value.abs() * GAIN_SHARE);
         let share = gains_little.select(STEP_SHARE, ROUNDING_SHARE);
@@ -279,7 +315,7 @@ impl<S: Simd> LevenbergMarquardt<S> {
         if (converged & !gains_little).any() {
             converged = converged & (gains_little | !self.has_pivot_below(UNRESOLVED));
         }
-        Progress { converged, stalled }
+        Progress { converged, stalled, decrement }
     }
 
     /// Whether, as [`Self::assess`] last found, a free variable has less than `share` of its curvature to itself.

@@ -28,7 +28,7 @@ impl Lm {
         backend.read(Vector::LOWER, &mut bounds[0])?;
         backend.read(Vector::UPPER, &mut bounds[1])?;
         Ok(Self {
-            lm: LevenbergMarquardt::new(Scalar, backend.len(), true, backend.epsilon()),
+            lm: LevenbergMarquardt::new(Scalar, backend.len(), derivatives.estimator(), backend.epsilon()),
             curvature,
             bounds,
             x: Vec::new(),

@@ -28,10 +28,10 @@ fn report(fits: &BatchSolution, instance: usize) -> String {
 #[test]
 fn each_instance_ends_where_a_single_solve_does() {
     let data = spots(9);
-    for (mut model, method) in spot_models().into_iter().zip([Method::Lm, Method::Newton]) {
+    for mut model in spot_models() {
         let fits = solve(&spot_batch(&model), &data, &on(Device::Cpu));
         assert_converged(&fits);
-        assert_eq!(fits.methods, [method]);
+        assert_eq!(fits.methods, [Method::Lm]);
         assert!(fits.on_bound.contains(&true) && fits.on_bound.contains(&false));
         for (instance, z) in data.chunks(PIXELS).enumerate() {
             model.set("z", Data::dense(&[SIDE, SIDE], z.to_vec()).unwrap()).unwrap();
@@ -105,6 +105,85 @@ fn a_likelihood_gets_the_inverse_of_its_information() {
     let fits = solve(&batch(text, &[("y", &[4])]), &[7.0, 9.0, 12.0, 8.0], &on(Device::Cpu));
     assert_close(&[fits.x[0], fits.standard_errors[0]], &[9.0, 1.5], 1e-7);
     assert_close(&fits.objective, &[36.0 * 9_f64.ln() - 36.0], 1e-13);
+}
+
+#[test]
+fn a_poisson_likelihood_gets_fishers_information_however_it_is_spelt() {
+    let y = [9.0, 7.0, 0.0, 4.0, 1.0, 2.0, 0.0, 1.0];
+    let head = "param y {1..8}; param w {i in 1..8} := 1; var a >= 0, := 5; var k := 0.1; var b >= 0.2, <= 0.2;
+        var z {i in 1..8} = log(a * exp(-k * i) + b); var m {i in 1..8} = a * exp(-k * i) + b;";
+    for objective in [
+        "minimize f: sum {i in 1..8} (m[i] - y[i] * log(m[i]));",
+        "maximize f: sum {i in 1..8} w[i] * (y[i] * log(m[i]) - m[i]) / 8;",
+        "minimize f: sum {i in 1..8} m[i] - sum {i in 1..8: y[i] > 0} y[i] * log(m[i]);",
+        "minimize f: 2 * sum {i in 1..8} (m[i] - y[i] + (if y[i] = 0 then 0 else y[i] * log(y[i] / m[i])));",
+        "minimize f: sum {i in 1..8} (if y[i] > 0 then 2 * (m[i] - y[i] * log(m[i] / y[i])) else 2 * m[i]);",
+        "minimize f: sum {i in 1..8} (-y[i] * log(a * exp(-k * i) + b) + a * exp(-k * i) + b);",
+        "minimize f: sum {i in 1..8} (2 * m[i] - 2 * y[i] * z[i]);",
+    ] {
+        let mut model = Model::parse(&format!("{head} {objective}")).unwrap();
+        let fits = solve(&Batch::new(&model, &[("y", &[8])]).unwrap(), &y, &on(Device::Cpu));
+        assert_eq!((fits.status[0], &fits.methods[..]), (Status::Converged, &[Method::Lm][..]), "{objective}");
+        let [a, k] = [fits.x[0], fits.x[1]];
+        let mut score = [0.0; 2];
+        let mut information = [0.0; 3];
+        for (count, i) in y.iter().zip((1..).map(f64::from)) {
+            let [by_a, by_k] = [1.0, -a * i].map(|factor| factor * (-k * i).exp());
+            let mean = a * by_a + 0.2;
+            score.iter_mut().zip([by_a, by_k]).for_each(|(sum, slope)| *sum += (count / mean - 1.0) * slope);
+            information.iter_mut().zip([by_a * by_a, by_a * by_k, by_k * by_k]).for_each(|(sum, p)| *sum += p / mean);
+        }
+        assert!(score.iter().all(|slope| slope.abs() < 1e-5), "{objective}: {score:?}");
+        let determinant = information[0] * information[2] - information[1].powi(2);
+        let errors = [information[2], information[0], 0.0].map(|entry| (entry / determinant).sqrt());
+        assert_close(&fits.standard_errors, &errors, 1e-9);
+        // With known counts, the sum over some of them has a domain of its own.
+        if objective.contains("1..8: y[i] > 0") {
+            continue;
+        }
+        model.set("y", y.to_vec()).unwrap();
+        let single = Problem::new(&model).unwrap().solve(&on(Device::Cpu)).unwrap();
+        assert_close(&single.standard_errors.unwrap(), &errors, 1e-4);
+    }
+}
+
+#[test]
+fn empty_bins_whose_mean_vanishes_do_not_end_a_poisson_fit_early() {
+    let text = "param y {1..40}; var a >= 0, := 50; var k >= 3, <= 3; var b >= 0, := 0;
+        var m {i in 1..40} = a * exp(-k * i) + b;
+        minimize f: sum {i in 1..40} (m[i] - (if y[i] = 0 then 0 else y[i] * log(m[i])));";
+    let mut y = [0.0; 40];
+    y[..3].copy_from_slice(&[5.0, 0.0, 3.0]);
+    let batch = batch(text, &[("y", &[40])]);
+    let exact = solve(&batch, &y, &with(|options| options.method = Method::Newton));
+    let fits = solve(&batch, &y, &on(Device::Cpu));
+    assert_eq!((fits.status[0], &fits.methods[..]), (Status::Converged, &[Method::Lm][..]));
+    assert_close(&fits.objective, &exact.objective, 1e-7);
+}
+
+#[test]
+fn exponentials_that_factor_give_the_same_fits_as_those_that_do_not() {
+    // A time that varies by instance is never tabulated.
+    let decay = "param t {1..90}; param y; var a := 1; var k := y / 2;
+        minimize f: sum {i in 1..90} (a * exp(-k * t[i]) - 3 * exp(-y * t[i]) - sin(i) / 50)^2;";
+    let ridge = "param t {1..90}; param y; var a := 1; var k := 0.999 * y;
+        minimize f: sum {i in 1..90} (a * exp(k * floor(t[i]) - k * floor(t[i] + 0.5)) - 3 * exp(k / y) - sin(i))^2;";
+    for (text, first, spacing, y) in [
+        (decay, 0.0, 0.1, 1.0),
+        (decay, 9.0, -0.1, 1.0),
+        (decay, 9.0, -0.1, 300.0),
+        (decay, -1.0, 0.1, 0.5),
+        (ridge, 900.0, 0.1, 1.0),
+    ] {
+        let t: Vec<_> = (0..90).map(|i| first + spacing * f64::from(i)).collect();
+        let mut model = Model::parse(text).unwrap();
+        let varying = Batch::new(&model, &[("y", &[]), ("t", &[90])]).unwrap();
+        let plain = varying.solve(&Instances::new(&[&[y], &t]), &on(Device::Cpu)).unwrap();
+        model.set("t", t).unwrap();
+        let factored = solve(&Batch::new(&model, &[("y", &[])]).unwrap(), &[y], &on(Device::Cpu));
+        assert_eq!(factored.status, plain.status);
+        assert_close(&factored.objective, &plain.objective, 1e-11);
+    }
 }
 
 #[test]
@@ -239,7 +318,7 @@ fn an_interrupted_batch_keeps_its_finished_rows() {
 #[test]
 fn mistakes_are_refused_by_name() {
     fn is_shareable(_: &(impl Send + Sync)) {}
-    let model = Model::parse("param y {1..2}; var x; minimize f: exp(x) - y[1] * x + y[2];").unwrap();
+    let model = Model::parse("param y {1..2}; var x; minimize f: cosh(x) - y[1] * x + y[2];").unwrap();
     let batch = Batch::new(&model, &[("y", &[2])]).unwrap();
     is_shareable(&batch);
     assert!(solve(&batch, &[], &on(Device::Cpu)).status.is_empty());
