@@ -27,7 +27,7 @@ pub enum Method {
     Newton,
     /// Conjugate gradients within a face, after Friedlander and Martínez (1989).
     Face,
-    /// Projected Levenberg-Marquardt, for a sum of squares in a few variables.
+    /// Projected Levenberg-Marquardt, for a sum of squares or a Poisson likelihood in a few variables.
     Lm,
     /// The working-set method of Zhong and Zhou, whose iterates satisfy general constraints.
     Wsm,
@@ -38,11 +38,13 @@ pub enum Method {
     InteriorPoint,
     /// The method of multipliers for general constraints, with a box method for each subproblem, on either device.
     AugmentedLagrangian,
+    /// Bounded-variable least squares, for a batch of linear fits that share their matrix.
+    Bvls,
 }
 
 names!(Method, "method": Auto "auto", Lbfgs "lbfgs", PasLbfgs "pas-lbfgs", Qnas "qnas",
     Newton "newton", Face "face", Lm "lm", Wsm "wsm", Penalty "penalty", InteriorPoint "interior-point",
-    AugmentedLagrangian "augmented-lagrangian");
+    AugmentedLagrangian "augmented-lagrangian", Bvls "bvls");
 
 impl Method {
     /// Whether it is a method for general constraints, and not one for the box.

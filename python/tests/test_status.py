@@ -263,3 +263,13 @@ def test_a_large_factorisation_breaks_the_symmetry_of_equal_starts():
     model = """param y {1..300, 1..400}; var w {1..300, 1..3} := 1; var h {1..3, 1..400} := 1;
     minimize f: 1 + sum {i in 1..300, j in 1..400} (sum {k in 1..3} w[i,k] * h[k,j] - y[i,j])^2;"""
     assert_minimum(solve("alone", model, {"y": random.random((300, 3)) @ random.random((3, 400))}), 1)
+
+
+def test_a_fit_that_stalls_at_a_jump_keeps_its_best_point():
+    def onset(x, height, delay, lifetime):
+        return np.where(x > delay, height * np.exp(-(x - delay) / lifetime), 0)
+
+    x = np.linspace(0.1, 6, 30)
+    y = onset(x, 1, 2, 1) + np.random.default_rng(0).normal(0, 0.05, 30)
+    details = boxmin.curve_fit(onset, x, [y], [0.5, 2.1, 2], full_output=True)[2]
+    assert details["chi_square"][0] < 0.3

@@ -22,6 +22,9 @@ struct Launch {
 // The bounds, the start and the data of each attempt, and the scratch space of its setup.
 @group(0) @binding(2) var<storage, read_write> cells: array<real>;
 @group(0) @binding(3) var<storage, read_write> states: array<real>;
+// What all attempts share. The setup has its own.
+@group(0) @binding(4) var<storage> constants: array<real>;
+@group(0) @binding(5) var<storage> table: array<u32>;
 
 // The fields of a state.
 const STEPS = 0u;
@@ -39,8 +42,10 @@ var<private> attempt: u32;
 
 fn take_attempt(number: u32) {
     attempt = number;
-    // Every kernel keeps this binding, whether it needs it or not.
+    // Every kernel keeps these bindings, whether it needs them or not.
     _ = cells[0];
+    _ = constants[0];
+    _ = table[0];
 }
 
 // TILE attempts are interleaved, so that neighbouring invocations read neighbouring entries.

@@ -10,17 +10,17 @@ fn clear_outputs() {
     }
 }
 
-// The products of output `k` are those from `products[table + k]` to `products[table + k + 1]`. Each has the numbers
+// The products of output `k` are those from `table[first + k]` to `table[first + k + 1]`. Each has the numbers
 // of three columns, which lie `stride` apart. `row_count` is a multiple of 4.
-fn add_products(table: u32, stride: u32, row_count: u32) {
+fn add_products(first: u32, stride: u32, row_count: u32) {
     sync();
     for (var k = member(); k < count(OUTPUTS); k += TEAM) {
         var sums = vec4(ZERO);
-        for (var at = products[table + k]; at < products[table + k + 1u]; at++) {
-            let numbers = vec3(products[at]) >> (vec3(0u, 1u, 2u) * COLUMN_BITS);
-            let firsts = (numbers & vec3((1u << COLUMN_BITS) - 1u)) * stride;
+        for (var at = table[first + k]; at < table[first + k + 1u]; at++) {
+            let numbers = vec3(table[at]) >> (vec3(0u, 1u, 2u) * COLUMN_BITS);
+            let starts = (numbers & vec3((1u << COLUMN_BITS) - 1u)) * stride;
             for (var row = 0u; row < count(row_count); row += 4u) {
-                sums += four_rows(firsts.x + row) * four_rows(firsts.y + row) * four_rows(firsts.z + row);
+                sums += four_rows(starts.x + row) * four_rows(starts.y + row) * four_rows(starts.z + row);
             }
         }
         set_state(FOUND + k, state(FOUND + k) + ((sums.x + sums.y) + (sums.z + sums.w)));

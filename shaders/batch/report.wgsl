@@ -1,8 +1,8 @@
 // Writes each attempt's record for the host. `summarise` is empty, unless the host is to do without an evaluation of
 // its own (`summary.wgsl`).
 
-@group(0) @binding(4) var<storage, read_write> records: array<real>;
-@group(0) @binding(5) var<storage, read_write> summaries: array<real>;
+@group(0) @binding(6) var<storage, read_write> records: array<real>;
+@group(0) @binding(7) var<storage, read_write> summaries: array<real>;
 
 // A variable on a bound is reported as far beyond it as can be, so that clamping puts it on the exact one.
 fn write_record(status: u32) {

@@ -1,10 +1,8 @@
 // Works out the cells of each attempt from its instance's parameters, as they are stored, and begins the attempt.
 //
-// The formulas may be as long as the data, so they come as instructions and not as code. The host prints `operate`.
+// The formulas may be as long as the data, so they come as instructions and not as code. Each has five numbers in
+// `table`: what to do, the cell to set, and three operands. The host prints `operate`.
 
-@group(0) @binding(4) var<storage> constants: array<real>;
-// Five numbers each: what to do, the cell to set, and three operands.
-@group(0) @binding(5) var<storage> instructions: array<u32>;
 // Each parameter in turn, with room for `capacity` instances.
 @group(0) @binding(6) var<storage> given: array<real>;
 @group(0) @binding(7) var<storage> records: array<real>;
@@ -18,8 +16,8 @@ fn run_instructions() -> bool {
     let instance = (launch.first_start + attempt) / launch.starts;
     var is_sound = true;
     for (var at = 5u * launch.first_instruction; at < 5u * launch.end_instruction; at += 5u) {
-        let operation = instructions[at];
-        let operands = vec3(instructions[at + 2u], instructions[at + 3u], instructions[at + 4u]);
+        let operation = table[at];
+        let operands = vec3(table[at + 2u], table[at + 3u], table[at + 4u]);
         var value: real;
         if operation == GIVEN {
             value = given[operands.x * launch.capacity + instance * operands.y + operands.z];
@@ -29,7 +27,7 @@ fn run_instructions() -> bool {
         } else {
             value = operate(operation, cell(operands.x), cell(operands.y), cell(operands.z));
         }
-        set_cell(instructions[at + 1u], value);
+        set_cell(table[at + 1u], value);
     }
     return is_sound;
 }

@@ -1,4 +1,4 @@
-//! The instances of a small model on a GPU, from their parameters to their last steps.
+//! Instances on a GPU, from their parameters to their last steps.
 //!
 //! There is a [`Pass`] for each precision. In each, the host keeps a queue of the unfinished attempts. A submission
 //! takes as many from its front as it can advance in a few milliseconds, so a finished attempt costs nothing further.
@@ -8,18 +8,14 @@ use std::ops::Range;
 
 use wgpu::Buffer;
 
-use super::chunk::{CHUNK_SOLVES, Chunk};
+use super::engine::Engine;
 use super::job::{Job, pieces};
 use super::kernels::{Kernels, MAX_LOOP_TURNS};
 use super::records::{RECORD_POINT, RUNNING, Records};
-use crate::derivatives::SmallModel;
 use crate::error::Result;
 use crate::gpu::{BATCH_WORKGROUP, Float, Gpu, Pipeline, Span, Stream};
 use crate::options::{Options, Precision};
 use crate::usage::GpuUsage;
-
-/// The most work in a submission, in additions: some tens of milliseconds on a weak GPU, far below any watchdog.
-const SUBMISSION_COST: usize = 1 << 32;
 
 /// Most cards take this many times as long in f64.
 const F64_SLOWNESS: usize = 32;
@@ -90,16 +86,11 @@ struct Launch {
 
 impl GpuSolver {
     /// `None` if an instance is too large for the kernels, or the work is cancelled.
-    pub fn new(gpu: &Gpu, small: &SmallModel, options: &Options, is_cancelled: IsCancelled) -> Result<Option<Self>> {
-        let floats: &[Float] = match options.precision {
-            Precision::Auto if gpu.adapter().has_f64 => &[Float::F32, Float::F64],
-            Precision::F64 => &[Float::F64],
-            _ => &[Float::F32],
-        };
+    pub fn new(gpu: &Gpu, engine: &Engine, options: &Options, is_cancelled: IsCancelled) -> Result<Option<Self>> {
         let mut stream = Stream::new(gpu);
         let mut passes = Vec::new();
-        for &float in floats {
-            let kernels = Kernels::levenberg_marquardt(small, gpu.target(float)?, options)?;
+        for &float in engine.floats(gpu, options) {
+            let kernels = engine.kernels(gpu.target(float)?, options)?;
             let pass = kernels.map(|kernels| Pass::new(&mut stream, float, kernels, is_cancelled));
             let Some(pass) = pass.transpose()?.flatten() else { break };
             passes.push(pass);
@@ -121,11 +112,11 @@ impl GpuSolver {
     pub fn advance(
         &mut self,
         job: &Job,
-        small: &SmallModel,
+        engine: &Engine,
         instances: Range<usize>,
         is_cancelled: IsCancelled,
     ) -> (Records, GpuUsage, Result<()>) {
-        let mut records = starts(job, small, instances);
+        let mut records = engine.starts(job, instances);
         let has_to_stop = || is_cancelled() || job.progress.stop().is_some();
         let outcome = pieces(0..records.attempt_count(), self.capacity()).try_for_each(|attempts| {
             for pass in self.passes.iter_mut().take_while(|_| !has_to_stop()) {
@@ -145,24 +136,6 @@ impl GpuSolver {
     pub fn precision(&self) -> Precision {
         if self.passes.iter().any(|pass| pass.float == Float::F64) { Precision::F64 } else { Precision::F32 }
     }
-}
-
-/// The device works out the model's own start, and the host those that were given or are seeded.
-fn starts(job: &Job, small: &SmallModel, instances: Range<usize>) -> Records {
-    let mut records = Records::new(job, instances.clone());
-    if job.instances.starts == 1 {
-        if job.instances.start.is_some() {
-            instances.for_each(|instance| records.set_start(instance, 0, job.start(instance)));
-        }
-        return records;
-    }
-    for instances in pieces(instances, CHUNK_SOLVES.div_ceil(job.instances.starts as usize)) {
-        let chunk = Chunk::new(job, small, instances.collect(), None);
-        for (number, attempt) in chunk.attempts.iter().enumerate() {
-            records.set_start(chunk.instances[attempt.instance], attempt.number, chunk.point(number));
-        }
-    }
-    records
 }
 
 impl Pass {
@@ -213,16 +186,21 @@ impl Pass {
         stream.forget_bindings();
         let gpu = &stream.gpu;
         let capacity = count.next_multiple_of(self.kernels.sizes.teams_in_workgroup);
+        let sizes = &self.kernels.sizes;
+        let given_len = sizes.given_lens.iter().sum();
+        let attempt_len =
+            self.kernels.setup.cell_count + sizes.state_len + given_len + self.record_len + sizes.summary_len;
+        gpu.require((capacity * attempt_len * self.float.byte_len()) as u64)?;
         let reals = |len: usize| gpu.storage(capacity * len * self.float.byte_len());
         let buffers = Buffers {
             capacity,
             launch: gpu.storage(size_of::<Launch>() + capacity * size_of::<u32>())?,
             statuses: gpu.storage(capacity * size_of::<u32>())?,
             cells: reals(self.kernels.setup.cell_count)?,
-            states: reals(self.kernels.sizes.state_len)?,
-            given: reals(self.kernels.sizes.given_lens.iter().sum())?,
+            states: reals(sizes.state_len)?,
+            given: reals(given_len)?,
             records: reals(self.record_len)?,
-            summaries: reals(self.kernels.sizes.summary_len)?,
+            summaries: reals(sizes.summary_len)?,
         };
         Ok(self.buffers.insert(buffers).clone())
     }
@@ -233,9 +211,8 @@ impl Pass {
         let teams = self.kernels.sizes.teams_in_workgroup;
         let (own, attempts_in_workgroup): (&[_], _) = match kernel {
             Kernel::Setup => (&[setup_constants, instructions, given, records], BATCH_WORKGROUP),
-            Kernel::Evaluate => (&[constants, products], teams),
-            Kernel::Step => (&[], teams),
-            Kernel::Report => (&[records, summaries], teams),
+            Kernel::Evaluate | Kernel::Step => (&[constants, products], teams),
+            Kernel::Report => (&[constants, products, records, summaries], teams),
         };
         let bindings = [launch, statuses, cells, states].into_iter().chain(own.iter().copied()).map(Span::whole);
         stream.dispatch(&self.pipelines[kernel as usize], bindings.collect(), count.div_ceil(attempts_in_workgroup))
@@ -283,7 +260,7 @@ impl Pass {
 
     fn work(&self, stream: &mut Stream, buffers: &Buffers, count: usize, has_to_stop: IsCancelled) -> Result<()> {
         let cost = TURNS * self.kernels.sizes.cost * if self.float == Float::F64 { F64_SLOWNESS } else { 1 };
-        let max_queue_len = (SUBMISSION_COST / cost).max(BATCH_WORKGROUP);
+        let max_queue_len = (stream.gpu.target(self.float)?.submission_cost / cost).max(BATCH_WORKGROUP);
         let mut unfinished: VecDeque<_> = (0..count as u32).collect();
         while !unfinished.is_empty() && !has_to_stop() {
             let queue: Vec<_> = unfinished.drain(..unfinished.len().min(max_queue_len)).collect();

@@ -15,6 +15,11 @@ use crate::options::{Device, Options, Precision};
 use crate::program::{model_len, triangle};
 use crate::termination::Status;
 
+/// The ordinary methods may end higher than a lane by these shares of the objective and of the terms that cancel in it,
+/// which the stopping rule allows them. Any more, and they have jumped away from a better point.
+const HIGHER_SHARE: f64 = 1e-7;
+const ROUNDING_SHARE: f64 = 1e-14;
+
 /// Finishes every attempt in f64, and keeps the best of each instance.
 pub fn finish(chunk: &Chunk, job: &Job) -> Result<BatchSolution> {
     let mut results = BatchSolution::new(job.batch.names(), chunk.instances.len());
@@ -60,17 +65,16 @@ pub fn finish(chunk: &Chunk, job: &Job) -> Result<BatchSolution> {
                 _ => status == Status::Stalled,
             };
         // With f32 alone, the CPU takes no steps.
-        if (status == Status::Unbounded || (is_doubtful && job.options.precision != Precision::F32))
-            && hand_over(job, instance, status, x, steps, &mut results)?
-        {
-            continue;
+        let is_unsettled = is_doubtful || status == Status::Unbounded;
+        if status == Status::Unbounded || (is_doubtful && job.options.precision != Precision::F32) {
+            let terms: f64 = (0..len).map(|i| (model[1 + len + triangle(i) + i] * x[i] * x[i]).abs()).sum();
+            let ceiling = model[0] + HIGHER_SHARE * model[0].abs() + ROUNDING_SHARE * terms;
+            if hand_over(job, instance, (status, steps), x, ceiling, &mut results)? {
+                continue;
+            }
         }
         results.push(Outcome {
-            status: if status == Status::Unbounded || (is_doubtful && job.options.precision == Precision::F32) {
-                Status::Stalled
-            } else {
-                status
-            },
+            status: if is_unsettled { Status::Stalled } else { status },
             x,
             bounds: chunk.bounds(own),
             objective: sense * model[0] + 0.0,
@@ -87,13 +91,13 @@ fn on_cpu(options: &Options) -> Options {
 }
 
 /// Gives an instance that its lane could not settle, or not be sure of, to the ordinary methods. True if their result
-/// has been added.
+/// has been added, which it is unless they end above `ceiling`.
 fn hand_over(
     job: &Job,
     instance: usize,
-    status: Status,
+    (status, steps): (Status, u64),
     x: &[f64],
-    steps: u64,
+    ceiling: f64,
     results: &mut BatchSolution,
 ) -> Result<bool> {
     // Only a solve that sees the start can tell how far the objective has fallen.
@@ -102,6 +106,9 @@ fn hand_over(
     let options = Options { max_iter, ..on_cpu(job.options) };
     general::with_problem(job, instance, start, |problem| {
         let Some(mut solution) = general::attempt(job, problem, 1, &options)? else { return Ok(false) };
+        if status != Status::Unbounded && job.batch.compiled().sense() * solution.objective > ceiling {
+            return Ok(false);
+        }
         solution.iterations += steps;
         general::push(problem, &solution, results);
         Ok(true)

@@ -1,11 +1,14 @@
 //! The compiled model of a batch, and the instances that it takes.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use crate::cpu::{self, InstanceSetup};
 use crate::derivatives::SmallModel;
 use crate::error::{Error, Result};
 use crate::files::quoted;
+use crate::method::bvls::SharedMatrix;
 use crate::model::{Compiled, Names};
+use crate::program::{ArrayId, LinearFit, Setup};
 use crate::reformulation::Reformulation;
 use crate::solve::Pool;
 
@@ -33,15 +36,43 @@ impl<'a> Instances<'a> {
 
 pub struct BatchModel {
     pub pool: Pool,
-    /// `None` unless an instance fits in a lane. A lane cannot rewrite a convex kink.
-    pub small: Option<Arc<SmallModel>>,
+    /// Each is made when it is first asked for.
+    small: OnceLock<Option<Arc<SmallModel>>>,
+    linear: OnceLock<Option<Arc<LinearModel>>>,
+}
+
+/// See [`LinearFit`].
+pub struct LinearModel {
+    pub matrix: SharedMatrix,
+    pub setup: Setup,
+    pub data: InstanceSetup,
 }
 
 impl BatchModel {
     pub fn new(compiled: Compiled) -> Self {
-        let inputs: Vec<_> = compiled.inputs.iter().map(|input| input.array).collect();
-        let small = SmallModel::new(&compiled.program, &inputs).filter(|_| !Reformulation::may_apply(&compiled));
-        Self { small: small.map(Arc::new), pool: Pool::new(compiled) }
+        Self { pool: Pool::new(compiled), small: OnceLock::new(), linear: OnceLock::new() }
+    }
+
+    /// `None` unless an instance fits in a lane. A lane cannot rewrite a convex kink.
+    pub fn small(&self) -> Option<&Arc<SmallModel>> {
+        let compiled = self.compiled();
+        let make =
+            || SmallModel::new(&compiled.program, &self.inputs()).filter(|_| !Reformulation::may_apply(compiled));
+        self.small.get_or_init(|| make().map(Arc::new)).as_ref()
+    }
+
+    pub fn linear(&self) -> Option<&Arc<LinearModel>> {
+        let make = || {
+            let LinearFit { matrix, row_count, setup } =
+                LinearFit::new(&self.compiled().program, &self.inputs(), cpu::evaluate)?;
+            let data = InstanceSetup::new(&setup, setup.entries.len());
+            Some(Arc::new(LinearModel { matrix: SharedMatrix::new(matrix, row_count), setup, data }))
+        };
+        self.linear.get_or_init(make).as_ref()
+    }
+
+    fn inputs(&self) -> Vec<ArrayId> {
+        self.compiled().inputs.iter().map(|input| input.array).collect()
     }
 
     pub fn compiled(&self) -> &Compiled {

@@ -1,5 +1,6 @@
 //! The kernels that solve instances on a GPU in one precision. Their fixed text is in `shaders/batch/`.
 
+use super::instances::LinearModel;
 use super::records::{
     CONVERGED, DECLINED, NEW, RECORD_EVALUATIONS, RECORD_POINT, RECORD_STATUS, RECORD_STEPS, RUNNING, STALLED,
     SUMMARY_INVERSE,
@@ -10,6 +11,7 @@ use crate::gpu::{
     BATCH_WORKGROUP, Evaluation, Float, InstanceArrays, SetupProgram, Shader, Target, constants, unrolled,
 };
 use crate::linalg::packed::triangle;
+use crate::method::bvls::dot;
 use crate::method::lm;
 use crate::options::{Options, Precision, Verify};
 use crate::program::{Setup, model_len};
@@ -22,6 +24,16 @@ const MAX_OPERATIONS: usize = 50_000;
 
 /// The scalars at the beginning of a state. See `attempt.wgsl`.
 const STATE_SCALARS: usize = 7;
+
+/// Bounded-variable least squares keeps 28 bytes of workgroup memory for each variable, and WebGPU promises 16 KiB.
+const MAX_BVLS_VARIABLES: usize = 512;
+
+/// It takes at most so many pivots in a dispatch, and gives up after so many steps for each variable.
+const MAX_PIVOTS: usize = 8;
+const STEPS_PER_VARIABLE: usize = 4;
+
+/// A pivot of fewer rounding errors than this has too few digits to go on with.
+const LEAST_PIVOT_ROUNDINGS: f64 = 1e3;
 
 /// With more variables, the matrices of one invocation would not fit in its registers.
 fn max_unrolled(float: Float) -> usize {
@@ -93,6 +105,37 @@ impl Kernels {
         let summary = summarises.then(|| [text!("summary"), &algebra, &model].join("\n"));
         let kernels = Self::new(&small.setup, sizes, target, [&evaluate, &step], summary.as_deref())?;
         Ok(Some(Self { constants, products, ..kernels }))
+    }
+
+    /// `None` if the matrix is too large for a workgroup.
+    pub fn bvls(model: &LinearModel, target: Target, options: &Options) -> Result<Option<Self>> {
+        let matrix = &model.matrix;
+        let len = matrix.lengths.len();
+        let per_member = len.div_ceil(BATCH_WORKGROUP);
+        if len > MAX_BVLS_VARIABLES || per_member * (matrix.row_count + len) > MAX_LOOP_TURNS {
+            return Ok(None);
+        }
+        // A pivot has five loops over a matrix, and three over a vector.
+        let pivots = (MAX_LOOP_TURNS / ((5 * per_member + 3) * (len + 4))).min(MAX_PIVOTS);
+        let gram = (0..len * len).map(|entry| dot(matrix.column(entry / len), matrix.column(entry % len)));
+        let by_rows = (0..matrix.row_count * len).map(|entry| matrix.column(entry % len)[entry / len]);
+        let numbers: Vec<_> = matrix.lengths.iter().copied().chain(gram).chain(by_rows).collect();
+        let float = target.float;
+        float.check(&numbers)?;
+        let sizes = Sizes {
+            variable_count: len,
+            given_lens: model.setup.given_lens.clone(),
+            teams_in_workgroup: 1,
+            state_len: STATE_SCALARS + (4 + len) * len,
+            summary_len: 0,
+            cost: pivots * 10 * len * len,
+        };
+        let max_steps = options.max_iter.min((STEPS_PER_VARIABLE * len) as u64) as f64;
+        let shared = constants(&[("ROW_COUNT", matrix.row_count), ("PIVOTS", pivots)])
+            + &float.constants(&[("MAX_STEPS", max_steps), ("LEAST_PIVOT", LEAST_PIVOT_ROUNDINGS * float.epsilon())])
+            + text!("bvls_state");
+        let [begin, step] = [text!("bvls_begin"), text!("bvls")].map(|own| [own, &shared].join("\n"));
+        Ok(Some(Self { constants: numbers, ..Self::new(&model.setup, sizes, target, [&begin, &step], None)? }))
     }
 
     fn new(

@@ -1,12 +1,13 @@
 //! Many instances of one model.
 //!
-//! The [`scheduler`] chooses the way. The instances of a small model go in [`rounds`] to the threads, as [`chunk`]s, or
-//! first to a GPU ([`device`]) at a [`pace`] that suits it. Each is solved whole in one of the SIMD [`lanes`], and
-//! [`finish`] gives it its result, unless the CPU checks only a [`sample`]. The instances of any other model take turns
-//! in prepared problems ([`general`]).
+//! The [`scheduler`] chooses the way. Instances that an [`engine`] solves whole go in [`rounds`] to the threads, or first
+//! to a GPU ([`device`]) at a [`pace`] that suits it. Those of a small model make up [`chunk`]s, are each solved in one
+//! of the SIMD [`lanes`], and get their results from [`finish`], unless the CPU checks only a [`sample`]. [`linear`] fits
+//! share their matrix. The instances of any other model take turns in prepared problems ([`general`]).
 
 mod chunk;
 mod device;
+mod engine;
 mod finish;
 mod general;
 mod instances;
@@ -14,6 +15,7 @@ mod inverse;
 mod job;
 mod kernels;
 mod lanes;
+mod linear;
 mod pace;
 mod probe;
 mod progress;
@@ -31,8 +33,6 @@ use std::sync::Arc;
 use self::instances::BatchModel;
 pub use self::instances::Instances;
 pub(crate) use self::job::pieces;
-#[cfg(test)]
-pub(crate) use self::kernels::Kernels;
 use self::scheduler::Scheduler;
 pub use self::solution::BatchSolution;
 use crate::data::Data;
@@ -144,6 +144,15 @@ impl Batch {
     /// `count` and `starts` are those of all the instances that it will be given.
     pub(crate) fn scheduler(&self, options: &Options, count: usize, starts: u32) -> Result<Scheduler<'_>> {
         Scheduler::new(&self.model, options, count, starts)
+    }
+}
+
+#[cfg(test)]
+impl Batch {
+    /// The kernels of the engine that the options choose.
+    pub(crate) fn shaders(&self, target: crate::gpu::Target, options: &Options) -> [crate::gpu::Shader; 4] {
+        let engine = engine::Engine::choose(&self.model, options).unwrap().unwrap();
+        engine.kernels(target, options).unwrap().unwrap().shaders
     }
 }
 

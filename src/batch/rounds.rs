@@ -1,23 +1,22 @@
-//! The instances of a small model on the CPU's threads, on a GPU, or on both.
+//! An engine's instances on the CPU's threads, on a GPU, or on both.
 //!
 //! In each round the GPU gets a piece, and a thread to drive it. Meanwhile the CPU checks the piece before, and under
 //! the device `auto` it then solves instances of its own.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use super::chunk::{CHUNK_SOLVES, Chunk};
+use super::chunk::CHUNK_SOLVES;
 use super::device::GpuSolver;
-use super::finish::finish;
+use super::engine::Engine;
 use super::job::{Job, pieces, share};
 use super::pace::Pace;
 use super::records::Records;
 use super::sample::Sample;
 use super::solution::BatchSolution;
 use crate::cpu::Workers;
-use crate::derivatives::SmallModel;
 use crate::error::{Error, Result};
 use crate::gpu::{Background, Candidate};
 use crate::options::{Device, Options, Precision};
@@ -36,8 +35,8 @@ const LEAST_PIECE_SOLVES: usize = 1 << 14;
 /// The instances that one thread takes from a GPU at a time, if it checks only a sample of them.
 const SAMPLED_TOGETHER: usize = 2048;
 
-pub struct Rounds<'a> {
-    small: &'a Arc<SmallModel>,
+pub struct Rounds {
+    engine: Engine,
     workers: Workers,
     device: Option<GpuSolver>,
     has_used_device: bool,
@@ -65,10 +64,10 @@ struct Visit {
     time: Duration,
 }
 
-impl<'a> Rounds<'a> {
-    pub fn new(small: &'a Arc<SmallModel>, workers: Workers, device: Option<GpuSolver>) -> Self {
+impl Rounds {
+    pub fn new(engine: Engine, workers: Workers, device: Option<GpuSolver>) -> Self {
         Self {
-            small,
+            engine,
             workers,
             device,
             has_used_device: false,
@@ -91,9 +90,9 @@ impl<'a> Rounds<'a> {
     fn look_to_candidate(&mut self, options: &Options, remaining: usize) {
         let Some(pace) = &self.pace else { return };
         if let Some(candidate) = self.candidate.take_if(|_| pace.is_worth_opening(remaining)) {
-            let (small, options) = (self.small.clone(), options.clone());
+            let (engine, options) = (self.engine.clone(), options.clone());
             self.opening = Some(candidate.in_background(move |gpu, cancellation| {
-                let solver = GpuSolver::new(&gpu, &small, &options, &|| cancellation.is_set());
+                let solver = GpuSolver::new(&gpu, &engine, &options, &|| cancellation.is_set());
                 solver.inspect_err(|error| log::warn!("{error}; solving on the CPU")).ok()?
             }));
         }
@@ -114,7 +113,13 @@ impl<'a> Rounds<'a> {
                 let (visit, followers, has_passed) =
                     self.run_beside(job, solver, piece.clone(), count, waiting, results)?;
                 next = piece.end + followers.iter().flatten().map(|part| part.status.len()).sum::<usize>();
-                results.note_gpu(&visit, solver.precision(), job.options);
+                results.note_gpu(&visit, solver.precision());
+                if job.options.precision == Precision::F32
+                    && matches!(self.engine, Engine::Small(_))
+                    && visit.outcome.is_ok()
+                {
+                    results.precision = Precision::F32;
+                }
                 self.has_used_device |= visit.usage.readbacks > 0;
                 let is_worth_keeping = self.pace.as_mut().is_none_or(|pace| pace.note_gpu(piece.len(), visit.time));
                 match visit.outcome {
@@ -171,7 +176,7 @@ impl<'a> Rounds<'a> {
         instances: Range<usize>,
         is_over: &(dyn Fn() -> bool + Sync),
     ) -> Vec<Result<BatchSolution>> {
-        let &Self { small, workers, .. } = self;
+        let &Self { ref engine, workers, .. } = self;
         let len = share(instances.len(), workers, CHUNK_SOLVES / job.instances.starts as usize);
         let next = AtomicUsize::new(instances.start);
         let by_thread = workers.map(0..workers.count().min(instances.len()), |_| {
@@ -181,8 +186,7 @@ impl<'a> Rounds<'a> {
                 if first >= instances.end {
                     break;
                 }
-                let chunk = Chunk::new(job, small, (first..instances.end.min(first + len)).collect(), None);
-                parts.push((first, finish(&chunk, job)));
+                parts.push((first, engine.solve(job, first..instances.end.min(first + len), None)));
             }
             parts
         });
@@ -202,13 +206,13 @@ impl<'a> Rounds<'a> {
         before: Option<Round>,
         results: &mut BatchSolution,
     ) -> Result<(Visit, Vec<Result<BatchSolution>>, bool)> {
-        let small = self.small;
+        let engine = &self.engine;
         let is_cancelled = AtomicBool::new(false);
         let (sender, receiver) = mpsc::channel::<()>();
         let drive = || {
             let began = Instant::now();
             let (records, usage, outcome) =
-                device.advance(job, small, piece.clone(), &|| is_cancelled.load(Ordering::Relaxed));
+                device.advance(job, engine, piece.clone(), &|| is_cancelled.load(Ordering::Relaxed));
             drop(sender);
             Visit { records, usage, outcome, time: began.elapsed() }
         };
@@ -233,13 +237,13 @@ impl<'a> Rounds<'a> {
 
     /// Adds the results of a round. False if one of the sample has failed.
     fn check(&self, job: &Job, Round { records, followers }: Round, results: &mut BatchSolution) -> Result<bool> {
-        let &Self { small, workers, .. } = self;
+        let &Self { ref engine, workers, .. } = self;
         let sample = self.sample.filter(|_| !records.summaries.is_empty());
         let most = if sample.is_some() { SAMPLED_TOGETHER } else { CHUNK_SOLVES / job.instances.starts as usize };
         let chunks = pieces(records.instances.clone(), share(records.instances.len(), workers, most));
-        let parts = workers.map(chunks, |instances| match sample {
-            Some(sample) => sample.results(job, small, &records, instances),
-            None => finish(&Chunk::new(job, small, instances.collect(), Some(&records)), job).map(Some),
+        let parts = workers.map(chunks, |instances| match (sample, engine) {
+            (Some(sample), Engine::Small(small)) => sample.results(job, small, &records, instances),
+            _ => engine.solve(job, instances, Some(&records)).map(Some),
         });
         for part in parts.into_iter().chain(followers.into_iter().map(|part| part.map(Some))) {
             let Some(part) = part? else { return Ok(false) };
@@ -250,15 +254,12 @@ impl<'a> Rounds<'a> {
 }
 
 impl BatchSolution {
-    fn note_gpu(&mut self, Visit { records, usage, .. }: &Visit, precision: Precision, options: &Options) {
+    fn note_gpu(&mut self, Visit { records, usage, .. }: &Visit, precision: Precision) {
         let is_begun = |&instance: &usize| records.of(instance, 0).evaluations() > 0;
         self.gpu_instances += records.instances.clone().filter(is_begun).count();
         self.gpu_precision = Some(precision);
         self.evaluations += records.all().map(|record| record.evaluations()).sum::<u64>();
         self.note_usage(usage);
-        if options.precision == Precision::F32 && usage.readbacks > 0 {
-            self.precision = Precision::F32;
-        }
     }
 }
 

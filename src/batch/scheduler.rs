@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::device::GpuSolver;
+use super::engine::Engine;
 use super::general;
 use super::instances::{BatchModel, Instances};
 use super::job::{Job, pieces, share, start_of};
@@ -15,7 +16,7 @@ use crate::cpu::Workers;
 use crate::error::Result;
 use crate::options::{Device, Method, Options, Precision, Verify};
 use crate::solve::starts::check_count;
-use crate::solve::strategy::{Strategy, Structure, allows_lanes, choose};
+use crate::solve::strategy::{Strategy, Structure, choose};
 use crate::termination::Status;
 
 /// The results of the ordinary methods are gathered once they take about so many numbers.
@@ -28,9 +29,9 @@ const LARGE: usize = 1 << 16;
 pub struct Scheduler<'a> {
     batch: &'a BatchModel,
     /// `None` if instances go through the ordinary methods.
-    rounds: Option<Rounds<'a>>,
-    /// The method in the lanes.
-    method: Method,
+    rounds: Option<Rounds>,
+    /// The method of the engine.
+    method: Option<Method>,
     has_used_device: bool,
     /// Whether a part has had instances that the CPU did not check.
     has_trusted_device: bool,
@@ -48,27 +49,27 @@ impl<'a> Scheduler<'a> {
         check_count(starts)?;
         let began = Instant::now();
         let workers = Workers::new(options.threads);
-        let small = batch.small.as_ref().filter(|small| allows_lanes(small, options));
-        let structure = match small {
-            Some(model) => Structure::Small { model, solves: count.saturating_mul(starts as usize) },
+        let engine = Engine::choose(batch, options)?;
+        let structure = match &engine {
+            Some(engine) => Structure::Small { solves: count.saturating_mul(starts as usize), cost: engine.cost() },
             None => Structure::Bounded { variable_count: batch.variable_count() },
         };
-        let Strategy { gpu, candidate, methods } = choose(structure, options)?;
+        let Strategy { gpu, candidate, .. } = choose(structure, options)?;
         let mut options = options.clone();
         // The CPU has to rank the starts of an instance anyway.
         if starts > 1 {
             options.verify = Verify::All;
         }
-        let mut rounds = small.map(|small| Rounds::new(small, workers, None));
-        match (gpu, candidate, small) {
+        let mut rounds = engine.clone().map(|engine| Rounds::new(engine, workers, None));
+        match (gpu, candidate, &engine) {
             (None, None, _) => {
                 options.device = Device::Cpu;
                 options.precision = Precision::F64;
             }
-            (Some(gpu), _, Some(small)) => match GpuSolver::new(&gpu, small, &options, &|| false) {
-                Ok(None) if options.device == Device::Gpu => rounds = None,
+            (Some(gpu), _, Some(engine)) => match GpuSolver::new(&gpu, engine, &options, &|| false) {
+                Ok(None) if options.device == Device::Gpu && options.method != Method::Bvls => rounds = None,
                 Err(error) if options.device != Device::Gpu => log::warn!("{error}; solving on the CPU"),
-                found => rounds = Some(Rounds::new(small, workers, found?)),
+                found => rounds = Some(Rounds::new(engine.clone(), workers, found?)),
             },
             (None, Some(candidate), _) => rounds.iter_mut().for_each(|rounds| rounds.invite(candidate.clone(), count)),
             (.., None) => {}
@@ -79,7 +80,7 @@ impl<'a> Scheduler<'a> {
         Ok(Self {
             batch,
             rounds,
-            method: methods[0],
+            method: engine.as_ref().map(Engine::method),
             has_used_device: false,
             has_trusted_device: false,
             workers,
@@ -110,11 +111,14 @@ impl<'a> Scheduler<'a> {
         let options = self.options.clone();
         let mut forward = |finished| callback(finished);
         let progress = SharedProgress::new(self.deadline, &mut forward);
+        // A convex objective has one minimum.
+        let starts = if self.method == Some(Method::Bvls) { 1 } else { instances.starts };
+        let instances = &Instances { starts, ..*instances };
         let job = Job { batch: self.batch, instances, options: &options, progress: &progress };
         let mut results = BatchSolution::new(self.batch.names(), count);
         progress.stop();
         if let Some(rounds) = &mut self.rounds {
-            results.note_method(self.method);
+            results.methods.extend(self.method);
             if !rounds.solve(&job, count, &mut results)? {
                 rounds.sample = None;
                 return Ok(None);

@@ -113,14 +113,18 @@ impl Covariance {
     }
 
     fn finish(&mut self, misfit: Misfit, free_count: usize) {
-        let free_count = free_count as f64;
-        self.misfit = (self.estimator == Some(Estimator::LeastSquares)).then_some(misfit);
         self.is_singular = self.undetermined.contains(&true);
         for i in (0..self.undetermined.len()).filter(|_| self.is_singular) {
             for j in (0..=i).filter(|&j| self.undetermined[i] || self.undetermined[j]) {
                 self.unscaled[triangle(i) + j] = f64::INFINITY;
             }
         }
+        self.set_misfit(misfit, free_count);
+    }
+
+    pub fn set_misfit(&mut self, misfit: Misfit, free_count: usize) {
+        let free_count = free_count as f64;
+        self.misfit = (self.estimator == Some(Estimator::LeastSquares)).then_some(misfit);
         self.scale = self.misfit.map_or(1.0, |Misfit { sum, count }| match count > free_count {
             true => sum / (count - free_count),
             false => f64::INFINITY,

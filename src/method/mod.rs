@@ -3,6 +3,7 @@
 //! A method only steps. When to stop, and what to call the result, is for `termination` and `bounded`.
 
 mod auto;
+pub mod bvls;
 mod face;
 mod inverse_hessian;
 mod lbfgs;
@@ -33,6 +34,7 @@ pub fn begin<'a>(method: Method, backend: &mut dyn Backend, setting: Setting<'a>
         Method::Newton => Box::new(newton::Newton::new(backend, setting)?),
         Method::Face => Box::new(face::Face::new(backend, setting)?),
         Method::Lm => Box::new(lm::Lm::new(backend, setting)?),
+        Method::Bvls => return Err(Error::options("the method bvls is for a batch of linear least squares")),
         Method::Wsm | Method::Penalty | Method::InteriorPoint | Method::AugmentedLagrangian => {
             return Err(Error::options(format!("the method {method} does not suit this problem")));
         }

@@ -16,6 +16,7 @@ mod flat;
 mod gather;
 mod graph;
 mod kernel;
+mod linear_fit;
 mod logarithm;
 mod merge;
 mod node;
@@ -32,6 +33,7 @@ mod special_slope;
 mod squares;
 mod stage;
 mod structure;
+mod symbols;
 mod tangent;
 mod unroll;
 
@@ -42,6 +44,7 @@ pub use fit::{Estimator, Fit};
 pub use gather::{is_product_of_arrays, sort_by_target};
 pub use graph::Graph;
 pub use kernel::{Kernel, Value};
+pub use linear_fit::LinearFit;
 pub use merge::{short_axis, with_longer_rows};
 pub use node::{Access, ArrayId, Node, NodeId, Source, TableId};
 pub use operation::{Binary, Unary};
@@ -59,7 +62,8 @@ pub use structure::{
     Convolution, ConvolutionAxis, DenseAxis, DenseProduct, MIN_PAIRED_EXTENT, Pairs, Product, SparseProduct, Start,
     Step, find_products, find_structures, inequalities_of, narrow,
 };
-pub use unroll::{Setup, Unrolled, unroll};
+pub use symbols::Setup;
+pub use unroll::{Unrolled, unroll};
 
 /// One part of the objective: `value` summed over a domain.
 #[derive(Clone, Debug)]

@@ -2,7 +2,6 @@
 
 use crate::bounded::Placement;
 use crate::constrained::{ConstrainedSolver, Factorization};
-use crate::derivatives::SmallModel;
 use crate::error::{Error, Result};
 use crate::gpu::{Candidate, Gpu};
 use crate::options::{Device, Method, Options, Precision};
@@ -26,10 +25,10 @@ pub enum Structure<'a> {
         variable_count: usize,
         solver: &'a mut ConstrainedSolver,
     },
-    /// So many solves of a model whose instances each fit in a SIMD lane.
+    /// So many solves that each fit in a SIMD lane or a thread, with the work of an evaluation in each.
     Small {
-        model: &'a SmallModel,
         solves: usize,
+        cost: usize,
     },
 }
 
@@ -68,10 +67,7 @@ pub fn choose(structure: Structure, options: &Options) -> Result<Strategy> {
             // Where Newton steps are affordable, they beat any GPU.
             if methods[0] == Method::AugmentedLagrangian { variable_count } else { 0 }
         }
-        Structure::Small { model, solves } => {
-            methods = vec![if model.estimator.is_some() { Method::Lm } else { Method::Newton }];
-            solves.saturating_mul(model.cost()) / VARIABLE_COST
-        }
+        Structure::Small { solves, cost } => solves.saturating_mul(cost) / VARIABLE_COST,
     };
     let mut gpu = named_gpu(options)?;
     let mut candidate = candidate(options, size).filter(|_| gpu.is_none());
@@ -83,11 +79,6 @@ pub fn choose(structure: Structure, options: &Options) -> Result<Strategy> {
         }
     }
     Ok(Strategy { gpu, candidate, methods })
-}
-
-/// Whether the options let the instances of a small model be solved whole, each in a lane.
-pub fn allows_lanes(model: &SmallModel, options: &Options) -> bool {
-    options.method == Method::Auto || (options.method == Method::Lm && model.estimator.is_some())
 }
 
 fn constrained_methods(solver: &mut ConstrainedSolver, options: &Options) -> Result<Vec<Method>> {

@@ -28,7 +28,7 @@ pub struct InstanceArrays {
 pub struct Evaluation {
     /// It has `fn evaluate()`.
     pub source: String,
-    /// The contents of the bindings of these names.
+    /// The contents of the bindings `constants` and `table`.
     pub constants: Vec<f64>,
     pub products: Vec<u32>,
     pub operation_count: usize,

@@ -57,20 +57,20 @@ fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
     generated.chain(fixed).chain(batch_shaders(target)).chain([Shader::receipt()]).collect()
 }
 
-/// For a sum of squares and for another objective, with few enough variables for one invocation and with more.
+/// For a sum of squares and for another objective, with few enough variables for one invocation and with more, and for
+/// a linear fit.
 fn batch_shaders(target: Target) -> Vec<Shader> {
-    let shader = |(len, loss)| {
+    let shaders = |(len, loss, term)| {
         let text = format!(
-            "param y; var x {{1..{len}}} >= 0, := exp(y); minimize f: sum {{i in 1..50}} {loss}(sum {{j in 1..{len}}} sin(i * x[j]) - 1)^2;"
+            "param y; var x {{1..{len}}} >= 0, := exp(y);
+            minimize f: sum {{i in 1..50}} {loss}(sum {{j in 1..{len}}} {term} - y)^2;"
         );
-        let mut model = crate::Model::parse(&text).unwrap();
-        model.set("y", 0.0).unwrap();
-        let compiled = model.lower(&["y"]).unwrap();
-        let small = crate::derivatives::SmallModel::new(&compiled.program, &[compiled.inputs[0].array]).unwrap();
-        let options = Options { precision: Precision::F32, verify: Verify::Sample, ..Options::default() };
-        crate::batch::Kernels::levenberg_marquardt(&small, target, &options).unwrap().unwrap().shaders
+        let batch = crate::Batch::new(&crate::Model::parse(&text).unwrap(), &[("y", &[])]).unwrap();
+        batch.shaders(target, &Options { precision: Precision::F32, verify: Verify::Sample, ..Options::default() })
     };
-    [(3, ""), (3, "cosh(x[1]) * "), (10, "")].into_iter().flat_map(shader).collect()
+    let wave = "sin(i * x[j])";
+    let cases = [(3, "", wave), (3, "cosh(x[1]) * ", wave), (10, "", wave), (10, "", "sin(i * j) * x[j]")];
+    cases.into_iter().flat_map(shaders).collect()
 }
 
 fn validated(shader: &Shader, capabilities: Capabilities) -> (naga::Module, ModuleInfo) {

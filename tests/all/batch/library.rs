@@ -187,12 +187,12 @@ fn exponentials_that_factor_give_the_same_fits_as_those_that_do_not() {
 }
 
 #[test]
-fn any_way_of_writing_a_small_model_is_solved_in_lanes() {
+fn any_way_of_writing_a_small_model_is_solved_whole() {
     let wide: Vec<_> = (1..=32).map(f64::from).collect();
     let cases: [(&str, Method, &[f64]); 7] = [
         (
             "var x {1..32}; minimize f: sum {i in 1..32} (x[i] - y * i / 2)^2 + sum {i in 2..32} (x[i] - x[i-1] - 1)^2;",
-            Method::Lm,
+            Method::Bvls,
             &wide,
         ),
         (
@@ -287,7 +287,7 @@ fn large_and_constrained_instances_go_through_the_other_methods() {
         batch("param y {1..50}; var x {1..50} >= 0; minimize f: sum {i in 1..50} (x[i] - y[i])^2;", &[("y", &[50])]);
     let mut y: Vec<_> = (-50..100).map(f64::from).collect();
     y[120] = f64::NAN;
-    let fits = solve(&large, &y, &on(Device::Cpu));
+    let fits = solve(&large, &y, &with(|options| options.method = Method::Lbfgs));
     assert_eq!(fits.status, [Status::Converged, Status::Converged, Status::Invalid]);
     assert_close(&fits.x[..100], &y[..100].iter().map(|y| y.max(0.0)).collect::<Vec<_>>(), 1e-9);
     assert!(fits.covariance(1).iter().all(|entry| entry.is_nan()));
@@ -339,6 +339,7 @@ fn mistakes_are_refused_by_name() {
         (refusal(&long_start, Method::Auto), ErrorKind::Data, "the start has 3"),
         (refusal(&no_starts, Method::Auto), ErrorKind::Options, "starts"),
         (refusal(&good, Method::Lm), ErrorKind::Options, "sum of squares"),
+        (refusal(&good, Method::Bvls), ErrorKind::Options, "linear in the variables"),
     ] {
         assert!(error.kind() == kind && error.to_string().contains(words), "{words}: {error:?}");
     }

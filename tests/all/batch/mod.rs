@@ -3,6 +3,7 @@
 mod command;
 mod devices;
 mod library;
+mod linear;
 mod measured;
 
 use boxmin::{Batch, BatchSolution, Instances, Model, Options, Status};
