@@ -1,9 +1,10 @@
 """Fits a second of `boxmin solve --batch`, beside a loop over SciPy's `least_squares` with an analytic Jacobian.
 
-    python benches/batch.py [--boxmin PATH] [--flim FOLDER] [--spots COUNT] [--device cpu|gpu]
+    python benches/batch.py [--boxmin PATH] [--before PATH] [--flim FOLDER] [--spots COUNT] [--device cpu|gpu]
 
 The decays are measured ones if `--flim` names a folder with `signals.npy` and `time_ns.npy`, and else simulated.
-SciPy fits a sample of the instances, from the same starts and within the same bounds.
+SciPy fits a sample of the instances, from the same starts and within the same bounds. `--before` names another
+build of the command, whose CPU times are shown beside this one's. `nnls` is that of the installed Python package.
 """
 
 import argparse
@@ -14,9 +15,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from command import ROOT, Command, Run
+from command import ROOT, Command, Run, print_header, print_row
 from numpy.typing import NDArray
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, nnls
+
+import boxmin
 
 Array = NDArray[np.float64]
 
@@ -91,14 +94,44 @@ def compare(name: str, solve: Callable[[], Run], sample: Array, fit: Callable[[A
     )
 
 
+def compare_builds(commands: list[Command], cases: dict[str, list[str]]) -> None:
+    """The least CPU time of five runs on one thread. The builds take turns, so that a busy moment is fair to both."""
+    print_header("Fits", *["CPU microseconds a fit", "Before"][: len(commands)])
+    for name, arguments in cases.items():
+        runs = [
+            [command.solve(*arguments, "--device", "cpu", "--threads", "1") for command in commands] for _ in range(5)
+        ]
+        each = np.min([[run.cpu_seconds / run.summary["instances"] for run in turn] for turn in runs], axis=0)
+        print_row(name, *(f"{1e6 * seconds:.1f}" for seconds in each))
+
+
+def cpu_seconds(work: Callable[[], Array]) -> tuple[float, Array]:
+    began = time.process_time()
+    found = work()
+    return time.process_time() - began, found
+
+
+def compare_unmixing(name: str, matrix: Array, share_present: float, count: int, device: str) -> None:
+    random = np.random.default_rng(0)
+    amounts = random.random((count, matrix.shape[1])) * (random.random((count, matrix.shape[1])) < share_present)
+    b = amounts @ matrix.T + 0.01 * random.normal(size=(count, len(matrix)))
+    sample = b[: count // 20]
+    scipy_seconds, theirs = cpu_seconds(lambda: np.array([nnls(matrix, own, maxiter=10_000)[1] for own in sample]))
+    seconds, ours = cpu_seconds(lambda: boxmin.nnls(matrix, b, device=device)[1])
+    each, scipy_each = 1e6 * seconds / count, 1e6 * scipy_seconds / len(sample)
+    excess = np.max(ours[: len(sample)] / theirs - 1)
+    print_row(name, f"{count:,}", f"{scipy_each:,.0f}", f"{each:,.0f}", f"{scipy_each / each:.1f}", f"{excess:.0e}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--boxmin")
+    parser.add_argument("--before")
     parser.add_argument("--flim", type=Path)
     parser.add_argument("--spots", type=int, default=1_000_000)
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
-    boxmin = Command(arguments.boxmin)
+    command = Command(arguments.boxmin)
 
     if arguments.flim:
         times, decays = np.load(arguments.flim / "time_ns.npy"), np.load(arguments.flim / "signals.npy").astype(float)
@@ -111,14 +144,20 @@ def main() -> None:
         np.save(y, decays)
         save_spots(z, max(arguments.spots // 10, 1))
         spots = np.load(z)[:SAMPLE].reshape(-1, SIDE * SIDE).astype(float)
-        solve = partial(boxmin.solve, "--device", arguments.device, "--out", str(out))
-        solve_decays = partial(solve, str(MODELS / "decay.mod"), "--data", f"t={t}", "--batch", f"y={y}")
-        solve_spots = partial(solve, str(MODELS / "spot.mod"), "--batch", f"z={z}")
+        solve = partial(command.solve, "--device", arguments.device, "--out", str(out))
+        cases = {
+            "decays": [str(MODELS / "decay.mod"), "--data", f"t={t}", "--batch", f"y={y}"],
+            "spots": [str(MODELS / "spot.mod"), "--batch", f"z={z}"],
+            "Poisson spots": [str(MODELS / "photon_spot.mod"), "--batch", f"z={z}"],
+        }
+        solve_decays, solve_spots = (partial(solve, *cases[name]) for name in ("decays", "spots"))
 
         print("| Fits | Converged | SciPy fits/s | boxmin fits/s | Ratio | Ratio by CPU time | Lower, higher |")
         print("| --- | --- | --- | --- | --- | --- | --- |")
         compare("decays", solve_decays, decays[:SAMPLE], lambda counts: fit_decay(times, counts), out)
         compare("spots", solve_spots, spots, fit_spot, out)
+        commands = [command, *([Command(arguments.before)] if arguments.before else [])]
+        compare_builds(commands, {name: [*case, "--out", str(out)] for name, case in cases.items()})
 
         print("\n| Spots | Seconds | CPU microseconds a spot | Peak MiB |\n| --- | --- | --- | --- |")
         for share in (100, 10, 1):
@@ -126,6 +165,14 @@ def main() -> None:
             run = solve_spots()
             each = 1e6 * run.cpu_seconds / run.summary["instances"]
             print(f"| {run.summary['instances']:,} | {run.seconds:.2f} | {each:.1f} | {run.peak_bytes / 2**20:.0f} |")
+
+    random = np.random.default_rng(1)
+    lifetimes = np.exp(-np.linspace(0, 5, 92)[:, None] / np.logspace(-2, 1, 60))
+    print_header("`nnls`", "Solves", "SciPy's CPU microseconds", "boxmin's", "Ratio", "Greatest excess of a residual")
+    compare_unmixing("92 x 60, a fifth present", random.random((92, 60)), 0.2, 10_000, arguments.device)
+    compare_unmixing("92 x 60, all present", random.random((92, 60)), 1.0, 10_000, arguments.device)
+    compare_unmixing("92 x 60, exponentials", lifetimes, 0.05, 10_000, arguments.device)
+    compare_unmixing("400 x 300, a tenth present", random.random((400, 300)), 0.1, 400, arguments.device)
 
 
 if __name__ == "__main__":
