@@ -79,6 +79,10 @@ impl Rounds {
         }
     }
 
+    pub fn has_device(&self) -> bool {
+        self.device.is_some()
+    }
+
     /// Lets a GPU join in, if a batch of `count` instances proves long enough.
     pub fn invite(&mut self, candidate: Candidate, count: usize) {
         self.candidate = Some(candidate);

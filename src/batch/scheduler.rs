@@ -22,6 +22,11 @@ use crate::termination::Status;
 /// The results of the ordinary methods are gathered once they take about so many numbers.
 const ROUND_LEN: usize = 1 << 23;
 
+/// The data and the results of a part are at most about so many numbers. The CPU is faster with fewer, since it then
+/// keeps to the same memory.
+const MAX_PART_LEN: usize = 1 << 22;
+const THREAD_PART_LEN: usize = 1 << 18;
+
 /// An instance with so many variables keeps all the threads busy by itself.
 const LARGE: usize = 1 << 16;
 
@@ -138,6 +143,14 @@ impl<'a> Scheduler<'a> {
         }
         self.stopped = progress.stop();
         Ok(Some(results))
+    }
+
+    /// The best number of instances for the next part, if each takes so many numbers with its results.
+    pub fn part_len(&self, instance_len: usize) -> usize {
+        let threads = self.workers.count();
+        let is_on_cpu = self.rounds.as_ref().is_some_and(|rounds| !rounds.has_device());
+        let len = if is_on_cpu { MAX_PART_LEN.min(threads * THREAD_PART_LEN) } else { MAX_PART_LEN };
+        (len / instance_len).max(threads)
     }
 
     /// Whether earlier parts were trusted on a sample that has since failed. They must then be solved again.

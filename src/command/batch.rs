@@ -19,9 +19,6 @@ use crate::{
     Batch, BatchSolution, Device, GpuUsage, Instances, Method, Options, Precision, Result, Seconds, Status, Verify,
 };
 
-/// The data and the results of a chunk are about so many numbers.
-const CHUNK_LEN: usize = 1 << 22;
-
 /// The instances that one thread prints at a time.
 const PRINTED_TOGETHER: usize = 512;
 
@@ -51,10 +48,11 @@ fn run_since(began: Instant, arguments: &Solve, mut options: Options, json: bool
     let data_len: usize = sources.iter().map(|rows| rows.instance_shape().iter().product::<usize>()).sum();
     // A result has a start, a point and standard errors, and a covariance matrix if it is small.
     let result_len = len * (3 + len.min(MAX_VARIABLES));
-    let chunk_len = (CHUNK_LEN / (data_len + result_len)).max(workers.count());
     let mut data = vec![Vec::new(); sources.len()];
     let mut start = Vec::new();
-    for chunk in pieces(0..count, chunk_len) {
+    let mut chunk = 0..0;
+    while chunk.end < count {
+        chunk = chunk.end..count.min(chunk.end + scheduler.part_len(data_len + result_len));
         let reading = Instant::now();
         starts.iter_mut().try_for_each(|starts| starts.read(chunk.clone(), &mut start))?;
         let start = starts.is_some().then_some(&start[..]);

@@ -49,7 +49,9 @@ impl RowLoops {
                         graph.load(sums, Affine::constant(sum_count - 1))
                     }),
                 };
-                let product = [b, a, weight].iter().fold(sum, |product, factor| graph.multiply(factor.shared, product));
+                let of_column = graph.multiply(weight.shared, a.shared);
+                let product =
+                    [b.shared, of_column].iter().fold(sum, |product, &factor| graph.multiply(factor, product));
                 outputs[output] = graph.add(outputs[output], product);
             }
             loops.extend((!products.is_empty()).then_some(Loop { row_count: rows.row_count, products }));

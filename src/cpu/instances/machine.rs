@@ -3,6 +3,7 @@
 use pulp::Simd;
 
 use super::tape::{BLOCK, InstanceTape, Instruction, MAX_PARTNERS, Operand, Operation};
+use crate::program::Binary;
 use crate::simd::{Elementwise, Lanes, Rounding, map_binary, map_unary};
 
 pub struct InstanceMachine<'a, S: Simd> {
@@ -72,11 +73,36 @@ impl<'a, S: Simd> InstanceMachine<'a, S> {
             for first in (0..section.row_count).step_by(BLOCK) {
                 for instruction in &section.instructions {
                     // SAFETY: the memory is as long as the tape's image.
-                    unsafe { execute(instruction, memory, first, BLOCK.min(section.row_count - first)) };
+                    unsafe {
+                        if section.row_count > 1 || !execute_arithmetic(instruction, memory) {
+                            execute(instruction, memory, first, BLOCK.min(section.row_count - first));
+                        }
+                    }
                 }
             }
         }
     }
+}
+
+/// Most instructions on a single row are one of these, and would spend their time in setting up a loop. False for any
+/// other.
+///
+/// # Safety
+/// As for [`execute`].
+#[inline(always)]
+unsafe fn execute_arithmetic<S: Simd>(instruction: &Instruction, memory: *mut Lanes<S>) -> bool {
+    let Instruction { operation: Operation::Binary(operation), operands: [a, b, _], to } = instruction else {
+        return false;
+    };
+    unsafe {
+        let (a, b) = (*memory.add(a.start), *memory.add(b.start));
+        *memory.add(to.start) = match operation {
+            Binary::Multiply => a * b,
+            Binary::Add => a + b,
+            _ => return false,
+        };
+    }
+    true
 }
 
 /// # Safety

@@ -77,6 +77,7 @@ pub struct LevenbergMarquardt<S: Simd> {
     /// The point to evaluate next, and the place for the quadratic model there.
     pub trial: Vec<Lanes<S>>,
     pub trial_model: Vec<Lanes<S>>,
+    spare_model: Vec<Lanes<S>>,
     /// The steps that were accepted.
     pub steps: Lanes<S>,
     /// Where the trial is a start, so that there is no best point yet.
@@ -121,7 +122,8 @@ impl<S: Simd> LevenbergMarquardt<S> {
             x: vector.clone(),
             model: model.clone(),
             trial: vector.clone(),
-            trial_model: model,
+            trial_model: model.clone(),
+            spare_model: model,
             steps: zero,
             is_new: zero.equals(0.0),
             damping: zero,
@@ -265,9 +267,11 @@ impl<S: Simd> LevenbergMarquardt<S> {
 
     #[inline(always)]
     fn move_to_trial(&mut self, lanes: Mask<S>) {
-        for (own, &found) in self.model.iter_mut().zip(&self.trial_model) {
-            *own = lanes.select(found, *own);
+        // A choice in place would become a masked store, which is slow on AMD's processors.
+        for ((chosen, &found), &own) in self.spare_model.iter_mut().zip(&self.trial_model).zip(&self.model) {
+            *chosen = lanes.select(found, own);
         }
+        std::mem::swap(&mut self.model, &mut self.spare_model);
         let len = self.x.len();
         for i in 0..len {
             let x = lanes.select(self.trial[i], self.x[i]);
@@ -371,9 +375,11 @@ impl<S: Simd> LevenbergMarquardt<S> {
     pub fn propose(&mut self) {
         self.identify();
         let len = self.x.len();
-        self.matrix.copy_from_slice(&self.model[1 + len..]);
-        for (entry, &correction) in self.matrix.iter_mut().zip(&self.correction) {
-            *entry = self.is_corrected.select(*entry + correction, *entry);
+        if self.correction.is_empty() {
+            self.matrix.copy_from_slice(&self.model[1 + len..]);
+        }
+        for ((entry, &own), &correction) in self.matrix.iter_mut().zip(&self.model[1 + len..]).zip(&self.correction) {
+            *entry = own + self.is_corrected.select(correction, 0.0);
         }
         for i in 0..len {
             self.matrix[triangle(i) + i] = self.damping.mul_add(self.scales[i], self.matrix[triangle(i) + i]);
