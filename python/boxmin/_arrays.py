@@ -48,3 +48,10 @@ def broadcast(array: Array, shape: Shape, what: str) -> Array:
         return np.broadcast_to(array, shape)
     except ValueError:
         raise ValueError(f"{what} has the shape {array.shape}, which does not broadcast to {shape}") from None
+
+
+def require_names(data: Any) -> None:
+    if data is not None and not hasattr(data, "items"):
+        raise ValueError(
+            f"data must be a dictionary of values by name, not {type(data).__name__}; a start goes in start="
+        )

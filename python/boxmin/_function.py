@@ -14,8 +14,8 @@ from ._constraints import Constraint
 from ._trace import OTHER_VALUES, TRACE_TOLERANCE, Bounded, Tape, TraceError, lift
 from ._variables import Variables
 
-#: Rounding may explain a difference that moving the point by one of these shares makes too.
-NOISE_SHIFTS = 1e-13, 1e-11
+#: Rounding may explain a difference, if the values at points that are moved by these shares differ a hundredth as much.
+NOISE_SHIFTS = 1e-13, 1e-12, 1e-11
 
 WAY_OUT = (
     "Write that with the operations that can be traced (see docs/tracing.md), or give boxmin.minimize the function "
@@ -81,6 +81,15 @@ class Function:
             named.append(name)
         return trace
 
+    def is_still(self, trace: Trace, data: Mapping[str, Any]) -> bool:
+        """Whether an earlier trace holds, though the function may read something that has changed since."""
+        expected = self._call(self.variables.trial_point(), data)
+        try:
+            self._compare(trace, self.variables.trial_point(), data, "near the start", expected)
+        except TraceError:
+            return False
+        return True
+
     def verify(self, trace: Trace, x: Floats, objective: float, data: Mapping[str, Any]) -> None:
         """Raises unless the function itself gives what the program gave at its solution."""
         if np.isfinite(x).all() and math.isfinite(objective):
@@ -94,7 +103,11 @@ class Function:
         for output in outputs:
             if isinstance(output, tuple) and output is outputs[0]:
                 raise ValueError("f must return one number; its gradient is worked out, and must not be returned")
-            if np.asarray(output).dtype.kind not in "biuf":
+            if np.asarray(output).dtype.kind == "b":
+                raise ValueError(
+                    "f or a constraint returns a comparison; for `a <= b`, return b - a with the least value 0"
+                )
+            if np.asarray(output).dtype.kind not in "iuf":
                 raise ValueError(f"f and the constraints must return real numbers, not {type(output).__name__}")
         return [np.array(output, float) for output in outputs]
 
@@ -105,7 +118,9 @@ class Function:
             for name, shape in self.variables.layout:
                 parts[name] = _trace.variables(shape, offset)
                 offset += math.prod(shape)
-            stand_ins = {name: _trace.data(name, np.shape(data[name])) for name in named}
+            stand_ins = {
+                name: _trace.data(name, np.shape(data[name]), np.asarray(data[name]).dtype == bool) for name in named
+            }
             return self.variables.argument(parts), {**data, **stand_ins}
 
         def record(function: Callable[..., Any], call: Callable[..., Any]) -> Any:
@@ -166,7 +181,8 @@ class Function:
         signs = np.random.default_rng(0).uniform(-1, 1, x.size)
         scale = np.maximum(np.abs(x), np.abs(x).mean())
         moved = [self._call(x + shift * scale * signs, data)[number] for shift in NOISE_SHIFTS]
-        noise = np.nanmax([tolerance, *(np.abs(own - expected).max() for own in moved)])
+        # The point itself is left out, since the function may jump just there.
+        noise = np.nanmax([tolerance / 100, *np.ptp(moved, axis=0).flat])
         return bool(np.allclose(found, expected, 0, 100 * noise, equal_nan=True))
 
 

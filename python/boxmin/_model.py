@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _core
-from ._arrays import Floats, Shape, floats
+from ._arrays import Floats, Shape, floats, require_names
 from ._trace import Tape
 from ._traces import Traces
 
@@ -48,6 +48,7 @@ def _aligned(shape: Shape, values: Floats, positions: NDArray[np.uintp] | None) 
 
 def read_data(data: Mapping[str, Any] | None) -> dict[str, Given]:
     """Copies of numbers, arrays and SciPy's sparse arrays, so that later changes to those do not reach a model."""
+    require_names(data)
     converted = {}
     for name, value in (data or {}).items():
         what = f"the data for `{name}`"

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _core
-from ._arrays import Array, Shape, broadcast, floats, floats_or_lazy, is_lazy
+from ._arrays import Array, Shape, broadcast, floats, floats_or_lazy, is_lazy, require_names
 from ._batch import Job
 from ._model import Given, Model, Source, read_data, require_function
 from ._progress import Iteration, Line, Observer
@@ -96,13 +96,14 @@ def solve(
     >>> print(solution.status, solution["x"].round(6))
     converged [1.5 0. ]
     """
+    require_names(data)
     if batch is None and covariance:
         raise ValueError("only a batch has covariances; it may have just one instance")
     if batch is not None and callback is not None:
         raise ValueError("a batch has no iterations in common for a callback to see; it takes progress=True")
     arrays = None if batch is None else _read_batch(batch, data or {})
     is_kept = isinstance(model, Model)
-    run = _Run(is_kept, Line() if progress else None, callback, covariance, options)
+    run = _Run(is_kept, batch, Line() if progress else None, callback, covariance, options)
     if callable(model):
         return _solve_function(Traces(model, data, start, bounds, constraints), {}, arrays, None, run)
     if isinstance(model, Model) and (own := model._traces) is not None:
@@ -122,6 +123,8 @@ class _Run:
 
     #: Whether the model may be solved again.
     is_kept: bool
+    #: As it was given.
+    batch: Mapping[str, Any] | None
     line: Line | None
     callback: Callable[[Iteration], object] | None
     covariance: bool
@@ -131,10 +134,16 @@ class _Run:
 def _solve_function(
     traces: Traces[Model], new_data: dict[str, Any], arrays: dict[str, Array] | None, start: Any, run: _Run
 ) -> Solution | BatchSolution:
+    # The function sees masks and whole numbers as such.
+    samples = {
+        name: own if type(own) is np.ndarray and own.dtype.kind in "biu" else (arrays or {})[name]
+        for name, own in read_arguments(run.batch).items()
+    }
+
     def data_of(instance: int) -> dict[str, Any]:
         """An empty batch is traced on an instance of ones."""
-        rows = {name: own[instance] if len(own) else np.ones(own.shape[1:]) for name, own in (arrays or {}).items()}
-        return traces.data | new_data | {name: np.array(row, float) for name, row in rows.items()}
+        rows = {name: own[instance] if len(own) else np.ones(own.shape[1:], own.dtype) for name, own in samples.items()}
+        return traces.data | new_data | {name: np.array(row) for name, row in rows.items()}
 
     data = data_of(0)
     traced = traces.find(data, list(arrays or ()), start, Model)

@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ._arrays import require_names
 from ._constraints import read_constraints
 from ._function import Function, Trace
 from ._trace import Tape
@@ -37,7 +38,10 @@ class TracedModel(Generic[M]):
             (own.layout, own.is_array) == (variables.layout, variables.is_array)
             and data.keys() == self.named.keys() | self.plain.keys()
             and self.named.keys() >= set(varying)
-            and all(_is_numbers(data[name]) and np.shape(data[name]) == shape for name, shape in self.named.items())
+            and all(
+                (name in varying or _is_numbers(data[name])) and np.shape(data[name]) == shape
+                for name, shape in self.named.items()
+            )
             and all(_is_same(data[name], value) for name, value in self.plain.items())
         )
 
@@ -72,9 +76,14 @@ class Traces(Generic[M]):
         self, data: Mapping[str, Any], varying: Collection[str], start: Any, make: Callable[[Tape], M]
     ) -> TracedModel[M]:
         """The trace for this data. What is `varying` differs between the instances of a batch, and is that of one."""
-        variables = self.variables or Variables.read(start, self.bounds)
+        variables = self.variables
+        if variables is None or (not varying and variables.is_resized_by(start)):
+            variables = Variables.read(start, self.bounds)
         with self._lock:
             found = next((own for own in self._kept if own.suits(variables, data, varying)), None)
+            if found is not None and not found.function.is_still(found.trace, data):
+                self._kept = [own for own in self._kept if own is not found]
+                found = None
             found = found or self._trace(Function(self.objective, variables, self._constraints), data, varying, make)
             self._kept = [found, *(own for own in self._kept if own is not found)][:KEPT_TRACES]
             return found
@@ -100,6 +109,7 @@ class Traces(Generic[M]):
 
 def read_arguments(data: Mapping[str, Any] | None) -> dict[str, Any]:
     """The function gets its data as it is given, except that a list of numbers becomes an array."""
+    require_names(data)
 
     def read(value: Any) -> Any:
         try:

@@ -52,6 +52,15 @@ class Variables:
     def layout(self) -> list[tuple[str, Shape]]:
         return [(name, array.shape) for name, array in self.start.items()]
 
+    def is_resized_by(self, start: Any) -> bool:
+        """Whether a start is that of a problem of another size."""
+        parts = start if isinstance(start, Mapping) else {"x": start}
+        return parts.keys() == self.start.keys() and any(
+            np.ndim(part) == self.start[name].ndim > 0
+            and any(new not in (1, old) for new, old in zip(np.shape(part), self.start[name].shape, strict=True))
+            for name, part in parts.items()
+        )
+
     def arrays(self) -> list[Floats]:
         return [*self.start.values(), *(side for sides in self.sides.values() for side in sides)]
 
@@ -96,8 +105,21 @@ def _read_bounds(bounds: Any, start: dict[str, Floats]) -> dict[str, tuple[Float
         sides = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
     else:
         sides = list(_pair(bounds, "bounds"))
+        if sum(array.size for array in start.values()) == 2 and _may_be_pairs(bounds, *sides):
+            raise ValueError(
+                "bounds must be (lower, upper), and not a pair for each variable; if they are, pass two arrays"
+            )
     lower, upper = (_read_side(side, absent, start) for side, absent in zip(sides, (-np.inf, np.inf), strict=True))
     return {name: (lower[name], upper[name]) for name in start}
+
+
+def _may_be_pairs(bounds: Any, first: Any, second: Any) -> bool:
+    """For two variables, whether these look like the pairs of SciPy's `minimize`."""
+    if not all(isinstance(own, list | tuple) and len(own) == 2 for own in (first, second)):
+        return False
+    if None in (*first, *second) or (isinstance(bounds, list) and isinstance(first, tuple)):
+        return True
+    return bool(first[0] < first[1] and second[0] < second[1] and np.any(np.greater_equal(first, second)))
 
 
 def _pair(bounds: Any, what: str) -> tuple[Any, Any]:

@@ -45,7 +45,11 @@ def completed(x, d):
     v[1][2] = x[1, 1]
     inner = v[:2]
     inner[0] = x[2, :3]
-    return u[3:] * v
+    w = np.ones((2, 3))
+    w.ravel()[[4, 1]] = x[3, :2]
+    w.reshape(3, 2)[0] *= x[4, :2]
+    w.flat[5] = x[5, 0]
+    return u[3:] * v + w.sum(0)
 
 
 class Energy:
@@ -68,12 +72,13 @@ def accumulated(x, d):
 
 
 def through_views(x, d):
-    y = x.copy()
+    y = np.array(x)
+    x.flatten()[0] = 7
     inner = y[1:-1]
     inner *= x[2:]
     y[0][1] = inner[0, 0]
     y[1] = 3
-    return y + inner[0]
+    return y + inner[0] * x
 
 
 def stepped(x, d):

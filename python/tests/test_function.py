@@ -82,8 +82,35 @@ def test_a_model_follows_a_new_sparse_matrix_and_keeps_its_own_large_arrays():
         assert_allclose(boxmin.solve(model, {"A": matrix})["x"] * matrix.data, target[:3], atol=1e-7)
     closed = boxmin.Model(lambda x: distance(x, target), start=target + 1)
     target += 1
-    with pytest.raises(TypeError, match=r"at the solution.*keep state"):
-        boxmin.solve(closed)
+    assert_allclose(boxmin.solve(closed).x, target)
+
+
+def test_a_model_follows_a_value_outside_that_has_changed_and_a_start_of_another_size():
+    weight = 10.0
+    model = boxmin.Model(
+        lambda x, y: distance(x, y) / 2 + weight * np.sum(x), {"y": Y[0]}, start=Y[0], bounds=(0, None)
+    )
+    assert not boxmin.solve(model).x.any()
+    weight = 0.1
+    assert_allclose(boxmin.solve(model).x, np.maximum(Y[0] - 0.1, 0), atol=1e-7)
+    assert_allclose(boxmin.solve(model, {"y": Y[:, 0]}, start=np.ones(6)).x, np.maximum(Y[:, 0] - 0.1, 0), atol=1e-7)
+
+
+def test_a_batch_of_masks_holds_masks():
+    def misfit(x, first, second):
+        return np.sum((first + second) * (x - Y[0]) ** 2) + np.sum((x - 9)[~first & ~second] ** 2)
+
+    masks = {"first": Y > 0, "second": Y > -1}
+    fits = boxmin.solve(misfit, batch=masks, start=np.zeros(7))
+    assert_allclose(fits["x"], np.where(Y > -1, Y[0], 9), atol=1e-7)
+
+
+def test_a_jump_just_at_the_solution_is_not_taken_for_rounding():
+    def objective(p):
+        return (p[1] - 1) ** 2 if p[0] == 0 else (p[1] - 4) ** 2 + 5
+
+    with pytest.raises(TypeError, match="an equality"):
+        boxmin.solve(objective, start=np.zeros(2), bounds=([0, -9], [0, 9]))
 
 
 def test_a_model_is_pickled_with_all_that_it_was_given():
@@ -225,7 +252,7 @@ def other_when_traced(x):
         (lambda x: scipy.signal.medfilt(x).sum(), r"in scipy\.signal\.medfilt, "),
         (lambda x: np.linalg.solve(np.eye(5) + np.diag(x), np.ones(5))[0], r"numpy\.linalg\.solve is supported only"),
         (lambda x: distance(x, 1) + np.random.random(), "near the start.*random"),
-        (other_when_traced, "near the start.*test the type"),
+        (other_when_traced, "near the start.*test a type"),
         (hidden_branch, r"at the solution \(it is 27, and its trace"),
         (lambda x: 1.0, "does not depend"),
     ],
@@ -250,6 +277,10 @@ def test_terms_that_cancel_are_no_sign_of_a_wrong_trace():
         ({"start": []}, "is empty"),
         ({"start": Y, "bounds": [(0, 1)] * 6}, "not a pair for each"),
         ({"start": Y, "bounds": (np.zeros(6), 1)}, r"a bound of `x` has the shape \(6,\)"),
+        ({"start": [1, 1], "bounds": [(0, 5), (0, 5)]}, "not a pair for each"),
+        ({"start": [1, 1], "bounds": [[0, 5], [0, 3]]}, "not a pair for each"),
+        ({"data": Y}, "a start goes in start="),
+        ({"start": Y, "constraints": {"type": "eq", "fun": lambda x: x.sum() == 1}}, "returns a comparison"),
         ({"start": Y, "bounds": {"z": (0, 1)}}, "names `z`"),
         ({"start": Y, "bounds": (1, 0)}, r"x\[0,0\] has the lower bound 1.0, above"),
         ({"start": Y, "constraints": LinearConstraint([1, 1])}, "2 columns, but there are 42"),

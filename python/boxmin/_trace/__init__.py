@@ -15,7 +15,7 @@ from .._arrays import Shape
 from . import rules  # noqa: F401 (it registers them)
 from .branches import explore
 from .errors import TraceError, explain
-from .graph import Node
+from .graph import Node, typed
 from .interception import intercepting
 from .names import with_traced_names
 from .tape import Bounded, Tape
@@ -41,8 +41,8 @@ T = TypeVar("T")
 TRACE_TOLERANCE = 1e-6
 
 OTHER_VALUES = (
-    "it gives other values when traced than when called. It may be random, keep state, catch an error, test the type "
-    "of its argument, or write into an array that it reads under another name (out=, +=, a view)."
+    "it gives other values when traced than when called. It may be random, keep state, catch an error, test a type or "
+    "an equality, or write into an array that it reads under another name (out=, +=, a view)."
 )
 
 
@@ -51,9 +51,9 @@ def variables(shape: Shape, offset: int = 0) -> Traced:
     return Traced(Node("variables", shape, detail=offset))
 
 
-def data(name: str, shape: Shape) -> Traced:
+def data(name: str, shape: Shape, is_boolean: bool = False) -> Traced:
     """The stand-in for an array that gets its values when the problem is solved."""
-    return Traced(Node("data", shape, detail=name))
+    return Traced(typed(Node("data", shape, detail=name), is_boolean))
 
 
 def record(function: Callable[[], T]) -> T:

@@ -42,8 +42,10 @@ def explain(error: Exception, run: Callable[[], object]) -> str:
     last = max((number for number, (frame, _) in enumerate(frames) if is_users(frame)), default=None)
     if last is None:
         return reason
-    # SciPy's decorators do not have the names of their functions.
-    inner = (frame for frame, _ in frames[last + 1 :] if frame.f_code.co_name not in ("wrapper", "__ua_function__"))
+    # Decorators and NumPy's operators do not have the names of their functions.
+    inner = (
+        frame for frame, _ in frames[last + 1 :] if frame.f_code.co_name not in ("wrapper", "__ua_function__", "func")
+    )
     called = next(inner, None)
     module = "boxmin" if called is None else called.f_globals["__name__"]
     if called is not None and not module.startswith("boxmin"):

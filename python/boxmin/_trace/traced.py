@@ -26,6 +26,8 @@ MAX_OBJECTS = 20_000
 _METHODS = {"all", "any", "clip", "conj", "conjugate", "copy", "cumprod", "cumsum", "diagonal", "dot", "max", "mean"}
 _METHODS |= {"min", "prod", "ravel", "repeat", "round", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"}
 
+_RESHAPED = object()
+
 
 def rule(*functions: Any) -> Callable[[Rule], Rule]:
     def register(implementation: Rule) -> Rule:
@@ -54,7 +56,7 @@ def lift(value: Any) -> Node:
     if isinstance(value, list | tuple) and holds_traced(value):
         return concatenate([graph.reshape(part, (1, *part.shape)) for part in map(lift, value)], 0)
     if hasattr(value, "tocsr") or np.ma.is_masked(value):
-        raise TraceError(f"a {type(value).__name__} is not supported here")
+        raise TraceError(f"a {type(value).__name__} is not supported here; use a plain array, and np.where for a mask")
     array = np.asarray(value)
     if array.dtype == object:
         return graph.reshape(lift([own if holds_traced(own) else float(own) for own in array.flat]), array.shape)
@@ -78,7 +80,9 @@ def writable(array: Any) -> "Traced | None":
     if type(array) is Fillable:
         base, key = array.__dict__.get("origin", (None, None))
         whole = writable(base)
-        array.stand_in = Traced(lift(array)) if whole is None else whole[key]
+        array.stand_in = (
+            Traced(lift(array)) if whole is None else whole.reshape(array.shape) if key is _RESHAPED else whole[key]
+        )
         array.__class__ = Filled
     return traced(array) if isinstance(array, Traced | Filled) else None
 
@@ -91,14 +95,15 @@ class Traced(StandIn, NDArrayOperatorsMixin):
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        #: For a slice: the array that it is a view of, its key, and the node that the array had when it was last read.
+        #: For a view: the array that it shows, its key or `_RESHAPED`, and that array's node when it was last read.
         self._base: tuple[Traced, Any, Node] | None = None
 
     @property
     def node(self) -> Node:
         if self._base is not None and (whole := self._base[0].node) is not self._base[2]:
             self._base = *self._base[:2], whole
-            self._node = indexing.read(whole, self._base[1])
+            key = self._base[1]
+            self._node = graph.reshape(whole, self.shape) if key is _RESHAPED else indexing.read(whole, key)
         return self._node
 
     def assign(self, node: Node) -> None:
@@ -106,7 +111,7 @@ class Traced(StandIn, NDArrayOperatorsMixin):
         self._node = node
         if self._base is not None:
             base, key, _ = self._base
-            base.assign(indexing.write(base.node, key, node))
+            base.assign(graph.reshape(node, base.shape) if key is _RESHAPED else indexing.write(base.node, key, node))
             self._base = base, key, base.node
 
     def __repr__(self) -> str:
@@ -149,7 +154,7 @@ class Traced(StandIn, NDArrayOperatorsMixin):
 
     @property
     def flat(self) -> "Traced":
-        return self.flatten()
+        return self.reshape(-1)
 
     def transpose(self, *axes: Any) -> "Traced":
         return Traced(indexing.viewed(self.node, lambda array: array.transpose(*axes)))
@@ -158,10 +163,17 @@ class Traced(StandIn, NDArrayOperatorsMixin):
         new_shape = np.broadcast_to(False, self.shape).reshape(*shape).shape
         if order == "F":
             return self.T.reshape(new_shape[::-1]).T
-        return Traced(graph.reshape(self.node, new_shape))
+        if order != "C":
+            raise TraceError(f"the order {order!r} depends on the layout in memory; use 'C' or 'F'")
+        whole = self.node
+        reshaped = Traced(graph.reshape(whole, new_shape))
+        # NumPy gives a view of an array that is contiguous, as one that is no view itself mostly is.
+        if new_shape and whole.kind != "view" and not copy:
+            reshaped._base = self, _RESHAPED, whole
+        return reshaped
 
     def flatten(self, order: str = "C") -> "Traced":
-        return self.reshape(-1, order=order)
+        return self.reshape(-1, order=order, copy=True)
 
     def item(self) -> "Traced":
         return self.reshape(())
@@ -282,6 +294,15 @@ class Fillable(np.ndarray[Any, Any]):
 
     def fill(self, value: Any) -> None:
         self[...] = value
+
+    def reshape(self, *shape: Any, **keywords: Any) -> Any:
+        reshaped = super().reshape(*shape, **keywords)
+        if self.flags.c_contiguous and not keywords:
+            reshaped.__dict__["origin"] = self, _RESHAPED
+        return reshaped
+
+    def ravel(self, order: Any = "C") -> Any:
+        return self.reshape(-1) if order == "C" else super().ravel(order)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         # A subclass would otherwise get an array with no axes where a plain array gets a number.

@@ -24,7 +24,7 @@ def _convert(function: Callable[..., Any], values: Any, dtype: Any = None, *args
         return _fillable(array) if isinstance(values, list | tuple) or function is np.array else array
     array = traced(values)
     if function is np.array:
-        array = array.reshape((1,) * (keywords.get("ndmin", 0) - array.ndim) + array.shape)
+        array = array.reshape((1,) * (keywords.get("ndmin", 0) - array.ndim) + array.shape, copy=True)
     return array if dtype is None or np.dtype(dtype) in (array.dtype, object) else array.astype(dtype)
 
 

@@ -56,7 +56,7 @@ rule(np.lib.stride_tricks.sliding_window_view)(
     partial(_move, indexing.viewed, np.lib.stride_tricks.sliding_window_view)
 )
 rule(np.copy, np.real)(lambda array, *_, **__: Traced(lift(array)))
-rule(np.ravel)(lambda a, order="C": traced(a).flatten(order))
+rule(np.ravel)(lambda a, order="C": traced(a).reshape(-1, order=order))
 
 
 @rule(np.reshape)

@@ -21,8 +21,8 @@ NEGLIGIBLE = 1e-15
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
     raise TraceError(
-        "a large Fourier transform is supported only as a filter, which multiplies it by a fixed array and transforms "
-        "it back; for a kernel that depends on the variables, use scipy.signal.fftconvolve"
+        "a Fourier transform that is long, or has several axes, is supported only as a filter, which multiplies it by "
+        "a fixed array and transforms it back; for a kernel that depends on the variables, use scipy.signal.fftconvolve"
     )
 
 
