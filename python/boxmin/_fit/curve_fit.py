@@ -1,5 +1,6 @@
 """`curve_fit`, with SciPy's arguments and results."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -116,7 +117,7 @@ def curve_fit(
     if is_done:
         if line:
             line.finish(tally(found["status"]))
-        if not leading and found["status"] == "invalid":
+        if not leading and found["status"].item() == "invalid":
             refuse_invalid(fitter, varying)
         _report(found, leading, is_traced=not obstacle, warns_of_failures=not full_output)
     if not full_output:
@@ -161,9 +162,9 @@ def _report(found: Fields, leading: Shape, is_traced: bool, warns_of_failures: b
             _warn(
                 f"Of the curves, {tally(status)}. With full_output=True, infodict has the status of each.", stacklevel=5
             )
-    elif status != "converged":
+    elif status.item() != "converged":
         raise RuntimeError(f"Optimal parameters not found: {status} after {found['iterations']} iterations")
-    elif not np.isfinite(found["covariance"]).all():
+    elif not math.isfinite(found["covariance"].sum()):
         _warn("Covariance of the parameters could not be estimated", stacklevel=5)
 
 

@@ -95,7 +95,7 @@ class Fitter:
     def _by_trace(self, rows: dict[str, Floats], request: Request | None) -> Fields:
         assert self.compiled
         found = self.compiled.solve(self.shared | rows, self.covariance and "unscaled", self._options().solver, request)
-        found["traced"] = np.ones(len(found["x"]), bool)
+        found["traced"] = ~np.zeros(len(found["x"]), bool)
         if self.options.solver.get("starts") is None:
             self._restart_runaways(rows, found)
         return found
@@ -104,7 +104,7 @@ class Fitter:
         """A fit may follow a valley for ever, as ``a exp(-k x) + c`` does towards a straight line. Other starts may
         find a minimum."""
         assert self.compiled
-        slow = np.flatnonzero(found["iterations"] >= RUNAWAY_STEPS)
+        (slow,) = (found["iterations"] >= RUNAWAY_STEPS).nonzero()
         if not slow.size:
             return
         starts = np.broadcast_to((self.shared | rows)["p0"], found["x"].shape)[slow]
@@ -151,8 +151,11 @@ def _scale(covariance: Floats, objective: Floats, arrays: dict[str, Floats]) -> 
     """Multiplies by the misfit for each degree of freedom. What is fixed or undetermined stays so."""
     point_count = _count(arrays["scale"]) if "scale" in arrays else arrays["y"].shape[-1]
     freedom = point_count - _count(arrays["lower"] < arrays["upper"])
+    if len(objective) == 1 and isinstance(freedom, int) and freedom > 0 and objective[0] > 0:
+        covariance *= objective[0] / freedom
+        return
     factors = objective / freedom
-    if 0 < factors[0] < math.inf if len(factors) == 1 else ((factors > 0) & (factors < np.inf)).all():
+    if ((factors > 0) & (factors < np.inf)).all():
         covariance *= factors[:, None, None]
         return
     is_scaled = np.isfinite(covariance) & (covariance != 0)
@@ -162,4 +165,4 @@ def _scale(covariance: Floats, objective: Floats, arrays: dict[str, Floats]) -> 
 
 def _count(array: Any) -> Any:
     """Of the entries that are not 0, in each row."""
-    return np.count_nonzero(array) if array.ndim == 1 else np.count_nonzero(array, axis=-1)
+    return int(np.count_nonzero(array)) if array.ndim == 1 else np.count_nonzero(array, axis=-1)

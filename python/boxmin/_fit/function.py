@@ -12,10 +12,12 @@ from .._arrays import Floats, Shape
 
 def call(f: Callable[..., Any], xdata: Any, parameters: Any) -> Any:
     """`f` may write to its arguments."""
-    return f(xdata.copy() if type(xdata) is np.ndarray else xdata, *parameters)
+    return f(xdata.copy() if type(xdata) is np.ndarray else xdata, *parameters.flat)
 
 
 def real(result: Any, what: str = "f") -> Floats:
+    if type(result) is np.ndarray and result.dtype == np.float64:
+        return result
     array = np.asarray(result)
     if array.dtype.kind not in "biufO" or result is None:
         raise TypeError(f"{what} must return real numbers, not {'None' if result is None else array.dtype}")
