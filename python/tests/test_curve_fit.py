@@ -239,3 +239,9 @@ def test_a_fit_that_runs_away_from_the_default_start_is_tried_from_others():
     curves = decay(x, *truth.T[..., None])
     assert_allclose(boxmin.curve_fit(decay, x, curves)[0], truth, rtol=1e-6)
     assert_allclose(boxmin.curve_fit(decay, x, curves[0])[0], truth[0], rtol=1e-6)
+
+
+def test_a_curve_with_too_few_points_is_fitted_from_a_given_start():
+    with pytest.warns(OptimizeWarning, match="Covariance"):
+        popt, _ = boxmin.curve_fit(decay, X[:2], Y[:2], p0=TRUTH)
+    assert_allclose(decay(X[:2], *popt), Y[:2])

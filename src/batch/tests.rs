@@ -65,9 +65,10 @@ fn auto_begins_on_the_cpu_and_then_gives_the_gpu_a_share() {
     OWN_CANDIDATE.set(Some(Gpu::open_private()));
     let batch = root_batch();
     let mut scheduler = batch.scheduler(&Options::default(), usize::MAX, 1).unwrap();
-    let on_gpu = (0..10_000).map(|_| {
+    let mut on_gpu = (0..10_000).map(|_| {
         std::thread::sleep(std::time::Duration::from_millis(20));
         roots(&mut scheduler).unwrap().gpu_instances
     });
-    assert!(on_gpu.filter(|&count| count > 0).take(1).any(|count| count < 1000));
+    assert_eq!(on_gpu.next(), Some(0));
+    assert!(on_gpu.any(|count| count > 0));
 }

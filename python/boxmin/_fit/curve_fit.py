@@ -78,7 +78,7 @@ def curve_fit(
         ``popt`` and ``pcov``, with the leading axes of `ydata` and then one or two of parameters.
 
     Raises:
-        TypeError: A single curve with no bounds has fewer points than parameters.
+        TypeError: A single curve with no bounds and no `p0` has fewer points than parameters.
         ValueError: The data, the bounds or the start is wrong.
         RuntimeError: A single curve did not converge. For an array of curves that is a warning.
 
@@ -104,7 +104,7 @@ def curve_fit(
             stacklevel=4,
         )
     leading = curves.layout.leading
-    if not leading and method in (None, "lm"):
+    if not leading and method in (None, "lm") and p0 is None:
         _require_enough_points(curves.function.points_shape[0], parameters)
     scaling = "unscaled" if absolute_sigma or isinstance(objective, Poisson) else "scaled"
     fitter, varying, obstacle = set_up(curves, objective, parameters, settings, scaling)
