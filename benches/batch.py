@@ -105,10 +105,11 @@ def compare_builds(commands: list[Command], cases: dict[str, list[str]]) -> None
         print_row(name, *(f"{1e6 * seconds:.1f}" for seconds in each))
 
 
-def cpu_seconds(work: Callable[[], Array]) -> tuple[float, Array]:
-    began = time.process_time()
+def timed(work: Callable[[], Array]) -> tuple[Array, Array]:
+    """The wall-clock and the CPU seconds, and the result."""
+    began = time.perf_counter(), time.process_time()
     found = work()
-    return time.process_time() - began, found
+    return np.subtract((time.perf_counter(), time.process_time()), began), found
 
 
 def compare_unmixing(name: str, matrix: Array, share_present: float, count: int, device: str) -> None:
@@ -116,11 +117,12 @@ def compare_unmixing(name: str, matrix: Array, share_present: float, count: int,
     amounts = random.random((count, matrix.shape[1])) * (random.random((count, matrix.shape[1])) < share_present)
     b = amounts @ matrix.T + 0.01 * random.normal(size=(count, len(matrix)))
     sample = b[: count // 20]
-    scipy_seconds, theirs = cpu_seconds(lambda: np.array([nnls(matrix, own, maxiter=10_000)[1] for own in sample]))
-    seconds, ours = cpu_seconds(lambda: boxmin.nnls(matrix, b, device=device)[1])
+    scipy_seconds, theirs = timed(lambda: np.array([nnls(matrix, own, maxiter=10_000)[1] for own in sample]))
+    seconds, ours = timed(lambda: boxmin.nnls(matrix, b, device=device)[1])
     each, scipy_each = 1e6 * seconds / count, 1e6 * scipy_seconds / len(sample)
     excess = np.max(ours[: len(sample)] / theirs - 1)
-    print_row(name, f"{count:,}", f"{scipy_each:,.0f}", f"{each:,.0f}", f"{scipy_each / each:.1f}", f"{excess:.0e}")
+    ratios = (f"{ratio:.1f}" for ratio in scipy_each / each)
+    print_row(name, f"{count:,}", f"{scipy_each[0]:,.0f}", f"{each[0]:,.0f}", *ratios, f"{excess:.0e}")
 
 
 def main() -> None:
@@ -168,7 +170,7 @@ def main() -> None:
 
     random = np.random.default_rng(1)
     lifetimes = np.exp(-np.linspace(0, 5, 92)[:, None] / np.logspace(-2, 1, 60))
-    print_header("`nnls`", "Solves", "SciPy's CPU microseconds", "boxmin's", "Ratio", "Greatest excess of a residual")
+    print_header("`nnls`", "Solves", "SciPy's microseconds", "boxmin's", "Ratio", "Ratio by CPU time", "Excess")
     compare_unmixing("92 x 60, a fifth present", random.random((92, 60)), 0.2, 10_000, arguments.device)
     compare_unmixing("92 x 60, all present", random.random((92, 60)), 1.0, 10_000, arguments.device)
     compare_unmixing("92 x 60, exponentials", lifetimes, 0.05, 10_000, arguments.device)

@@ -162,7 +162,8 @@ fn run(group: u32, lane: u32) {
     for (var i = member(); i < count(N); i += TEAM) {
         set_state(TRIAL + i, x[i]);
         set_state(IS_FREE + i, real(is_free[i]));
-        set_state(POINT + i, select(select(x[i] / constants[i], upper(i), x[i] >= box(i).y), lower(i), x[i] <= box(i).x));
+        let unscaled = select(x[i] / constants[i], upper(i), x[i] >= box(i).y);
+        set_state(POINT + i, select(unscaled, lower(i), x[i] <= box(i).x));
     }
     if member() == 0u {
         statuses[attempt] = status;

@@ -1,9 +1,9 @@
 //! Many instances of one model.
 //!
-//! The [`scheduler`] chooses the way. Instances that an [`engine`] solves whole go in [`rounds`] to the threads, or first
-//! to a GPU ([`device`]) at a [`pace`] that suits it. Those of a small model make up [`chunk`]s, are each solved in one
-//! of the SIMD [`lanes`], and get their results from [`finish`], unless the CPU checks only a [`sample`]. [`linear`] fits
-//! share their matrix. The instances of any other model take turns in prepared problems ([`general`]).
+//! The [`scheduler`] chooses the way. Instances that an [`engine`] solves whole go in [`rounds`] to the threads, or
+//! first to a GPU ([`device`]) at a [`pace`] that suits it. Those of a small model make up [`chunk`]s, are each solved
+//! in one of the SIMD [`lanes`], and get their results from [`finish`], unless the CPU checks only a [`sample`].
+//! [`linear`] fits share their matrix. The instances of any other model take turns in prepared problems ([`general`]).
 
 mod chunk;
 mod device;

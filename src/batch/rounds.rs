@@ -199,8 +199,8 @@ impl Rounds {
         parts.into_iter().map(|(_, part)| part).collect()
     }
 
-    /// Gives the GPU a piece, and meanwhile checks the round before. Returns the results of the instances after the piece
-    /// that the CPU has had time for, and whether the check has passed.
+    /// Gives the GPU a piece, and meanwhile checks the round before. Returns the results of the instances after the
+    /// piece that the CPU has had time for, and whether the check has passed.
     fn run_beside(
         &self,
         job: &Job,

@@ -29,7 +29,10 @@ pub fn gauss_newton(program: &Program) -> Result<Routine> {
     let mut graph = program.graph.clone();
     let len = program.variable_count();
     let fit = Fit::new(&mut graph, &program.terms, cpu::evaluate).ok_or_else(|| {
-        Error::options("the method lm needs an objective that is a sum of squares, with no negative weight, or a Poisson likelihood")
+        Error::options(
+            "the method lm needs an objective that is a sum of squares, with no negative weight, \
+            or a Poisson likelihood",
+        )
     })?;
     if len > MAX_VARIABLES {
         return Err(Error::options(format!(

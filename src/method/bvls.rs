@@ -15,6 +15,20 @@ const RESOLVED: f64 = 4.0 * f64::EPSILON;
 /// A point is accepted as it is if no step could move its residual by more than this share of those terms.
 const SETTLED: f64 = 1e-12;
 
+/// A solve begins with every variable free if no pivot is below the first, and if at most the second share of them
+/// would then pass a bound. Holding a few is far less work than freeing the rest.
+const REGULAR: f64 = 1e-8;
+const FEW_OUTSIDE: f64 = 0.25;
+
+/// Rows are taken so many entries at a time, and so many rows together.
+const BLOCK: usize = 4;
+
+/// The length of a row of the triangle: the variables, the right-hand side, and zeros up to a whole block.
+#[inline(always)]
+fn width(len: usize) -> usize {
+    (len + 1).next_multiple_of(BLOCK)
+}
+
 /// What all right-hand sides share: `A = Q R D`, with the lengths of the columns in `D`.
 pub struct SharedMatrix {
     pub row_count: usize,
@@ -23,7 +37,7 @@ pub struct SharedMatrix {
     columns: Vec<f64>,
     /// `Q`, as the unit normals of reflections. Normal `k` begins at row `k`.
     normals: Vec<Vec<f64>>,
-    /// `R` by rows, each with a spare entry at its end.
+    /// `R` by rows.
     triangle: Vec<f64>,
 }
 
@@ -38,7 +52,7 @@ impl SharedMatrix {
         let lengths: Vec<_> = columns.chunks_mut(row_count).map(normalise).collect();
         let len = lengths.len();
         let mut normals = Vec::<Vec<f64>>::new();
-        let mut triangle = vec![0.0; row_count.min(len) * (len + 1)];
+        let mut triangle = vec![0.0; row_count.min(len) * width(len)];
         for (number, column) in columns.chunks(row_count).enumerate() {
             let mut column = column.to_vec();
             reflect_by_all(&normals, &mut column);
@@ -47,7 +61,7 @@ impl SharedMatrix {
                 column[number] = make_normal(&mut normal);
                 normals.push(normal);
             }
-            (0..normals.len()).for_each(|row| triangle[row * (len + 1) + number] = column[row]);
+            (0..normals.len()).for_each(|row| triangle[row * width(len) + number] = column[row]);
         }
         Self { row_count, lengths, columns, normals, triangle }
     }
@@ -90,7 +104,7 @@ impl SharedMatrix {
     pub fn is_settled(&self, x: &[f64], b: &[f64], p: &mut [f64]) -> bool {
         let len = x.len();
         p.iter_mut().zip(&self.lengths).for_each(|(entry, length)| *entry /= length);
-        for (number, row) in self.triangle.chunks(len + 1).enumerate() {
+        for (number, row) in self.triangle.chunks(width(len)).enumerate() {
             let known = p[number] / row[number];
             p[number] = known;
             add_multiple(&mut p[number + 1..], -known, &row[number + 1..len]);
@@ -103,7 +117,7 @@ impl SharedMatrix {
 /// The memory for solves, one after another.
 pub struct Bvls<'a> {
     matrix: &'a SharedMatrix,
-    /// `R` by rows, with its columns in `order`. The last column is `Q' b`, less the share of the variables that are held.
+    /// `R` by rows, with its columns in `order`. The next column is `Q' b`, less the held variables' share.
     rows: Vec<f64>,
     /// The variable at each position. The free ones come first.
     order: Vec<usize>,
@@ -132,7 +146,7 @@ impl<'a> Bvls<'a> {
             x: vec![0.0; len],
             bounds: vec![[0.0; 2]; len],
             normal: Vec::new(),
-            along_normal: vec![0.0; len + 1],
+            along_normal: vec![0.0; width(len)],
         }
     }
 
@@ -140,9 +154,10 @@ impl<'a> Bvls<'a> {
     /// has freed, and whether that was enough.
     #[inline(always)]
     pub fn solve(&mut self, b: &[f64], [lower, upper]: [&[f64]; 2], x: &mut [f64], max_steps: u64) -> (u64, bool) {
-        self.begin(b, [lower, upper], x);
+        self.begin(b, [lower, upper], x, max_steps);
         let size = length(b);
-        let mut steps = 0;
+        let mut steps = self.free_count as u64;
+        self.settle();
         // The slopes are updated step by step, and computed afresh before they have the last word.
         let is_done = loop {
             self.compute_slopes();
@@ -153,9 +168,7 @@ impl<'a> Bvls<'a> {
                     break;
                 }
                 self.free(position);
-                while let Some(blocked) = self.advance() {
-                    self.hold(blocked);
-                }
+                self.settle();
             }
             if steps == before || steps > max_steps {
                 break steps <= max_steps;
@@ -172,25 +185,54 @@ impl<'a> Bvls<'a> {
     }
 
     #[inline(always)]
-    fn width(&self) -> usize {
-        self.x.len() + 1
-    }
-
-    #[inline(always)]
-    fn begin(&mut self, b: &[f64], [lower, upper]: [&[f64]; 2], x: &[f64]) {
+    fn begin(&mut self, b: &[f64], [lower, upper]: [&[f64]; 2], x: &[f64], max_steps: u64) {
         let len = x.len();
         for (i, &length) in self.matrix.lengths.iter().enumerate() {
             self.order[i] = i;
             self.x[i] = x[i] * length;
             self.bounds[i] = [lower[i] * length, upper[i] * length];
         }
-        self.free_count = 0;
         self.rows.copy_from_slice(&self.matrix.triangle);
         self.normal.clear();
         self.normal.extend_from_slice(b);
         reflect_by_all(&self.matrix.normals, &mut self.normal);
-        for (row, &entry) in self.rows.chunks_exact_mut(len + 1).zip(&self.normal) {
-            row[len] = entry - dot(&row[..len], &self.x);
+        for (row, &entry) in self.rows.chunks_exact_mut(width(len)).zip(&self.normal) {
+            row[len] = entry;
+        }
+        self.free_count = len;
+        if len as u64 > max_steps || !self.is_mostly_inside() {
+            self.free_count = 0;
+            self.rows.chunks_exact_mut(width(len)).for_each(|row| row[len] -= dot(&row[..len], &self.x));
+        }
+    }
+
+    /// Whether the solution without bounds is well determined, and passes only a few of them.
+    #[inline(always)]
+    fn is_mostly_inside(&mut self) -> bool {
+        let len = self.x.len();
+        if self.matrix.row_count < len || (0..len).any(|i| self.rows[i * width(len) + i].abs() < REGULAR) {
+            return false;
+        }
+        self.compute_targets();
+        let outside = self.targets.iter().zip(&self.bounds).filter(|(x, [lower, upper])| !(lower..=upper).contains(x));
+        outside.count() as f64 <= FEW_OUTSIDE * len as f64
+    }
+
+    #[inline(always)]
+    fn compute_targets(&mut self) {
+        let (len, free) = (self.x.len(), self.free_count);
+        for position in (0..free).rev() {
+            let row = &self.rows[position * width(len)..][..=len];
+            let others = dot(&row[position + 1..free], &self.targets[position + 1..free]);
+            self.targets[position] = (row[len] - others) / row[position];
+        }
+    }
+
+    /// Takes the free variables to their best values, and holds those that meet a bound on the way.
+    #[inline(always)]
+    fn settle(&mut self) {
+        while let Some(blocked) = self.advance() {
+            self.hold(blocked);
         }
     }
 
@@ -198,7 +240,7 @@ impl<'a> Bvls<'a> {
     fn compute_slopes(&mut self) {
         let (len, free) = (self.x.len(), self.free_count);
         self.slopes.fill(0.0);
-        for row in self.rows.chunks_exact(len + 1).skip(free) {
+        for row in self.rows.chunks_exact(width(len)).skip(free) {
             add_multiple(&mut self.slopes[free..], row[len], &row[free..len]);
         }
     }
@@ -218,9 +260,10 @@ impl<'a> Bvls<'a> {
             }
             let position = best.1?;
             let mut slope = 0.0;
-            self.normal.clear();
-            for row in self.rows.chunks_exact(len + 1).skip(self.free_count) {
-                self.normal.push(row[position]);
+            let below = self.rows[self.free_count * width(len)..].chunks_exact(width(len));
+            self.normal.resize(below.len(), 0.0);
+            for (entry, row) in self.normal.iter_mut().zip(below) {
+                *entry = row[position];
                 slope += row[position] * row[len];
             }
             let distance = dot(&self.normal, &self.normal).sqrt();
@@ -244,42 +287,32 @@ impl<'a> Bvls<'a> {
         let (len, own) = (self.x.len(), self.free_count);
         self.order.swap(own, position);
         self.slopes.swap(own, position);
-        self.rows.chunks_exact_mut(len + 1).for_each(|row| row.swap(own, position));
+        self.rows.chunks_exact_mut(width(len)).for_each(|row| row.swap(own, position));
         let pivot = make_normal(&mut self.normal);
-        let below = &mut self.rows[own * (len + 1)..];
-        let along = &mut self.along_normal[own + 1..];
-        along.fill(0.0);
-        for (row, &entry) in below.chunks_exact(len + 1).zip(&self.normal) {
-            add_multiple(along, entry, &row[own + 1..]);
-        }
-        for (row, &entry) in below.chunks_exact_mut(len + 1).zip(&self.normal) {
-            row[own] = 0.0;
-            add_multiple(&mut row[own + 1..], -2.0 * entry, along);
-        }
+        let below = &mut self.rows[own * width(len)..];
+        reflect_rows(below, own / BLOCK * BLOCK, &self.normal, &mut self.along_normal);
+        below.chunks_exact_mut(width(len)).for_each(|row| row[own] = 0.0);
         below[own] = pivot;
         add_multiple(&mut self.slopes[own..], -below[len], &below[own..len]);
         self.add_last_column(own, 1.0);
         self.free_count += 1;
     }
 
-    /// Adds the share of the variable at `position`, the last in the triangle, to the right-hand side, or takes it away.
+    /// Adds the share of the variable at `position`, the last in the triangle, to the right-hand side, with a sign.
     #[inline(always)]
     fn add_last_column(&mut self, position: usize, sign: f64) {
         let len = self.x.len();
         let x = sign * self.x[self.order[position]];
-        self.rows.chunks_exact_mut(len + 1).take(position + 1).for_each(|row| row[len] += x * row[position]);
+        self.rows.chunks_exact_mut(width(len)).take(position + 1).for_each(|row| row[len] += x * row[position]);
     }
 
     /// Moves the free variables towards their best values. Returns the position of one that stops them at its bound.
     #[inline(always)]
     fn advance(&mut self) -> Option<usize> {
-        let (width, free) = (self.width(), self.free_count);
+        let free = self.free_count;
+        self.compute_targets();
         let mut nearest = (1.0, None);
-        for position in (0..free).rev() {
-            let row = &self.rows[position * width..][..width];
-            let others = dot(&row[position + 1..free], &self.targets[position + 1..free]);
-            let target = (row[width - 1] - others) / row[position];
-            self.targets[position] = target;
+        for (position, &target) in self.targets[..free].iter().enumerate().rev() {
             let variable = self.order[position];
             let (x, [lower, upper]) = (self.x[variable], self.bounds[variable]);
             if target < lower || target > upper {
@@ -303,7 +336,8 @@ impl<'a> Bvls<'a> {
     /// Makes a free variable the first of those that are held.
     #[inline(always)]
     fn hold(&mut self, position: usize) {
-        let (width, last) = (self.width(), self.free_count - 1);
+        let (len, last) = (self.x.len(), self.free_count - 1);
+        let width = width(len);
         self.order[position..=last].rotate_left(1);
         self.rows.chunks_exact_mut(width).take(last + 1).for_each(|row| row[position..=last].rotate_left(1));
         for number in position..last {
@@ -318,7 +352,7 @@ impl<'a> Bvls<'a> {
         self.add_last_column(last, -1.0);
         let row = &self.rows[last * width..][..width];
         self.slopes[last] = 0.0;
-        add_multiple(&mut self.slopes[last..], row[width - 1], &row[last..width - 1]);
+        add_multiple(&mut self.slopes[last..], row[len], &row[last..len]);
         self.free_count = last;
     }
 }
@@ -332,6 +366,29 @@ fn make_normal(vector: &mut [f64]) -> f64 {
     let inverse = if squared_length.is_normal() { squared_length.sqrt().recip() } else { 0.0 };
     vector.iter_mut().for_each(|entry| *entry *= inverse);
     image
+}
+
+/// Reflects the columns of some rows from the one with the number `first`. `along` is scratch, and as long as a row.
+#[inline(always)]
+fn reflect_rows(rows: &mut [f64], first: usize, normal: &[f64], along: &mut [f64]) {
+    let width = along.len();
+    let along = &mut along[first..];
+    along.fill(0.0);
+    let (blocks, rest) = normal.as_chunks::<BLOCK>();
+    let (in_blocks, others) = rows.split_at(blocks.len() * BLOCK * width);
+    for (rows, factors) in in_blocks.chunks_exact(BLOCK * width).zip(blocks) {
+        let row = |number: usize| &rows[number * width + first..][..width - first];
+        let (a, b, c, d) = (row(0), row(1), row(2), row(3));
+        for i in 0..width - first {
+            along[i] += (factors[0] * a[i] + factors[1] * b[i]) + (factors[2] * c[i] + factors[3] * d[i]);
+        }
+    }
+    for (row, &factor) in others.chunks_exact(width).zip(rest) {
+        add_multiple(along, factor, &row[first..]);
+    }
+    for (row, &factor) in rows.chunks_exact_mut(width).zip(normal) {
+        add_multiple(&mut row[first..], -2.0 * factor, along);
+    }
 }
 
 #[inline(always)]

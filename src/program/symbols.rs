@@ -1,4 +1,4 @@
-//! Runs a program once on symbols. What does not depend on the variables is set aside, to be computed for each instance.
+//! Runs a program once on symbols. What does not depend on the variables is set aside, for each instance.
 
 use rustc_hash::FxHashMap;
 

@@ -13,6 +13,10 @@ use crate::program::{ArrayId, Binary, Graph, Node, NodeId, RowLoops, Unary};
 /// The rows that an instruction handles at a time.
 pub const BLOCK: usize = 64;
 
+/// The cells between two registers. With none, every other register would begin at the same place in its page, and
+/// a load would wait for a store that only seems to overlap it.
+const REGISTER_GAP: usize = 6;
+
 /// The most dot products in one instruction. Each keeps two sums in registers, and AVX2 has sixteen.
 pub const MAX_PARTNERS: usize = 6;
 
@@ -226,16 +230,16 @@ impl Builder<'_> {
         spare: &mut Vec<usize>,
     ) -> Vec<Instruction> {
         let graph = self.graph;
-        let mut uses = FxHashMap::<NodeId, usize>::default();
-        for id in nodes.iter().flat_map(|&id| graph.node(id).operands()).chain(products.as_flattened().iter().copied())
-        {
-            *uses.entry(id).or_default() += 1;
-        }
+        let columns = || products.as_flattened().iter().copied();
+        let uses = count_uses(nodes.iter().flat_map(|&id| graph.node(id).operands()).chain(columns()));
         let computed: Vec<_> =
             nodes.iter().copied().filter(|&id| graph.axes(id) != 0 && !self.place_leaf(id)).collect();
         let mut selections: Vec<_> = computed.iter().map(|&id| select_instruction(graph, id, &uses)).collect();
         let fused: FxHashSet<_> = selections.iter().filter_map(|selection| selection.absorbs).collect();
         selections.retain(|selection| !fused.contains(&selection.id));
+        // A square that is absorbed uses its operand twice.
+        let mut uses =
+            count_uses(selections.iter().flat_map(|selection| &selection.operands).copied().chain(columns()));
         let ranks: FxHashMap<_, _> = selections.iter().map(|selection| selection.id).zip(1..).collect();
         let mut ready = vec![Vec::new(); selections.len() + 1];
         let rank = |id: NodeId| ranks.get(&id).copied().unwrap_or(0);
@@ -249,7 +253,7 @@ impl Builder<'_> {
         for (rank, ready) in ready.iter().enumerate() {
             let selection = rank.checked_sub(1).map(|number| &selections[number]);
             if let Some(selection) = selection {
-                let to = Operand::register(spare.pop().unwrap_or_else(|| self.allocate(BLOCK)));
+                let to = Operand::register(spare.pop().unwrap_or_else(|| self.allocate(BLOCK + REGISTER_GAP)));
                 instructions.push(self.instruction(selection.operation.clone(), &selection.operands, to));
                 self.places.insert(selection.id, to);
             }
@@ -264,6 +268,12 @@ impl Builder<'_> {
         }
         instructions
     }
+}
+
+fn count_uses(operands: impl Iterator<Item = NodeId>) -> FxHashMap<NodeId, usize> {
+    let mut uses = FxHashMap::default();
+    operands.for_each(|id| *uses.entry(id).or_default() += 1);
+    uses
 }
 
 /// How a node is computed.
@@ -282,6 +292,7 @@ fn select_instruction(graph: &Graph, id: NodeId, uses: &FxHashMap<NodeId, usize>
             let operands = match graph.node(product) {
                 _ if uses[&product] > 1 || graph.axes(product) == 0 => continue,
                 Node::Binary(Binary::Multiply, a, b) => vec![a, b, addend],
+                Node::Unary(Unary::Square, a) => vec![a, a, addend],
                 _ => continue,
             };
             return Selection { id, operation: Operation::MultiplyAdd, operands, absorbs: Some(product) };

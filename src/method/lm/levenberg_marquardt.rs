@@ -157,8 +157,8 @@ impl<S: Simd> LevenbergMarquardt<S> {
         self.least_decrement = lanes.select(f64::INFINITY, self.least_decrement);
     }
 
-    /// Moves to the trial point if `trial_model` shows it to be better, and returns where it did. A lane stays new if its
-    /// start is not finite.
+    /// Moves to the trial point if `trial_model` shows it to be better, and returns where it did. A lane stays new if
+    /// its start is not finite.
     #[inline(always)]
     pub fn consider(&mut self) -> Mask<S> {
         let is_finite = self.trial_is_finite();
