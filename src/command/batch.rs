@@ -34,7 +34,10 @@ fn run_since(began: Instant, arguments: &Solve, mut options: Options, json: bool
     let len = batch.variable_count();
     let labels = &**batch.names();
     let mut starts = arguments.input.start.as_deref().map(|path| Starts::open(path, labels, count)).transpose()?;
-    catch_interrupts();
+    // A run that is repeated has them caught already.
+    if options.verify == arguments.verify {
+        catch_interrupts();
+    }
     // A path that cannot be written must not cost a solve.
     let mut out = arguments.out.as_deref().map(|path| ResultsFile::create(path, labels, grid)).transpose()?;
     let mut picture = arguments.plot.as_deref().map(|path| MapsPicture::create(path, labels, grid)).transpose()?;
