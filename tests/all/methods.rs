@@ -303,7 +303,7 @@ fn the_log_has_a_row_for_each_iteration_and_the_plot_names_its_method() {
 
     let no_steps = boxmin(&["solve", &model, "--set", "N=20", "--max-iter", "0", "--log", &log, "--plot", &plot]);
     assert_eq!((no_steps.code, std::fs::read_to_string(&log).unwrap().lines().count()), (1, 1));
-    boxmin(&["solve", &model, "--set", "N=20", "--plot", &folder.path("plot.png")]).refuses(&["--plot", ".svg"]);
+    boxmin(&["solve", &model, "--set", "N=20", "--plot", &folder.path("plot.gif")]).refuses(&["--plot", ".svg"]);
     boxmin(&["solve", &model, "--set", "N=20", "--log", &folder.path("missing/log.csv")]).refuses(&["log.csv"]);
     boxmin(&["solve", &model, "--set", "N=20", "--log", &log, "--out", &log]).refuses(&["--log", "--out"]);
 }
