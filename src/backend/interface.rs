@@ -7,6 +7,7 @@ use super::level::{LevelPass, Shape};
 use super::vector::{Point, Vector};
 use crate::error::Result;
 use crate::program::Routine;
+use crate::workers::Workers;
 
 /// A routine that a back end has compiled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,6 +115,11 @@ pub trait Backend: Send {
 
     /// Whether this is the CPU, where reading a vector costs no wait.
     fn is_host(&self) -> bool;
+
+    /// The threads for work on the host.
+    fn workers(&self) -> Workers {
+        Workers::ONE
+    }
 
     /// Whether a [`Direction::Combination`] may have units.
     fn takes_units(&self) -> bool {

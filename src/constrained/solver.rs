@@ -76,6 +76,7 @@ impl ConstrainedSolver {
     ) -> Result<Outcome> {
         let Self { functions, scaled, subproblems, .. } = self;
         functions.workers = Workers::new(options.threads);
+        scaled.iter_mut().for_each(|scaled| scaled.kkt.workers = functions.workers);
         functions.evaluations = 0;
         let start = functions.bounds.project(start);
         let cold = functions.bounds.project(cold.unwrap_or(&start));

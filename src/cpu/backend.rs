@@ -247,6 +247,10 @@ impl Backend for CpuBackend<'_> {
         f64::EPSILON
     }
 
+    fn workers(&self) -> Workers {
+        self.workers
+    }
+
     fn is_host(&self) -> bool {
         true
     }

@@ -140,7 +140,7 @@ impl Factorization for SparseHessian {
             direction[column] = if is_out { 0.0 } else { -direction[column] };
         }
 
-        if !self.cholesky.factorize_definite(&matrix) {
+        if !self.cholesky.factorize_definite(&matrix, backend.workers()) {
             return Ok(false);
         }
         self.cholesky.solve(&mut direction);

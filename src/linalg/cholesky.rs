@@ -1,12 +1,16 @@
 //! Sparse symmetric factorisations with a fixed pattern: ordered once, and factorised for any number of values.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::dyn_stack::{MemBuffer, MemStack, StackReq};
 use faer::sparse::linalg::cholesky::supernodal::SupernodalLdltRef;
 use faer::sparse::linalg::cholesky::{
     LdltRef, LltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
 };
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMat};
 use faer::{Conj, MatMut, Par, Side};
+
+use super::panels::Panels;
+use super::supernodal;
+use crate::workers::Workers;
 
 /// A row is dense if the square of its length is this many times the number of rows, as in AMD's own test.
 const DENSE_ROW: usize = 100;
@@ -17,11 +21,13 @@ pub struct SparseCholesky {
     /// The upper triangle by columns. The diagonal entry is the last of its column.
     pattern: SymbolicSparseColMat<usize>,
     symbolic: SymbolicCholesky<usize>,
+    /// Found at the first factorisation, if it is supernodal.
+    panels: Option<Panels>,
     /// Empty until a factorisation.
     factor: Vec<f64>,
     scratch: Option<MemBuffer>,
     /// Whether the factor is `L L'`, and not `L D L'`.
-    is_definite: bool,
+    is_llt: bool,
 }
 
 /// A block of columns of the factor that share their pattern below the diagonal.
@@ -53,7 +59,7 @@ impl SparseCholesky {
         let symbolic =
             factorize_symbolic_cholesky(pattern.as_ref(), Side::Upper, SymmetricOrdering::Amd, Default::default());
         let symbolic = symbolic.ok().filter(|symbolic| symbolic.len_val() <= max_factor_len)?;
-        Some(Self { pattern, symbolic, factor: Vec::new(), scratch: None, is_definite: false })
+        Some(Self { pattern, symbolic, panels: None, factor: Vec::new(), scratch: None, is_llt: false })
     }
 
     /// Where each column starts among the values, and the row of each value.
@@ -91,54 +97,80 @@ impl SparseCholesky {
         self.scratch = None;
     }
 
-    /// `L L'`. False if the matrix is not positive definite.
-    pub fn factorize_definite(&mut self, values: &[f64]) -> bool {
-        self.allocate(true);
-        let Self { pattern, symbolic, factor, scratch: Some(scratch), .. } = self else { return false };
-        let matrix = SparseColMatRef::new(pattern.as_ref(), values);
-        let stack = MemStack::new(scratch);
-        let no_regularization = Default::default();
-        symbolic
-            .factorize_numeric_llt(factor, matrix, Side::Upper, no_regularization, Par::Seq, stack, Default::default())
-            .is_ok()
+    /// False if the matrix is not positive definite.
+    pub fn factorize_definite(&mut self, values: &[f64], workers: Workers) -> bool {
+        self.factorize(values, true, workers)
     }
 
-    /// `L D L'`, with no pivoting. Returns the number of negative pivots, or `None` if one is 0 or not finite.
-    pub fn factorize_indefinite(&mut self, values: &[f64]) -> Option<usize> {
-        self.allocate(false);
-        let Self { pattern, symbolic, factor, scratch, .. } = self;
-        let matrix = SparseColMatRef::new(pattern.as_ref(), values);
-        let stack = MemStack::new(scratch.as_mut()?);
-        let no_regularization = Default::default();
-        symbolic
-            .factorize_numeric_ldlt(factor, matrix, Side::Upper, no_regularization, Par::Seq, stack, Default::default())
-            .ok()?;
-        let pivots = self.pivots();
+    /// With no pivoting. Returns the number of negative pivots, or `None` if one is 0 or not finite.
+    pub fn factorize_indefinite(&mut self, values: &[f64], workers: Workers) -> Option<usize> {
+        let pivots = self.factorize(values, false, workers).then(|| self.pivots())?;
         pivots.iter().all(|pivot| pivot.is_finite()).then(|| pivots.iter().filter(|&&pivot| pivot < 0.0).count())
     }
 
     /// Replaces a right-hand side by the solution, with the latest factorisation.
     pub fn solve(&mut self, rhs: &mut [f64]) {
-        let Self { symbolic, factor, scratch: Some(scratch), is_definite, .. } = self else { return };
+        let Self { symbolic, factor, scratch: Some(scratch), is_llt, .. } = self else { return };
         let len = rhs.len();
         let column = MatMut::from_column_major_slice_mut(rhs, len, 1);
         let stack = MemStack::new(scratch);
-        match is_definite {
+        match is_llt {
             true => LltRef::new(symbolic, factor).solve_in_place_with_conj(Conj::No, column, Par::Seq, stack),
             false => LdltRef::new(symbolic, factor).solve_in_place_with_conj(Conj::No, column, Par::Seq, stack),
         }
     }
 
+    /// faer's own threads share only single dense products, and cut them by the number of threads. So its numeric
+    /// phase gets just the factors that are too thin for supernodes.
+    fn factorize(&mut self, values: &[f64], is_definite: bool, workers: Workers) -> bool {
+        self.allocate(is_definite);
+        let Self { pattern, symbolic, panels, factor, scratch: Some(scratch), .. } = self else { return false };
+        if let SymbolicCholeskyRaw::Supernodal(supernodes) = symbolic.raw() {
+            let position = |row: usize| symbolic.perm().map_or(row, |order| order.arrays().1[row]);
+            let panels = panels.get_or_insert_with(|| Panels::new(supernodes, pattern.as_ref(), position));
+            return supernodal::factorize(panels, values, factor, is_definite, workers);
+        }
+        let matrix = SparseColMatRef::new(pattern.as_ref(), values);
+        let stack = MemStack::new(scratch);
+        match is_definite {
+            true => symbolic
+                .factorize_numeric_llt(
+                    factor,
+                    matrix,
+                    Side::Upper,
+                    Default::default(),
+                    Par::Seq,
+                    stack,
+                    Default::default(),
+                )
+                .is_ok(),
+            false => symbolic
+                .factorize_numeric_ldlt(
+                    factor,
+                    matrix,
+                    Side::Upper,
+                    Default::default(),
+                    Par::Seq,
+                    stack,
+                    Default::default(),
+                )
+                .is_ok(),
+        }
+    }
+
     fn allocate(&mut self, is_definite: bool) {
-        if self.scratch.is_none() || is_definite != self.is_definite {
-            let factorization = match is_definite {
-                true => self.symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default()),
-                false => self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()),
+        let is_simplicial = matches!(self.symbolic.raw(), SymbolicCholeskyRaw::Simplicial(_));
+        let is_llt = is_simplicial && is_definite;
+        if self.scratch.is_none() || is_llt != self.is_llt {
+            let factorization = match (is_simplicial, is_definite) {
+                (true, true) => self.symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default()),
+                (true, false) => self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default()),
+                (false, _) => StackReq::EMPTY,
             };
             let solution = self.symbolic.solve_in_place_scratch::<f64>(1, Par::Seq);
             self.scratch = MemBuffer::try_new(factorization.or(solution)).ok();
             self.factor.resize(self.factor_len(), 0.0);
-            self.is_definite = is_definite;
+            self.is_llt = is_llt;
         }
     }
 
@@ -183,4 +215,75 @@ fn fills_in(upper: &SymbolicSparseColMat<usize>, max_factor_len: usize) -> bool 
         }
     }
     false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linalg::{largest, moved};
+
+    /// The rows above the diagonal in each column of a matrix whose factor has several panels, tiles and subtrees.
+    fn patterns() -> [Vec<Vec<usize>>; 3] {
+        let mut generator = fastrand::Rng::with_seed(0);
+        let dense = (0..700).map(|column| (0..column).collect()).collect();
+        let cell = |node: usize| [node % 15, node / 15 % 15, node / 225];
+        let touch = |a: usize, b: usize| cell(a).iter().zip(cell(b)).all(|(a, b)| a.abs_diff(b) <= 1);
+        let near = |node: usize| (node.saturating_sub(241)..node).filter(|&other| touch(node, other)).collect();
+        let solid = (0..15 * 15 * 15).map(near).collect();
+        // Two random blocks and some lone variables make a forest.
+        let mut random = |column: usize| (column / 700 * 700..column).filter(|_| generator.f64() < 0.03).collect();
+        [dense, solid, (0..1405).map(&mut random).collect()]
+    }
+
+    /// A matrix with a dominant diagonal of the given signs, and its product with ones.
+    fn matrix(above: &[Vec<usize>], sign: impl Fn(usize) -> f64) -> (SparseCholesky, Vec<f64>, Vec<f64>) {
+        let cholesky = SparseCholesky::new(above.len(), |column| above[column].iter().copied(), 1 << 24).unwrap();
+        assert!(!cholesky.supernodes().is_empty());
+        let mut generator = fastrand::Rng::with_seed(1);
+        let mut values = Vec::new();
+        let mut sums: Vec<_> = (0..above.len()).map(|row| 400.0 * sign(row)).collect();
+        for (column, rows) in above.iter().enumerate() {
+            for &row in rows {
+                let value = generator.f64() - 0.5;
+                values.push(value);
+                sums[row] += value;
+                sums[column] += value;
+            }
+            values.push(400.0 * sign(column));
+        }
+        (cholesky, values, sums)
+    }
+
+    #[test]
+    fn supernodal_factors_solve_with_the_same_bits_whatever_the_threads() {
+        for above in patterns() {
+            let (mut cholesky, values, sums) = matrix(&above, |row| if row % 3 == 0 { -1.0 } else { 1.0 });
+            let [one, three] = [1, 3].map(|threads| {
+                let negative = cholesky.factorize_indefinite(&values, Workers::new(Some(threads)));
+                assert_eq!(negative, Some(above.len().div_ceil(3)));
+                let mut solution = sums.clone();
+                cholesky.solve(&mut solution);
+                solution
+            });
+            assert!(cholesky.panels.unwrap().work() >= supernodal::THREADED_WORK);
+            assert!(largest(moved(&one, -1.0, &vec![1.0; one.len()])) < 1e-13);
+            assert!(one == three);
+        }
+    }
+
+    #[test]
+    fn a_bad_pivot_fails_a_supernodal_factorisation_and_leaves_no_trace() {
+        let [_, solid, _] = patterns();
+        let workers = Workers::new(Some(3));
+        let (mut cholesky, values, mut solution) = matrix(&solid, |_| 1.0);
+        for (column, pivot) in [(0, -400.0), (1098, -400.0), (5, f64::NAN), (2000, f64::INFINITY)] {
+            let mut spoilt = values.clone();
+            spoilt[cholesky.pattern().0[column + 1] - 1] = pivot;
+            assert!(!cholesky.factorize_definite(&spoilt, workers));
+            assert_eq!(cholesky.factorize_indefinite(&spoilt, workers), pivot.is_finite().then_some(1));
+        }
+        assert!(cholesky.factorize_definite(&values, workers));
+        cholesky.solve(&mut solution);
+        assert!(largest(solution.iter().map(|entry| entry - 1.0)) < 1e-13);
+    }
 }

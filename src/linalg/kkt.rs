@@ -12,6 +12,7 @@
 use super::cholesky::SparseCholesky;
 use super::sparse::Matrix;
 use super::vector::largest;
+use crate::workers::Workers;
 
 /// The most entries that a factor may have.
 const MAX_FACTOR_LEN: usize = 50_000_000;
@@ -34,6 +35,7 @@ pub struct Kkt {
     values: Vec<f64>,
     diagonal: Vec<f64>,
     variable_count: usize,
+    pub workers: Workers,
 }
 
 impl Kkt {
@@ -43,7 +45,7 @@ impl Kkt {
         let entries = |k: usize| if k < n { hessian.row(k) } else { jacobian.row(k - n) };
         let above = |k: usize| entries(k).map(|(j, _)| j).filter(move |&j| j != k);
         let cholesky = SparseCholesky::new(n + jacobian.row_count(), above, MAX_FACTOR_LEN)?;
-        Some(Self { cholesky, values: Vec::new(), diagonal: Vec::new(), variable_count: n })
+        Some(Self { cholesky, values: Vec::new(), diagonal: Vec::new(), variable_count: n, workers: Workers::ONE })
     }
 
     /// About the multiplications in a factorisation, were its columns of equal length.
@@ -71,7 +73,7 @@ impl Kkt {
             self.values.push(if is_fixed { 1.0 } else { pivot });
         }
         self.diagonal = diagonal;
-        self.cholesky.factorize_indefinite(&self.values) == Some(jacobian.row_count())
+        self.cholesky.factorize_indefinite(&self.values, self.workers) == Some(jacobian.row_count())
     }
 
     /// Solves for the right sides `b` and `r`, with iterative refinement.

@@ -14,9 +14,11 @@ mod hessian_product;
 mod kkt;
 mod multigrid;
 pub mod packed;
+mod panels;
 mod projection;
 mod refinement;
 mod sparse;
+mod supernodal;
 mod system;
 mod vector;
 
