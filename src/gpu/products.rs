@@ -42,7 +42,7 @@ pub fn has_kernel(product: &Product) -> bool {
         Product::Dense(product) => product.axes[DenseProduct::COLUMNS].extent > 1,
         Product::Sparse(_) => true,
         Product::Convolution(convolution) => {
-            convolution.axes.iter().filter(|axis| axis.kernel_len > 1).count() <= CONVOLUTION_TILES.len()
+            convolution.is_wide() && convolution.convolved().count() <= CONVOLUTION_TILES.len()
         }
     }
 }
@@ -119,7 +119,7 @@ fn dense(product: &DenseProduct) -> Tiled {
     }
 }
 
-fn convolution(Convolution { signal, kernel, axes }: &Convolution) -> Tiled {
+fn convolution(Convolution { signal, kernel, axes, .. }: &Convolution) -> Tiled {
     let (mut convolved, separate): (Vec<ConvolutionAxis>, Vec<_>) = axes.iter().partition(|axis| axis.kernel_len > 1);
     convolved.sort_by_key(|axis| std::cmp::Reverse(axis.signal_stride.abs()));
     let [tile, block] = CONVOLUTION_TILES[convolved.len() - 1];

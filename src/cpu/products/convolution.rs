@@ -1,31 +1,17 @@
-//! A wide convolution by overlap-save: the output is cut into tiles, each of which is one circular correlation.
-//!
-//! The kernel is real, so two tiles share a transform as its real and imaginary parts. A transform's error is a share
-//! of its largest entry. An output that is not far above that error is summed directly, so it has the right sign, an
-//! exact 0 stays 0, and an infinity or NaN reaches only the outputs that read it.
-
-use std::cell::RefCell;
+//! Runs a convolution in the cheapest way that its kernel allows, and chooses again whenever the kernel changes.
 
 use pulp::Arch;
-use rustfft::num_complex::Complex64;
 
-use super::direct::DirectSums;
-use super::fourier::Fourier;
-use crate::program::{Affine, ArrayId, Convolution, ConvolutionAxis, MAX_AXES, for_each_point};
+use super::overlap_save::OverlapSave;
+use super::passes::Passes;
+use crate::program::{ArrayId, Convolution};
 use crate::workers::{Shared, Workers};
 
-/// An output below this share of the largest that its tile could give has fewer than about six right digits.
-const DOUBTFUL: f64 = 1.0 / (1_u64 << 32) as f64;
-/// The longest side of a tile in one, two and more dimensions, unless the kernel needs more. Such a tile stays in L2.
-const LONGEST_SIDES: [usize; 3] = [4096, 144, 32];
-/// What copying and multiplying an entry costs, in passes of a transform.
-const PASSES_BESIDE_TRANSFORM: f64 = 4.0;
-
-type Point = [usize; MAX_AXES];
-
-thread_local! {
-    /// A tile, and the scratch space of its transform.
-    static TILE: RefCell<Vec<Complex64>> = RefCell::default();
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Way {
+    Direct,
+    Separated,
+    Fourier,
 }
 
 pub struct ConvolutionKernel {
@@ -34,57 +20,24 @@ pub struct ConvolutionKernel {
     kernel: usize,
     output: usize,
     convolution: Convolution,
-    /// The extents of a tile.
-    sides: Vec<usize>,
-    fourier: Fourier,
-    /// The first output of each tile.
-    tiles: Vec<Point>,
-    /// The kernel in row-major order, the sum of its magnitudes, and its spectrum.
-    taps: Vec<f64>,
-    weight: f64,
-    spectrum: Vec<Complex64>,
-}
-
-/// The side of tile that makes the least work along an axis. Lengths of the form `2^a 3^b` have the fastest transforms.
-fn best_side(axis: &ConvolutionAxis, longest: usize) -> usize {
-    if axis.kernel_len == 1 {
-        return 1;
-    }
-    let sides = (0..usize::BITS / 2).flat_map(|twos| [1, 3, 9].map(|threes: usize| threes << twos));
-    let work = |side: usize| {
-        let count = axis.output_len.div_ceil(side - axis.kernel_len + 1);
-        (count * side) as f64 * ((side as f64).log2() + PASSES_BESIDE_TRANSFORM)
-    };
-    let allowed = axis.kernel_len..=longest.max(4 * axis.kernel_len);
-    sides.filter(|side| allowed.contains(side)).min_by(|&a, &b| work(a).total_cmp(&work(b))).expect("one side fits")
+    way: Way,
+    passes: Passes,
+    overlap_save: OverlapSave,
 }
 
 impl ConvolutionKernel {
     pub fn new(convolution: &Convolution, output: ArrayId, place: &mut dyn FnMut(ArrayId) -> usize) -> Self {
         let mut convolution = convolution.clone();
-        // Rows of a tile run along the last axis, which should be convolved and contiguous.
-        convolution.axes.sort_by_key(|axis| (axis.kernel_len > 1, std::cmp::Reverse(axis.signal_stride.abs())));
-        let axes = &convolution.axes;
-        let dimensions = axes.iter().filter(|axis| axis.kernel_len > 1).count();
-        let longest = LONGEST_SIDES[dimensions.min(LONGEST_SIDES.len()) - 1];
-        let sides: Vec<_> = axes.iter().map(|axis| best_side(axis, longest)).collect();
-        let steps: Vec<_> = axes.iter().zip(&sides).map(|(axis, side)| side - axis.kernel_len + 1).collect();
-        let counts: Vec<_> = axes.iter().zip(&steps).map(|(axis, &step)| axis.output_len.div_ceil(step)).collect();
-        let mut tiles = Vec::new();
-        for_each_point(&counts, |point| {
-            tiles.push(std::array::from_fn(|axis| point[axis] * steps.get(axis).unwrap_or(&0)));
-        });
+        convolution.axes.retain(|axis| axis.output_len > 1 || axis.kernel_len > 1);
+        convolution.axes.sort_by_key(|axis| std::cmp::Reverse(axis.signal_stride.abs()));
         Self {
             signal: place(convolution.signal.array),
             kernel: place(convolution.kernel.array),
             output: place(output),
+            way: Way::Direct,
+            passes: Passes::new(convolution.clone()),
+            overlap_save: OverlapSave::new(convolution.clone()),
             convolution,
-            fourier: Fourier::new(&sides),
-            sides,
-            tiles,
-            taps: Vec::new(),
-            weight: 0.0,
-            spectrum: Vec::new(),
         }
     }
 
@@ -94,127 +47,90 @@ impl ConvolutionKernel {
         let [signal, kernel] =
             [self.signal, self.kernel].map(|place| unsafe { memory[place].slice(0, memory[place].len) });
         if changed[self.kernel] {
-            self.set_kernel(kernel);
+            self.way = self.set_kernel(self.convolution.taps(kernel));
         }
-        let mut pairs: Vec<_> = self.tiles.chunks(2).collect();
-        workers.for_each(&mut pairs, |_, pair| {
-            self.with_tile(|tile, scratch| {
-                let largest =
-                    (0..pair.len()).map(|part| self.load(signal, &pair[part], tile, part)).fold(0.0, f64::max);
-                self.fourier.correlate(tile, &self.spectrum, scratch);
-                let least_trusted = DOUBTFUL * self.weight * largest;
-                let output = &memory[self.output];
-                // SAFETY: tiles have distinct outputs.
-                let doubtful: Vec<_> = (0..pair.len())
-                    .map(|part| unsafe { self.store(tile, part, &pair[part], least_trusted, output) })
-                    .collect();
-                for (first, doubtful) in pair.iter().zip(doubtful).filter(|(_, doubtful)| !doubtful.is_empty()) {
-                    tile.fill(Complex64::ZERO);
-                    self.load(signal, first, tile, 0);
-                    let sums =
-                        DirectSums::new(tile.iter().map(|z| z.re).collect(), &self.sides, &self.kernel_extents());
-                    for (position, index) in doubtful {
-                        unsafe { output.part(index, 1)[0] = sums.at(position, &self.taps, arch) };
-                    }
-                }
-            });
-        });
-    }
-
-    fn kernel_extents(&self) -> Vec<usize> {
-        self.convolution.axes.iter().map(|axis| axis.kernel_len).collect()
-    }
-
-    /// Lends a tile of zeros, and scratch space.
-    fn with_tile<T>(&self, work: impl FnOnce(&mut [Complex64], &mut [Complex64]) -> T) -> T {
-        TILE.with_borrow_mut(|memory| {
-            memory.clear();
-            memory.resize(self.fourier.len() + self.fourier.scratch_len(), Complex64::ZERO);
-            let (tile, scratch) = memory.split_at_mut(self.fourier.len());
-            work(tile, scratch)
-        })
-    }
-
-    fn set_kernel(&mut self, kernel: &[f64]) {
-        let Convolution { kernel: start, axes, .. } = &self.convolution;
-        let in_tile = Affine::row_major(&self.sides);
-        let mut taps = Vec::new();
-        self.spectrum = self.with_tile(|tile, scratch| {
-            for_each_point(&self.kernel_extents(), |point| {
-                let distance: isize =
-                    axes.iter().zip(point).map(|(axis, &tap)| axis.kernel_stride * tap as isize).sum();
-                let tap = kernel[start.offset.wrapping_add_signed(distance)];
-                tile[in_tile.at(point) as usize].re = tap;
-                taps.push(tap);
-            });
-            self.fourier.spectrum(tile, scratch)
-        });
-        self.weight = taps.iter().map(|tap| tap.abs()).sum();
-        self.taps = taps;
-    }
-
-    /// Copies what the outputs from `first` on read into one part of a tile of zeros. Returns the largest magnitude.
-    fn load(&self, signal: &[f64], first: &Point, tile: &mut [Complex64], part: usize) -> f64 {
-        let Convolution { signal: start, axes, .. } = &self.convolution;
-        let in_tile = Affine::row_major(&self.sides);
-        let mut corner = Point::default();
-        let mut extents = Vec::new();
-        let mut offset = start.offset as isize;
-        for (number, axis) in axes.iter().enumerate() {
-            let origin = axis.first + first[number] as i64;
-            let inside = origin.max(0)..(axis.signal_len as i64).min(origin + self.sides[number] as i64);
-            corner[number] = (inside.start - origin) as usize;
-            extents.push((inside.end - inside.start).max(0) as usize);
-            offset += inside.start as isize * axis.signal_stride;
+        let output = &memory[self.output];
+        match self.way {
+            Way::Direct | Way::Separated => unsafe { self.passes.run(signal, output, arch, workers) },
+            Way::Fourier => unsafe { self.overlap_save.run(signal, output, arch, workers) },
         }
-        let (&width, rows) = extents.split_last().expect("a convolution has an axis");
-        let stride = axes[rows.len()].signal_stride;
-        let tile: &mut [[f64; 2]] = bytemuck::cast_slice_mut(tile);
-        // The bits of magnitudes are ordered as the magnitudes are, and their maximum takes no branch.
-        let mut largest = 0;
-        for_each_point(if width > 0 { rows } else { &[0] }, |row| {
-            let from = offset + axes.iter().zip(row).map(|(axis, &at)| axis.signal_stride * at as isize).sum::<isize>();
-            let to = &mut tile[(in_tile.at(&corner) + in_tile.at(row)) as usize..][..width];
-            for (column, entry) in to.iter_mut().enumerate() {
-                let value = signal[(from + column as isize * stride) as usize];
-                entry[part & 1] = value;
-                largest = largest.max(value.abs().to_bits());
-            }
-        });
-        f64::from_bits(largest)
     }
 
-    /// Copies the outputs from `first` on out of a tile. Returns where the doubtful ones are in the tile and the output.
-    unsafe fn store(
-        &self,
-        tile: &[Complex64],
-        part: usize,
-        first: &Point,
-        least_trusted: f64,
-        output: &Shared<f64>,
-    ) -> Vec<(usize, usize)> {
-        let axes = &self.convolution.axes;
-        let in_tile = Affine::row_major(&self.sides);
-        let count = |(number, axis): (usize, &ConvolutionAxis)| {
-            (self.sides[number] - axis.kernel_len + 1).min(axis.output_len - first[number])
+    fn set_kernel(&mut self, taps: Vec<f64>) -> Way {
+        let [direct, separated, fourier] =
+            [self.passes.whole_cost(), self.passes.separated_cost(), self.overlap_save.cost()];
+        if separated < direct.min(fourier)
+            && let Some(factors) = self.convolution.factors(&taps)
+        {
+            self.passes.set_factors(factors);
+            Way::Separated
+        } else if direct <= fourier {
+            self.passes.set_kernel(taps);
+            Way::Direct
+        } else {
+            self.overlap_save.set_kernel(taps);
+            Way::Fourier
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::program::{Affine, ConvolutionAxis, Graph, Source, Start, for_each_point};
+
+    /// On row-major arrays, with an output as large as the signal and zeros beyond its edges.
+    fn centred(lens: &[usize], kernel_lens: &[usize]) -> ConvolutionKernel {
+        let mut graph = Graph::default();
+        let arrays = [(); 3].map(|()| graph.array(1, Source::Variable));
+        let stride = |lens, axis: usize| Affine::row_major(lens).strides[axis] as isize;
+        let axis = |axis: usize| ConvolutionAxis {
+            output_len: lens[axis],
+            kernel_len: kernel_lens[axis],
+            signal_len: lens[axis],
+            first: -(kernel_lens[axis] as i64 / 2),
+            output_stride: stride(lens, axis),
+            kernel_stride: stride(kernel_lens, axis),
+            signal_stride: stride(lens, axis),
         };
-        let extents: Vec<_> = axes.iter().enumerate().map(count).collect();
-        let (&width, rows) = extents.split_last().expect("a convolution has an axis");
-        let stride = axes[rows.len()].output_stride as usize;
-        let tile: &[[f64; 2]] = bytemuck::cast_slice(tile);
-        let mut doubtful = Vec::new();
-        for_each_point(rows, |row| {
-            let from = in_tile.at(row) as usize;
-            let to: usize =
-                (0..axes.len()).map(|axis| axes[axis].output_stride as usize * (first[axis] + row[axis])).sum();
-            for (column, entry) in tile[from..from + width].iter().enumerate() {
-                let value = entry[part & 1];
-                unsafe { output.part(to + column * stride, 1)[0] = value };
-                if !(least_trusted..f64::INFINITY).contains(&value.abs()) {
-                    doubtful.push((from + column, to + column * stride));
-                }
+        let [signal, kernel, _] = arrays.map(|array| Start { array, offset: 0 });
+        let axes = (0..lens.len()).map(axis).collect();
+        let place = &mut |array| arrays.iter().position(|&other| other == array).unwrap();
+        ConvolutionKernel::new(&Convolution { signal, kernel, axes, is_outer_product: false }, arrays[2], place)
+    }
+
+    #[test]
+    fn the_way_follows_the_width_and_the_values() {
+        let way = |width: usize, tap: fn(f64, f64) -> f64| {
+            let taps = (0..width * width).map(|at| tap((at / width) as f64, (at % width) as f64)).collect();
+            centred(&[2000; 2], &[width; 2]).set_kernel(taps)
+        };
+        let ways = |tap| [5, 31, 201].map(|width| way(width, tap));
+        assert_eq!(ways(|p, q| (-(p * p + q * q) / 99.0).exp()), [Way::Separated, Way::Separated, Way::Fourier]);
+        assert_eq!(ways(|p, q| 1.0 / (1.0 + p + q)), [Way::Direct, Way::Fourier, Way::Fourier]);
+    }
+
+    #[test]
+    fn every_way_gives_the_same_sums_over_many_tiles() {
+        let shapes: [[&[usize]; 2]; 4] =
+            [[&[20_000], &[9]], [&[70, 301], &[6, 5]], [&[50, 131, 3], &[3, 4, 1]], [&[35, 21, 40], &[4, 2, 3]]];
+        for [lens, kernel_lens] in shapes {
+            let mut kernel = centred(lens, kernel_lens);
+            let signal: Vec<_> = (0..lens.iter().product()).map(|at: usize| (at * at % 1009) as f64).collect();
+            let mut taps = Vec::new();
+            for_each_point(kernel_lens, |&[p, q, r, ..]| taps.push(((p + 1) * (2 * q + 1) * (3 - r)) as f64));
+            let mut found = [(); 3].map(|()| vec![f64::NAN; signal.len()]);
+            let [direct, separated, fourier] = found.each_mut().map(|output| Shared::writable(output));
+            kernel.passes.set_kernel(taps.clone());
+            unsafe { kernel.passes.run(&signal, &direct, Arch::new(), Workers::new(Some(3))) };
+            kernel.passes.set_factors(kernel.convolution.factors(&taps).unwrap_or(vec![taps.clone()]));
+            unsafe { kernel.passes.run(&signal, &separated, Arch::new(), Workers::new(Some(3))) };
+            kernel.overlap_save.set_kernel(taps);
+            unsafe { kernel.overlap_save.run(&signal, &fourier, Arch::new(), Workers::new(Some(3))) };
+            let [direct, others @ ..] = &found;
+            for other in others {
+                assert!(direct.iter().zip(other).all(|(a, b)| (a - b).abs() <= 1e-12 * a), "{lens:?}");
             }
-        });
-        doubtful
+        }
     }
 }

@@ -6,10 +6,13 @@ mod direct;
 mod fourier;
 mod fusion;
 mod matvec;
+mod overlap_save;
 mod partials;
+mod passes;
 mod pipeline;
 mod quadratic;
 mod sparse;
+mod tiling;
 
 pub use convolution::ConvolutionKernel;
 pub use fusion::{Fused, fuse};

@@ -159,6 +159,7 @@ fn a_sparse_form_has_the_value_of_its_definition() {
 fn wide_convolutions_are_found_in_one_to_three_dimensions() {
     for (text, count) in [
         ("var x {0..4500}; minimize f: sum {i in 0..4400} (sum {p in 0..50} sin(p) * x[i+p] - 1)^2;", 2),
+        ("var x {0..900}; minimize f: sum {i in 0..500} (sum {p in 0..400} x[i+p] - i)^2;", 2),
         ("var x {0..300}; minimize f: sum {i in 60..290} cos(sum {p in -5..60} exp(x[i-p]) / (7 + p) * i);", 2),
         ("var x {0..300}; var w {0..70}; minimize f: sum {i in 70..300} (sum {p in 0..70} w[p] * x[i-p])^2;", 3),
         (
@@ -216,22 +217,96 @@ fn a_convolution_may_have_zeros_beyond_its_edges() {
     assert!(error.to_string().contains("`x[0]` is out of range"), "{error}");
 }
 
+/// How many convolutions of the gradient are listed as separable.
+fn separable_count(compiled: &Compiled) -> usize {
+    let structures = compiled.program.gradient().structures();
+    structures.iter().filter(|found| found.size.ends_with("separable")).map(|found| found.count).sum()
+}
+
+#[test]
+fn separable_kernels_are_found_in_every_spelling() {
+    let tables = "param g {p in 0..5} := 1 + sin(p); param T {q in 0..4, p in 0..5} := exp(-(p^2 + q^2) / 7);
+        var x {0..25, 0..39}; minimize f: sum {i in 0..20, j in 4..35}";
+    for (term, separable) in [
+        ("T[q,p] * x[i+p,j+q]", 2),
+        ("exp(-((p - 2)^2 + q^2) / 3) * exp(x[i+p,j-q])", 2),
+        ("g[p] * x[i+p,j+q] * g[q]", 2),
+        ("x[i+p,j+q] / 30", 2),
+        ("g[q] * x[i+p,j+q]", 2),
+        ("(T[q,p] + 1e-9) * x[i+p,j+q]", 0),
+    ] {
+        let text = format!("{tables} (sum {{p in 0..5, q in 0..4}} {term} - 1)^2;");
+        check(&text, &[("convolution", 2)]);
+        assert_eq!(separable_count(&compile(&text)), separable, "{term}");
+    }
+}
+
+#[test]
+fn direct_passes_take_any_layout_and_many_tiles() {
+    for text in [
+        "var x {1..40, 1..430}; minimize f: sum {i in 1..40, j in 1..430} (sum {p in -2..2, q in -2..2:
+            i + p >= 1 and i + p <= 40 and j + q >= 1 and j + q <= 430} (p + 3) * (q - 1) * x[i+p,j+q])^2;",
+        "var x {0..24, 0..19, 1..3}; minimize f: sum {i in 0..20, j in 0..15, c in 1..3}
+            (sum {p in 0..4, q in 0..4} 2^(p - q) * x[i+p,j+q,c] - c)^2;",
+        "var x {1..2, 0..24, 0..19}; minimize f: sum {j in 0..15, c in 1..2, i in 0..20}
+            (sum {p in 0..4, q in 0..4} sin(p * q) * x[c,i+p,19-j-q] - c)^2;",
+        "var x {0..8, 0..9, 0..11}; minimize f: sum {i in 0..6, j in 0..7, k in 0..8}
+            (sum {p in 0..2, q in 0..2, r in 0..3} exp(p - q^2 + r / 3) * x[i+p,j+q,k+r])^2;",
+    ] {
+        check(text, &[("convolution", 2)]);
+    }
+}
+
+#[test]
+fn a_kernel_may_become_separable_and_cease_to_be() {
+    for width in [5, 15] {
+        let text = format!(
+            "var x {{1..{0}, 1..{0}}}; var w {{1..{width}, 1..{width}}};
+             minimize f: sum {{i in 0..13, j in 0..13}} (sum {{p in 1..{width}, q in 1..{width}}} w[p,q] * x[i+p,j+q])^2;",
+            width + 13
+        );
+        let compiled = compile(&text);
+        assert_eq!(separable_count(&compiled), 0);
+        let gradient = compiled.program.gradient();
+        let routine = &mut CpuRoutine::new(&gradient).unwrap();
+        for coupling in [0.0, 1e-7, 0.0, 1.0] {
+            let mut x = scattered((width + 13) * (width + 13));
+            let tap = |p: f64, q: f64| (1.0 + p) * q.cos() + coupling * (p * q).sin();
+            x.extend((0..width * width).map(|at| tap((at / width) as f64, (at % width) as f64)));
+            assert_agrees(&run(routine, &[&x], Arch::new(), 1), &reference(&gradient, &[&x]), &text);
+        }
+    }
+    let factored = compile(
+        "var x {0..19, 0..19}; var g {0..5};
+         minimize f: sum {i in 0..14, j in 0..14} (sum {p in 0..5, q in 0..5} g[p] * g[q] * x[i+p,j+q])^2;",
+    );
+    assert!(separable_count(&factored) > 0);
+    let gradient = factored.program.gradient();
+    let x = scattered(406);
+    let found = run(&mut CpuRoutine::new(&gradient).unwrap(), &[&x], Arch::new(), 1);
+    assert_agrees(&found, &reference(&gradient, &[&x]), "with variable factors");
+}
+
 #[test]
 fn a_convolution_keeps_small_means_positive_and_infinities_local() {
-    let compiled = compile(
-        "var x {0..1099}; minimize f: sum {i in 0..999} log(1e-200 + sum {p in 0..100} exp(-(p - 50)^2 / 20) * x[i+p]);",
-    );
-    assert_eq!(kinds(&compiled), [("convolution", 2)]);
-    let routine = compiled.program.gradient();
-    let mut x = vec![0.0; 1100];
-    x[300] = 1e6;
-    x[800] = 1e-9;
-    for entry in [0.0, f64::NAN] {
-        x[550] = entry;
-        let found = run(&mut CpuRoutine::new(&routine).unwrap(), &[&x], Arch::new(), 1);
-        for (found, expected) in found.iter().zip(reference(&routine, &[&x])) {
-            let is_near = (found - expected).abs() <= 1e-5 * expected.abs();
-            assert!(is_near || (found.is_nan() && expected.is_nan()), "{found} is not {expected}");
+    for text in [
+        "var x {0..1399}; minimize f: sum {i in 0..999} log(1e-200 + sum {p in 0..400} exp(-(p - 200)^2 / 320) * x[i+p]);",
+        "var x {0..34, 0..39}; minimize f: sum {i in 0..28, j in 0..33}
+            log(1e-200 + sum {p in 0..6, q in 0..6} exp(-9 * ((p - 3)^2 + (q - 3)^2)) * x[i+p,j+q]);",
+    ] {
+        let compiled = compile(text);
+        assert_eq!(kinds(&compiled), [("convolution", 2)]);
+        let routine = compiled.program.gradient();
+        let mut x = vec![0.0; 1400];
+        x[300] = 1e6;
+        x[800] = 1e-9;
+        for entry in [0.0, f64::NAN] {
+            x[1350] = entry;
+            let found = run(&mut CpuRoutine::new(&routine).unwrap(), &[&x], Arch::new(), 1);
+            for (found, expected) in found.iter().zip(reference(&routine, &[&x])) {
+                let is_near = (found - expected).abs() <= 1e-5 * expected.abs();
+                assert!(is_near || (found.is_nan() && expected.is_nan()), "{found} is not {expected}");
+            }
         }
     }
 }

@@ -62,7 +62,7 @@ impl Contraction {
             .map(|&id| graph.axes(id))
             .max_by_key(|&axes| (axes & !summed != 0, count_along(&own_extents, axes)))?;
         let (left, right): (Vec<_>, Vec<_>) = inside.iter().partition(|&&id| (graph.axes(id) ^ largest) & !summed == 0);
-        if [&left, &right].iter().any(|factors| axes_of(graph, factors) & summed != summed) {
+        if axes_of(graph, &left) & summed != summed {
             return None;
         }
         let used = axes_of(graph, &inside);
@@ -78,7 +78,7 @@ impl Contraction {
         let pairing = candidate.pairing(graph);
         let product = if pairing.dimensions() > 0 {
             Product::Convolution(candidate.convolution(graph, operands, &pairing)?)
-        } else if inequalities.is_empty() {
+        } else if inequalities.is_empty() && axes_of(graph, &right) & summed == summed {
             let points = extents.iter().product();
             let left = operands.view(graph, &left, &extents, points)?;
             let right = operands.view(graph, &right, &extents, points)?;

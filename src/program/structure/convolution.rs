@@ -2,10 +2,13 @@
 
 use super::inequality;
 use super::operand::{Operands, Start, axes_of, maps_in};
-use crate::program::{Affine, Graph, MAX_AXES, NodeId};
+use super::separable::separate;
+use crate::program::{Affine, Graph, MAX_AXES, NodeId, for_each_point};
 
-/// For each dimension, the taps above which a Fourier transform is faster than the direct sum.
-const MIN_TAPS: usize = 48;
+/// With so many taps for each dimension, a convolution is wide.
+const WIDE_TAPS: usize = 48;
+/// In two or more dimensions, the taps from which a kernel of its own is faster than a stage.
+const MIN_TAPS: usize = 25;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConvolutionAxis {
@@ -25,6 +28,41 @@ pub struct Convolution {
     pub kernel: Start,
     /// An axis whose kernel has one tap numbers separate signals, such as colours.
     pub axes: Vec<ConvolutionAxis>,
+    /// Whether the kernel is spelt as a product of factors with one axis each, and so is separable at any values.
+    pub is_outer_product: bool,
+}
+
+impl Convolution {
+    /// The axes with more than one tap.
+    pub fn convolved(&self) -> impl Iterator<Item = &ConvolutionAxis> {
+        self.axes.iter().filter(|axis| axis.kernel_len > 1)
+    }
+
+    pub fn kernel_extents(&self) -> Vec<usize> {
+        self.axes.iter().map(|axis| axis.kernel_len).collect()
+    }
+
+    pub fn tap_count(&self) -> usize {
+        self.axes.iter().map(|axis| axis.kernel_len).product()
+    }
+
+    pub fn is_wide(&self) -> bool {
+        self.tap_count() >= WIDE_TAPS * self.convolved().count()
+    }
+
+    /// The taps in row-major order, from the values of the kernel's array.
+    pub fn taps(&self, values: &[f64]) -> Vec<f64> {
+        let mut at = Affine::constant(self.kernel.offset);
+        at.strides.iter_mut().zip(&self.axes).for_each(|(stride, axis)| *stride = axis.kernel_stride as i32);
+        let mut taps = Vec::with_capacity(self.tap_count());
+        for_each_point(&self.kernel_extents(), |tap| taps.push(values[at.at(tap) as usize]));
+        taps
+    }
+
+    /// A kernel for each convolved axis, if the `taps` are separable.
+    pub fn factors(&self, taps: &[f64]) -> Option<Vec<Vec<f64>>> {
+        separate(taps, &self.convolved().map(|axis| axis.kernel_len).collect::<Vec<_>>())
+    }
 }
 
 /// The axes of a sum, where the signal depends on `output + sign * tap` alone.
@@ -69,20 +107,30 @@ impl Candidate<'_> {
         Pairing::of(&maps, axes_of(graph, self.signal), self.summed)
     }
 
-    /// `None` also if the direct sum is faster.
+    /// `None` also if a stage is faster.
     pub fn convolution(&self, graph: &mut Graph, operands: &mut Operands, pairing: &Pairing) -> Option<Convolution> {
         let &Self { extents, summed, output, .. } = self;
         let paired = || pairing.taps.iter().filter_map(|&(axis, tap)| Some((extents[axis], extents[tap?.0])));
         let output_count: usize = paired().map(|(outputs, _)| outputs).product();
         let tap_count: usize = paired().map(|(_, taps)| taps).product();
-        if pairing.dimensions() != summed.count_ones() as usize
-            || axes_of(graph, self.kernel) != summed
-            || output_count.min(tap_count) < MIN_TAPS * pairing.dimensions()
+        let dimensions = pairing.dimensions();
+        let min_taps = if dimensions == 1 { WIDE_TAPS } else { MIN_TAPS };
+        if dimensions != summed.count_ones() as usize
+            || axes_of(graph, self.kernel) & !summed != 0
+            || output_count < WIDE_TAPS * dimensions
+            || tap_count < min_taps
         {
             return None;
         }
         let points = extents.iter().product();
-        let mut kernel = operands.view(graph, self.kernel, extents, points)?;
+        let mut kernel = if self.kernel.is_empty() {
+            // A plain sum over a window has a kernel of ones.
+            let one = graph.constant(1.0);
+            operands.store(graph, &[one], extents)?
+        } else {
+            operands.view(graph, self.kernel, extents, points)?
+        };
+        let is_outer_product = dimensions > 1 && self.kernel.iter().all(|&id| graph.axes(id).count_ones() == 1);
 
         // The signal gets a domain of its own, whose coordinate takes the place of the output's, with the tap at 0.
         let mut coordinates = [Affine::default(); MAX_AXES];
@@ -122,6 +170,6 @@ impl Candidate<'_> {
         let factors = self.signal.iter().map(|&id| graph.substitute(id, &coordinates)).collect::<Option<Vec<_>>>()?;
         let signal = operands.view(graph, &factors, &signal_extents, points)?;
         axes.iter_mut().enumerate().for_each(|(position, axis)| axis.signal_stride = signal.stride(position));
-        Some(Convolution { signal: signal.start(), kernel: kernel.start(), axes })
+        Some(Convolution { signal: signal.start(), kernel: kernel.start(), axes, is_outer_product })
     }
 }

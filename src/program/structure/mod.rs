@@ -13,6 +13,7 @@ mod monomial;
 mod operand;
 mod pairs;
 mod search;
+mod separable;
 mod sparse;
 mod sparse_form;
 mod step;

@@ -1,10 +1,12 @@
 //! What a routine's stages become once their structure is known.
 
+use rustc_hash::FxHashMap;
+
 use super::convolution::Convolution;
 use super::dense::DenseProduct;
 use super::pairs::Pairs;
 use super::sparse::SparseProduct;
-use crate::program::{ArrayId, Graph, Stage};
+use crate::program::{ArrayId, Graph, Stage, run_pointwise};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Product {
@@ -53,4 +55,15 @@ impl Step {
             Self::Quadratic(_, outputs) => outputs.to_vec(),
         }
     }
+}
+
+/// The factors of a convolution's kernel, if that is separable data: a table, or a formula that one of `steps` stores.
+pub fn known_factors(graph: &Graph, steps: &[Step], convolution: &Convolution) -> Option<Vec<Vec<f64>>> {
+    let array = convolution.kernel.array;
+    let mut stored = FxHashMap::default();
+    if let Some(Step::Data(stage)) = steps.iter().find(|step| step.arrays_written() == [array]) {
+        run_pointwise(&mut (), graph, stage, &mut stored);
+    }
+    let values = stored.get(&array).map(Vec::as_slice).or_else(|| graph.values(array).map(|values| &values[..]))?;
+    convolution.factors(&convolution.taps(values))
 }

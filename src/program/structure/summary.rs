@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::dense::DenseProduct;
 use super::search::{MIN_POINTS, find_structures};
-use super::step::{Product, Step};
+use super::step::{Product, Step, known_factors};
 use crate::program::{Fold, Graph, Routine, Stage};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -20,7 +20,7 @@ impl Routine {
     pub fn structures(&self) -> Vec<Structure> {
         let (graph, steps) = find_structures(&self.graph, &self.stages);
         let mut structures: Vec<Structure> = Vec::new();
-        for (kind, size) in steps.iter().filter_map(|step| describe(&graph, step)) {
+        for (kind, size) in steps.iter().filter_map(|step| describe(&graph, &steps, step)) {
             match structures.iter_mut().find(|earlier| earlier.kind == kind && earlier.size == size) {
                 Some(earlier) => earlier.count += 1,
                 None => structures.push(Structure { kind, size, count: 1 }),
@@ -34,7 +34,7 @@ fn shape(extents: impl IntoIterator<Item = usize>) -> String {
     extents.into_iter().map(|extent| extent.to_string()).collect::<Vec<_>>().join(" x ")
 }
 
-fn describe(graph: &Graph, step: &Step) -> Option<(&'static str, String)> {
+fn describe(graph: &Graph, steps: &[Step], step: &Step) -> Option<(&'static str, String)> {
     Some(match step {
         Step::Data(_) => return None,
         Step::Map(stage) => return describe_stage(graph, stage),
@@ -46,8 +46,9 @@ fn describe(graph: &Graph, step: &Step) -> Option<(&'static str, String)> {
         }
         Step::Product(Product::Convolution(convolution), _) => {
             let outputs = shape(convolution.axes.iter().map(|axis| axis.output_len));
-            let taps = shape(convolution.axes.iter().map(|axis| axis.kernel_len));
-            ("convolution", format!("{outputs}, {taps} taps"))
+            let taps = shape(convolution.kernel_extents());
+            let is_separable = convolution.is_outer_product || known_factors(graph, steps, convolution).is_some();
+            ("convolution", format!("{outputs}, {taps} taps{}", if is_separable { ", separable" } else { "" }))
         }
         Step::Pairs(pairs) => (
             if pairs.inequalities.is_empty() { "all pairs" } else { "triangle of pairs" },
