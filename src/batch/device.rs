@@ -295,10 +295,10 @@ impl Pass {
         let bytes = stream.read(&spans[..1 + usize::from(summary_len > 0)])?;
         let (found, summaries) = bytes.split_at(spans[0].len);
         self.found.clear();
-        decode(self.float, found, &mut self.found);
+        self.found.extend(self.float.decode(found));
         records.update(attempts.start, &self.found, self.float);
         records.summary_len = summary_len;
-        decode(self.float, summaries, &mut records.summaries);
+        records.summaries.extend(self.float.decode(summaries));
         Ok(())
     }
 }
@@ -315,11 +315,4 @@ fn encode<'a>(float: Float, values: &'a [f64], narrowed: &'a mut Vec<f32>) -> &'
     narrowed.clear();
     narrowed.extend(values.iter().map(|&value| value as f32));
     bytemuck::cast_slice(narrowed)
-}
-
-fn decode(float: Float, bytes: &[u8], values: &mut Vec<f64>) {
-    match float {
-        Float::F32 => values.extend(bytes.as_chunks().0.iter().map(|&bytes| f64::from(f32::from_le_bytes(bytes)))),
-        Float::F64 => values.extend(bytes.as_chunks().0.iter().map(|&bytes| f64::from_le_bytes(bytes))),
-    }
 }

@@ -273,7 +273,8 @@ impl Backend for GpuBackend {
             for block in ranges(values.len(), block_len) {
                 let bytes =
                     self.stream.read(&[Span::new(page, block.start * entry_bytes, block.len() * entry_bytes)])?;
-                values[block].iter_mut().zip(self.target.float.decode(&bytes)).for_each(|(value, read)| *value = read);
+                let values = &mut values[block];
+                self.target.float.decode(&bytes).enumerate().for_each(|(at, read)| values[at] = read);
             }
         }
         Ok(())

@@ -65,11 +65,11 @@ impl Float {
         }
     }
 
+    /// One of the two chained parts is empty. So `extend` and `for_each` run a plain loop, with no test of the type.
     pub fn decode(self, bytes: &[u8]) -> impl Iterator<Item = f64> {
-        bytes.chunks_exact(self.byte_len()).map(move |bytes| match self {
-            Self::F32 => bytemuck::pod_read_unaligned::<f32>(bytes).into(),
-            Self::F64 => bytemuck::pod_read_unaligned(bytes),
-        })
+        let (narrow, wide) = bytes.split_at(if self == Self::F32 { bytes.len() } else { 0 });
+        let narrow = narrow.as_chunks().0.iter().map(|&bytes| f64::from(f32::from_le_bytes(bytes)));
+        narrow.chain(wide.as_chunks().0.iter().map(|&bytes| f64::from_le_bytes(bytes)))
     }
 
     /// The line that a shader must start with.
