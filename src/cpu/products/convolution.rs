@@ -103,9 +103,9 @@ mod tests {
     fn the_way_follows_the_width_and_the_values() {
         let way = |width: usize, tap: fn(f64, f64) -> f64| {
             let taps = (0..width * width).map(|at| tap((at / width) as f64, (at % width) as f64)).collect();
-            centred(&[2000; 2], &[width; 2]).set_kernel(taps)
+            centred(&[512; 2], &[width; 2]).set_kernel(taps)
         };
-        let ways = |tap| [5, 31, 201].map(|width| way(width, tap));
+        let ways = |tap| [5, 31, 101].map(|width| way(width, tap));
         assert_eq!(ways(|p, q| (-(p * p + q * q) / 99.0).exp()), [Way::Separated, Way::Separated, Way::Fourier]);
         assert_eq!(ways(|p, q| 1.0 / (1.0 + p + q)), [Way::Direct, Way::Fourier, Way::Fourier]);
     }

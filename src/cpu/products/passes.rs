@@ -21,6 +21,8 @@ const ROW_OVERHEAD: usize = 128;
 const GROUP_LEN: usize = 32;
 /// What copying an entry into a tile and out of it costs, in terms of a sum.
 const COPY_COST: usize = 8;
+/// A pass whose taps span more entries than this finds none of them in L1, and takes about twice as long.
+const NEAR_SPAN: usize = 1 << 14;
 
 thread_local! {
     static TILE: RefCell<Vec<f64>> = RefCell::default();
@@ -84,16 +86,20 @@ impl Passes {
 
     /// The same with its factors.
     pub fn separated_cost(&self) -> f64 {
-        self.cost(self.convolved.iter().map(|&axis| (axis, self.tiling.convolution.axes[axis].kernel_len)))
+        let pass = |&axis: &usize| {
+            let tap_count = self.tiling.convolution.axes[axis].kernel_len;
+            (axis, if tap_count * self.stride(axis) > NEAR_SPAN { 2 * tap_count } else { tap_count })
+        };
+        self.cost(self.convolved.iter().map(pass))
     }
 
-    /// Each pass is given as its axis and its number of taps.
+    /// Each pass is given as its axis and what it costs for one entry.
     fn cost(&self, passes: impl IntoIterator<Item = (usize, usize)>) -> f64 {
         let outputs = self.tiling.output_extents(&Point::default());
-        let of_pass = |(axis, tap_count): (usize, usize)| {
+        let of_pass = |(axis, entry_cost): (usize, usize)| {
             let run = (outputs[axis] * self.stride(axis)).next_multiple_of(GROUP_LEN);
             let run = run.min(self.tiling.sides[axis] * self.stride(axis));
-            (outputs[..axis].iter().product::<usize>() * run) as f64 * tap_count as f64
+            (outputs[..axis].iter().product::<usize>() * run) as f64 * entry_cost as f64
         };
         let copies = (COPY_COST * self.tiling.tile_len()) as f64;
         self.tiling.tiles.len() as f64 * (copies + passes.into_iter().map(of_pass).sum::<f64>())
