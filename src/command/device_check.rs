@@ -9,12 +9,13 @@ use crate::gpu::{self, Float, Gpu, GpuBackend};
 use crate::linalg::{largest, moved};
 use crate::{Batch, Device, Error, Instances, Model, Options, Problem, Result, Status};
 
-/// Elementary functions, a stencil, a matrix product, a convolution and a gather, which between them use every kind
-/// of generated shader.
-const FUNCTIONS: &str = "var x {i in 1..64, j in 1..64} := 1 + sin(i + 3 * j) / 2;
+/// Elementary functions, a stencil, a matrix product, a direct and a transformed convolution, and a gather, which
+/// between them use every kind of generated shader.
+const FUNCTIONS: &str = "var x {i in 1..64, j in 1..64} := 1 + sin(i + 3 * j) / 2; var y {t in 1..2400} := sin(t^2);
     minimize f: sum {i in 1..64, j in 1..63} (exp(-x[i,j]) * log(1 + x[i,j+1]) + sin(x[i,j])^2 + x[i,j]^1.5 + atan(x[i,j]))
         + sum {i in 1..64, j in 1..64} (sum {k in 1..64} x[i,k] * x[k,j] / 64 - 1)^2
         + sum {i in 1..48, j in 1..48} (sum {p in 0..16, q in 0..16} cos(p * q) * x[i+p,j+q] / 17)^2
+        + sum {t in 1..2000} (sum {p in 0..400} cos(p^2) * y[t+p] / 20)^2
         + sum {i in 1..64} x[i, 1 + i^2 mod 64] / x[i,i];";
 /// A gradient may differ by so many rounding errors of its largest entry.
 const ROUNDINGS: f64 = 100.0;

@@ -1,7 +1,7 @@
 //! The CPU back end works in f64, in SIMD lanes chosen at run time, across threads.
 //!
 //! A stage becomes a [`tape`], which the [`machine`] executes on blocks that stay in the L1 cache, and a [`sweep`]
-//! spreads the blocks over the workers. Dense and sparse products and wide convolutions have kernels, in
+//! spreads the blocks over the workers. Dense and sparse products and convolutions have kernels, in
 //! [`products`]. The passes of a quasi-Newton step are fused by hand in [`step`].
 
 mod backend;

@@ -31,6 +31,13 @@ impl Float {
         }
     }
 
+    pub fn smallest_normal(self) -> f64 {
+        match self {
+            Self::F32 => f32::MIN_POSITIVE.into(),
+            Self::F64 => f64::MIN_POSITIVE,
+        }
+    }
+
     /// What stands for an infinite bound. The width of a box is then still finite.
     pub fn absent_bound(self) -> f64 {
         self.largest() / 2.0

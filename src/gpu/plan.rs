@@ -8,7 +8,7 @@ use super::balance::{balance, too_long};
 use super::float::Float;
 use super::layout::{Layout, Page, Store};
 use super::print::Printer;
-use super::products::{ProductKernel, has_kernel, multiplications};
+use super::products::{self, Kernels, ProductKernel, has_kernel};
 use super::reduce::{self, Job, PARTS, QUAD};
 use super::shader::{Shader, Target, WORKGROUP, constants};
 use super::tile::{Tile, tiles};
@@ -61,16 +61,12 @@ impl Plan {
     /// `finite` names the arguments that are known to hold only finite numbers.
     pub fn new(routine: &Routine, finite: &[ArrayId], target: Target) -> Result<Self> {
         // Unlike a kernel, a stage can be divided until it fits the bindings.
-        Self::with_kernels(routine, finite, target, has_kernel)
-            .or_else(|_| Self::with_kernels(routine, finite, target, |_| false))
+        let with = |kernels| Self::with_kernels(routine, finite, target, kernels);
+        with(Kernels::All).or_else(|_| with(Kernels::Direct)).or_else(|_| with(Kernels::None))
     }
 
-    fn with_kernels(
-        routine: &Routine,
-        finite: &[ArrayId],
-        target: Target,
-        wanted: fn(&Product) -> bool,
-    ) -> Result<Self> {
+    fn with_kernels(routine: &Routine, finite: &[ArrayId], target: Target, kernels: Kernels) -> Result<Self> {
+        let wanted = if kernels == Kernels::None { |_: &Product| false } else { has_kernel };
         let (graph, steps) = find_products(&routine.graph, &routine.stages, wanted);
         let read: FxHashSet<_> = steps.iter().flat_map(|step| step.arrays_read(&graph)).collect();
         let is_finite = |array: &ArrayId| match graph.values(*array) {
@@ -80,17 +76,32 @@ impl Plan {
         let finite = read.into_iter().filter(is_finite).collect();
         let mut planner = Planner::new(graph.into_owned(), routine, target);
         let mut stage_count = 0;
-        for step in steps {
-            let stage = match step {
-                Step::Map(stage) | Step::Data(stage) => Some(stage),
-                Step::Product(product, output) => planner.product(&product, output)?,
-                Step::Quadratic(..) | Step::Pairs(_) => unreachable!("a GPU asks for neither"),
-            };
+        let mut add_stage = |planner: &mut Planner, stage: &Stage| {
             let mut parts = Vec::new();
-            stage.iter().try_for_each(|stage| balance(&mut planner.plan.graph, stage, routine.results, &mut parts))?;
-            for part in parts {
+            balance(&mut planner.plan.graph, stage, routine.results, &mut parts)?;
+            parts.iter().try_for_each(|part| {
                 stage_count += 1;
-                planner.stage(&format!("stage {stage_count}"), &part, &finite)?;
+                planner.stage(&format!("stage {stage_count}"), part, &finite)
+            })
+        };
+        for step in &steps {
+            match step {
+                Step::Map(stage) | Step::Data(stage) => add_stage(&mut planner, stage)?,
+                Step::Product(product, output) => {
+                    let Plan { graph, layout, .. } = &mut planner.plan;
+                    for kernel in products::dispatches(graph, layout, &steps, product, *output, kernels)? {
+                        let ProductKernel { shader, windows, groups, cost, rest } = kernel;
+                        planner.dispatch(
+                            shader,
+                            &windows,
+                            windows.pages.clone(),
+                            groups,
+                            cost.saturating_mul(LOAD_COST),
+                        );
+                        rest.iter().try_for_each(|stage| add_stage(&mut planner, stage))?;
+                    }
+                }
+                Step::Quadratic(..) | Step::Pairs(_) => unreachable!("a GPU asks for neither"),
             }
         }
         Ok(planner.finish())
@@ -129,20 +140,6 @@ impl Planner {
             host_page,
         };
         Self { plan, results: routine.results, partials, partial_count: 0, waiting: BTreeMap::new() }
-    }
-
-    /// Returns the stage that finishes the product, if it needs one.
-    fn product(&mut self, product: &Product, output: ArrayId) -> Result<Option<Stage>> {
-        let Plan { graph, layout, .. } = &mut self.plan;
-        let ProductKernel { shader, windows, groups, rest } = ProductKernel::new(graph, layout, product, output)?;
-        self.dispatch(
-            shader,
-            &windows,
-            windows.pages.clone(),
-            groups,
-            multiplications(product).saturating_mul(LOAD_COST),
-        );
-        Ok(rest)
     }
 
     /// A dispatch, between the copies that its windows need.

@@ -60,7 +60,7 @@ pub use squares::Square;
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
 pub use structure::{
     Convolution, ConvolutionAxis, DenseAxis, DenseProduct, MIN_PAIRED_EXTENT, Pairs, Product, SparseProduct, Start,
-    Step, find_products, find_structures, inequalities_of, narrow,
+    Step, find_products, find_structures, inequalities_of, known_factors, narrow,
 };
 pub use symbols::Setup;
 pub use unroll::{Unrolled, unroll};

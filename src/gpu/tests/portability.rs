@@ -46,9 +46,12 @@ fn every_shader(float: Float, subgroups: bool) -> Vec<Shader> {
     let target = Target { subgroups, page_bytes: 1 << 15, ..Target::portable(float) };
     let routines = stages::cases(5000).map(|case| case.routine).into_iter();
     let routines = routines.chain([chain(10_000), operations::every_operation(10)]);
-    let routines = routines.chain(products::cases().into_iter().map(|(case, _)| case.routine));
     let by_user = Objective::Wgsl { source: user_objective::CHAIN, data: &[1.0] }.plan(10, target);
     let plans = routines.map(|routine| Plan::new(&routine, &[], target)).chain([by_user]);
+    let whole = Target { subgroups, ..Target::portable(float) };
+    let products = products::cases().into_iter();
+    let plans =
+        plans.chain(products.flat_map(|(case, _)| [target, whole].map(|target| Plan::new(&case.routine, &[], target))));
     let generated = plans.flat_map(|plan| plan.unwrap().commands).filter_map(shader_of);
     let fixed =
         step::shaders(target).into_iter().chain(step::history_shaders(target, true)).chain(level_shaders(target));

@@ -27,6 +27,8 @@ pub fn map(offset: usize, strides: &[i32]) -> Affine {
 /// A routine under construction, on vectors of `len` entries.
 pub struct Case {
     pub routine: Routine,
+    /// The error allowed in an entry, in epsilons. Only a Fourier transform has any.
+    pub roundings: f64,
     len: usize,
     random: Rng,
 }
@@ -37,7 +39,7 @@ impl Case {
         let vectors = [(); N].map(|()| graph.array(len, Source::Variable));
         let [scalars, results] = [SCALARS.len(), RESULTS].map(|len| graph.array(len, Source::Variable));
         let routine = Routine { graph, stages: Vec::new(), vectors: vectors.into(), scalars, results };
-        (Self { routine, len, random: Rng::with_seed(len as u64) }, vectors)
+        (Self { routine, roundings: 0.0, len, random: Rng::with_seed(len as u64) }, vectors)
     }
 
     pub fn graph(&mut self) -> &mut Graph {
@@ -76,7 +78,8 @@ impl Case {
         routine.stages.iter().for_each(|stage| run_pointwise(&mut (), &routine.graph, stage, &mut arrays));
         assert_eq!(results[..], arrays[&routine.results], "{} entries in {float}", self.len);
         for (position, (array, vector)) in routine.vectors.iter().zip(vectors).enumerate() {
-            let wrong = contents(backend, vector).iter().zip(&arrays[array]).position(|(a, b)| a != b);
+            let is_near = |a: f64, b: f64| a == b || (a - b).abs() <= self.roundings * float.epsilon();
+            let wrong = contents(backend, vector).iter().zip(&arrays[array]).position(|(&a, &b)| !is_near(a, b));
             assert_eq!(wrong, None, "vector {position} of {} entries in {float}", self.len);
         }
     }

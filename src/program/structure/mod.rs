@@ -27,4 +27,4 @@ pub use pairs::{MIN_PAIRED_EXTENT, Pairs};
 pub use search::{find_products, find_structures};
 pub use sparse::SparseProduct;
 pub use sparse_form::nest_sparse_form;
-pub use step::{Product, Step};
+pub use step::{Product, Step, known_factors};
