@@ -42,11 +42,13 @@ mod derivatives;
 mod error;
 mod files;
 mod gpu;
+mod indices;
 mod linalg;
 mod memory;
 mod method;
 mod model;
 mod options;
+mod pattern;
 mod program;
 mod progress;
 #[cfg(feature = "python")]

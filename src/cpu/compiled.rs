@@ -2,7 +2,7 @@
 
 use pulp::Arch;
 
-use super::products::{ConvolutionKernel, Fused, Pipeline, QuadraticKernel, SparseKernel, fuse};
+use super::products::{ConvolutionKernel, Fused, Pipeline, QuadraticKernel, fuse};
 use super::sweep::Sweep;
 use super::tape::Tape;
 use crate::program::{ArrayId, Graph, Product, Step};
@@ -15,7 +15,6 @@ pub enum CompiledStep {
     Data { sweep: Sweep, reads: Vec<usize>, writes: usize },
     Rows(Box<Pipeline>),
     Quadratic(Box<QuadraticKernel>),
-    Sparse(Box<SparseKernel>),
     Convolution(Box<ConvolutionKernel>),
 }
 
@@ -45,13 +44,12 @@ impl CompiledStep {
             Step::Quadratic(product, outputs) => {
                 Self::Quadratic(Box::new(QuadraticKernel::new(graph, product, *outputs, place)))
             }
-            Step::Product(Product::Sparse(product), output) => {
-                Self::Sparse(Box::new(SparseKernel::new(graph, product, *output, place)))
-            }
             Step::Product(Product::Convolution(convolution), output) => {
                 Self::Convolution(Box::new(ConvolutionKernel::new(convolution, *output, place)))
             }
-            Step::Product(Product::Dense(_), _) | Step::Pairs(_) => unreachable!("these are always in a group"),
+            Step::Product(Product::Dense(_) | Product::Sparse(_), _) | Step::Pairs(_) => {
+                unreachable!("these are always in a group")
+            }
         }
     }
 
@@ -76,7 +74,6 @@ impl CompiledStep {
                 }
                 Self::Rows(pipeline) => pipeline.run(memory, arch, workers),
                 Self::Quadratic(kernel) => kernel.run(memory, changed, arch, workers),
-                Self::Sparse(kernel) => kernel.run(memory, workers),
                 Self::Convolution(kernel) => kernel.run(memory, changed, arch, workers),
             }
         }

@@ -9,10 +9,10 @@ use rustc_hash::FxHashMap;
 
 use super::routine::{Argument, CpuRoutine};
 use crate::error::Result;
+use crate::indices::sort_by_target;
 use crate::linalg::Rows;
 use crate::program::{
     Access, Affine, ArrayId, Fold, Graph, MAX_AXES, Node, Output, Routine, Source, Stage, for_each_point,
-    sort_by_target,
 };
 use crate::values::SharedValues;
 use crate::workers::Workers;

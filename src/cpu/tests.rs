@@ -51,7 +51,7 @@ fn random_load(graph: &mut Graph, random: &mut Rng, array: ArrayId, extents: &[u
             return graph.load(array, at.shifted(random.usize(0..=room.min(3)) as i64 - least));
         }
     }
-    let entries = (0..extents.iter().product()).map(|_| random.u32(0..len as u32)).collect();
+    let entries: Vec<_> = (0..extents.iter().product()).map(|_| random.u32(0..len as u32)).collect();
     graph.load_through(array, entries, Affine::row_major(extents))
 }
 

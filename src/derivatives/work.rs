@@ -98,7 +98,7 @@ pub fn band(len: usize, half_bandwidth: usize) -> f64 {
 /// About the least multiplications that assembling a Hessian takes for the products in the gradient, which is known
 /// long before its pattern is. In `A' D A`, each entry of `A` meets a whole row.
 pub fn assembly(gradient: &Routine) -> f64 {
-    let (graph, steps) = find_structures(&gradient.graph, &gradient.stages);
+    let (_, steps) = find_structures(&gradient.graph, &gradient.stages);
     let mut forms = 0.0;
     let mut products = Vec::new();
     for step in &steps {
@@ -109,7 +109,7 @@ pub fn assembly(gradient: &Routine) -> f64 {
                 products.push(product.multiplications() as f64 * rows.min(inner) as f64);
             }
             Step::Product(Product::Sparse(product), _) => {
-                let longer_side = graph.len(product.vector).max(product.starts.len());
+                let longer_side = product.width.max(product.starts.len());
                 products.push((product.columns.len() as f64).powi(2) / longer_side as f64);
             }
             Step::Product(Product::Convolution(convolution), _) => {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::image::read_image;
-use super::market::parse_market;
+use super::market::read_market;
 use super::npy::NpyFile;
 use super::npz::open_npz;
 use super::source::{extension, file_error, quoted};
@@ -73,7 +73,7 @@ impl Format {
             (Self::Tiff, _) => return Ok(Array::Tiff(Box::new(TiffFile::open(path)?))),
             (Self::Table, Some(name)) => with_text(path, |text| Table::new(path, text).column(name))?.into(),
             (Self::Table, None) => with_text(path, |text| Table::new(path, text).array(workers))?,
-            (Self::Market, _) => with_text(path, |text| parse_market(path, text, workers))?,
+            (Self::Market, _) => read_market(path, workers)?,
             (Self::Png, _) => read_image(path)?.levels,
         };
         Ok(Array::Memory(data))
@@ -107,14 +107,18 @@ impl Array {
         match self {
             Self::Npy(file) => file.read(elements, into)?,
             Self::Tiff(file) => file.read(elements, into)?,
-            Self::Memory(Data { values, positions: None, .. }) => into.extend_from_slice(&values[elements]),
-            Self::Memory(Data { values, positions: Some(positions), shape }) => {
-                let number = |&[row, column]: &[u32; 2]| row as usize * shape[1] + column as usize;
-                let first_from = |element| positions.partition_point(|position| number(position) < element);
+            Self::Memory(Data { values, pattern: None, .. }) => into.extend_from_slice(&values[elements]),
+            Self::Memory(Data { values, pattern: Some(pattern), shape }) => {
                 let start = into.len();
                 into.resize(start + elements.len(), 0.0);
-                for entry in first_from(elements.start)..first_from(elements.end) {
-                    into[start + number(&positions[entry]) - elements.start] = values[entry];
+                let width = shape[1].max(1);
+                for row in elements.start / width..elements.end.div_ceil(width) {
+                    for entry in pattern.rows.positions(row) {
+                        let element = row * width + pattern.columns[entry] as usize;
+                        if elements.contains(&element) {
+                            into[start + element - elements.start] = values[entry];
+                        }
+                    }
                 }
             }
         }

@@ -86,7 +86,7 @@ fn damaged_arrays_and_points_never_panic() {
                 .and_then(|mut rows| rows.read(0..rows.count().min(2), &mut Vec::new()));
             let point = read_point(&file, &Names, &mut [0.0; 5]);
             let arrays = [None, Some("y")].map(|column| read_data(&file, column, Workers::ONE));
-            for data in arrays.iter().flatten().filter(|data| data.positions.is_none()) {
+            for data in arrays.iter().flatten().filter(|data| data.pattern.is_none()) {
                 assert_eq!(data.shape().iter().product::<usize>(), data.values().len());
             }
             rows.is_ok() || point.is_ok() || arrays[1].is_ok()

@@ -2,17 +2,18 @@
 
 use std::path::Path;
 
-use bytemuck::Pod;
-
+use super::cursor::Cursor;
 use super::source::{MAX_VALUES, file_error, line_error, quoted, value_count};
-use super::text::{parse_number, pieces_of};
+use super::text::{for_each_block, pieces_of};
 use crate::data::Data;
 use crate::error::Result;
+use crate::pattern::Triplets;
 use crate::workers::Workers;
 
 const BANNER_WORDS: usize = 5;
 
 /// What the first line declares.
+#[derive(Clone, Copy)]
 struct Banner {
     sparse: bool,
     /// Entries have a position and no value, and count as 1.
@@ -21,93 +22,109 @@ struct Banner {
     mirror: Option<f64>,
 }
 
-/// The lines that follow the sizes.
+/// What the banner and the line of sizes declare.
 #[derive(Clone, Copy)]
-struct Body<'a> {
+struct Header {
+    banner: Banner,
+    shape: [usize; 2],
+    /// The number of lines with an entry.
+    count: usize,
+}
+
+/// Takes a file's text a block of lines at a time.
+struct Reader<'a> {
     path: &'a Path,
-    text: &'a str,
-    start: usize,
     workers: Workers,
+    banner: Option<Banner>,
+    header: Option<Header>,
+    line_count: usize,
+    /// The array form has values alone.
+    entries: Triplets,
+    /// With those that the header did not promise, which are not kept.
+    entry_count: usize,
 }
 
-impl Body<'_> {
-    /// What `parse` makes of each line but the empty ones and the comments, as two columns. Else the first fault.
-    fn parse_lines<T: Pod + Send>(
-        self,
-        parse: impl Fn(&str) -> Result<(T, f64), String> + Sync,
-    ) -> Result<(Vec<T>, Vec<f64>)> {
-        // Each piece fills its own part of the columns, which has room for all its lines.
-        let pieces = pieces_of(self.text, self.start);
-        let rooms = self.workers.map(&pieces, |piece| most_entries(&self.text.as_bytes()[piece.clone()]));
-        let room = rooms.iter().sum();
-        let (mut keys, mut values) = (bytemuck::zeroed_vec::<T>(room), vec![0.0; room]);
-        let mut rest = (&mut keys[..], &mut values[..]);
-        let parts = rooms.iter().filter_map(|&room| rest.0.split_off_mut(..room).zip(rest.1.split_off_mut(..room)));
-        let counts = self.workers.map(pieces.into_iter().zip(parts), |(piece, (keys, values))| {
-            let mut count = 0;
-            for line in self.text[piece].split('\n').map(str::trim) {
-                if !line.is_empty() && !line.starts_with('%') {
-                    (keys[count], values[count]) = parse(line).map_err(|cause| (offset_in(self.text, line), cause))?;
-                    count += 1;
+pub(super) fn read_market(path: &Path, workers: Workers) -> Result<Data> {
+    let entries = Triplets::default();
+    let mut reader = Reader { path, workers, banner: None, header: None, line_count: 0, entries, entry_count: 0 };
+    for_each_block(path, |text| reader.read(text))?;
+    reader.finish()
+}
+
+impl Reader<'_> {
+    fn read(&mut self, mut text: &str) -> Result<()> {
+        while self.header.is_none() && !text.is_empty() {
+            let (line, rest) = text.split_once('\n').unwrap_or((text, ""));
+            text = rest;
+            self.line_count += 1;
+            match (line.trim(), self.banner) {
+                ("", _) => {}
+                (line, None) => {
+                    self.banner =
+                        Some(parse_banner(line).map_err(|cause| line_error(self.path, self.line_count, cause))?)
                 }
+                (line, Some(_)) if line.starts_with('%') => {}
+                (line, Some(banner)) => self.header = Some(self.parse_sizes(banner, line)?),
             }
-            Ok(count)
-        });
-        let (mut first, mut len) = (0, 0);
-        for (count, room) in counts.into_iter().zip(rooms) {
-            let count = count.map_err(|(offset, cause): (usize, String)| {
-                line_error(self.path, self.text[..offset].matches('\n').count() + 1, cause)
-            })?;
-            if first > len {
-                keys.copy_within(first..first + count, len);
-                values.copy_within(first..first + count, len);
+        }
+        let Some(header) = self.header else { return Ok(()) };
+        for piece in self.workers.map(pieces_of(text, 0), |piece| parse_lines(header, &text[piece])) {
+            let (entries, line_count) = piece;
+            self.line_count += line_count;
+            let entries = entries.map_err(|cause| line_error(self.path, self.line_count + 1, cause))?;
+            self.entry_count += entries.values.len();
+            if self.entry_count <= header.count.min(MAX_VALUES) {
+                self.entries.append(&entries);
             }
-            first += room;
-            len += count;
         }
-        keys.truncate(len);
-        values.truncate(len);
-        Ok((keys, values))
+        Ok(())
     }
-}
 
-/// The number of lines that are not empty.
-fn most_entries(bytes: &[u8]) -> usize {
-    let ends = bytes.iter().zip(&bytes[1..]).map(|(&last, &next)| u32::from((last != b'\n') & (next == b'\n')));
-    ends.sum::<u32>() as usize + usize::from(bytes.last() != Some(&b'\n'))
-}
-
-/// Where a part of the text starts.
-fn offset_in(text: &str, part: &str) -> usize {
-    part.as_ptr().addr() - text.as_ptr().addr()
-}
-
-pub(super) fn parse_market(path: &Path, text: &str, workers: Workers) -> Result<Data> {
-    let mut lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty());
-    let (number, first) = lines.next().unwrap_or((1, ""));
-    let banner = parse_banner(first).map_err(|cause| line_error(path, number, cause))?;
-    let mut lines = lines.filter(|(_, line)| !line.starts_with('%'));
-    let (number, line) = lines.next().ok_or_else(|| file_error(path, "the file ends before the size of the matrix"))?;
-    let sizes: Option<Vec<usize>> = line.split_whitespace().map(|word| word.parse().ok()).collect();
-    let (shape, entry_count) = match (sizes.as_deref(), banner.sparse) {
-        (Some(&[rows, columns, entry_count]), true) => ([rows, columns], Some(entry_count)),
-        (Some(&[rows, columns]), false) => ([rows, columns], None),
-        (_, sparse) => {
-            let expected = if sparse { "rows, columns and entries" } else { "rows and columns" };
-            return Err(line_error(path, number, format!("expected the counts of {expected}, found {}", quoted(line))));
+    fn parse_sizes(&self, banner: Banner, line: &str) -> Result<Header> {
+        let fault = |cause| line_error(self.path, self.line_count, cause);
+        let sizes: Option<Vec<usize>> = line.split_whitespace().map(|word| word.parse().ok()).collect();
+        let (shape @ [rows, columns], count) = match (sizes.as_deref(), banner.sparse) {
+            (Some(&[rows, columns, count]), true) => ([rows, columns], Some(count)),
+            (Some(&[rows, columns]), false) => ([rows, columns], None),
+            (_, sparse) => {
+                let expected = if sparse { "rows, columns and entries" } else { "rows and columns" };
+                return Err(fault(format!("expected the counts of {expected}, found {}", quoted(line))));
+            }
+        };
+        if rows.max(columns) > MAX_VALUES {
+            return Err(fault(format!("{rows} x {columns} is over the limit of {MAX_VALUES} a side")));
         }
-    };
-    let [rows, columns] = shape;
-    if rows.max(columns) > MAX_VALUES {
-        return Err(line_error(path, number, format!("{rows} x {columns} is over the limit of {MAX_VALUES} a side")));
+        if banner.mirror.is_some() && rows != columns {
+            return Err(fault(format!("a {rows} x {columns} matrix cannot be symmetric")));
+        }
+        let count = match (count, banner.mirror) {
+            (Some(count), _) => count,
+            (None, None) => value_count(self.path, &shape)?,
+            (None, Some(1.0)) => (value_count(self.path, &shape)? + rows) / 2,
+            (None, Some(_)) => (value_count(self.path, &shape)? - rows) / 2,
+        };
+        Ok(Header { banner, shape, count })
     }
-    if banner.mirror.is_some() && rows != columns {
-        return Err(line_error(path, number, format!("a {rows} x {columns} matrix cannot be symmetric")));
-    }
-    let body = Body { path, text, start: offset_in(text, line) + line.len(), workers };
-    match entry_count {
-        Some(entry_count) => parse_coordinates(body, &banner, shape, entry_count),
-        None => parse_array(body, banner.mirror, shape),
+
+    fn finish(self) -> Result<Data> {
+        let Self { path, banner, header, entries, entry_count, .. } = self;
+        if banner.is_none() {
+            parse_banner("").map_err(|cause| line_error(path, 1, cause))?;
+        }
+        let Header { banner, shape, count } =
+            header.ok_or_else(|| file_error(path, "the file ends before the size of the matrix"))?;
+        if entry_count != count {
+            return Err(file_error(
+                path,
+                format!("the header promises {count} entries, but the file has {entry_count}"),
+            ));
+        }
+        value_count(path, &[count])?;
+        match (banner.sparse, banner.mirror) {
+            (true, None) => Ok(Data::from_triplets(shape, entries)),
+            (true, Some(factor)) => Ok(Data::from_triplets(shape, mirrored(path, entries, factor)?)),
+            (false, mirror) => dense(shape, entries.values, mirror),
+        }
     }
 }
 
@@ -132,78 +149,71 @@ fn parse_banner(line: &str) -> Result<Banner, String> {
     Ok(Banner { sparse, pattern, mirror })
 }
 
-fn parse_coordinates(body: Body, banner: &Banner, shape: [usize; 2], entry_count: usize) -> Result<Data> {
-    let (mut positions, mut values) = body.parse_lines(|line| parse_entry(banner, shape, line))?;
-    check_count(body.path, entry_count, values.len())?;
-    if let Some(factor) = banner.mirror {
-        let mut above: Vec<_> = positions.iter().filter(|[i, j]| i < j).map(|&[i, j]| [j, i]).collect();
-        above.sort_unstable();
-        if let Some([i, j]) = positions.iter().find(|position| above.binary_search(position).is_ok()) {
-            let [i, j] = [i + 1, j + 1];
-            let cause = format!("a symmetric file lists one triangle, but this has both ({j}, {i}) and ({i}, {j})");
-            return Err(file_error(body.path, cause));
-        }
-        for entry in 0..entry_count {
-            let [i, j] = positions[entry];
-            if i != j {
-                positions.push([j, i]);
-                values.push(factor * values[entry]);
-            }
+/// The entries of some lines or the first fault, and the number of lines before the place where it stopped.
+fn parse_lines(header: Header, text: &str) -> (Result<Triplets, String>, usize) {
+    let mut entries = Triplets::default();
+    let mut cursor = Cursor::new(text);
+    while cursor.next_line(b'%') {
+        if let Err(cause) = parse_entry(header, &mut cursor, &mut entries) {
+            return (Err(cause), cursor.line_count());
         }
     }
-    Ok(Data::from_entries(shape, positions, values))
+    (Ok(entries), cursor.line_count())
 }
 
-/// The count that a line opens with, and what follows the blanks after it.
-fn split_index(line: &str) -> Option<(usize, &str)> {
-    let line = line.strip_prefix('+').unwrap_or(line);
-    let mut index = 0_u64;
-    let mut len = 0;
-    while let Some(&digit @ b'0'..=b'9') = line.as_bytes().get(len) {
-        index = index.wrapping_mul(10).wrapping_add(u64::from(digit - b'0'));
-        len += 1;
+#[inline]
+fn parse_entry(
+    Header { banner, shape, .. }: Header,
+    cursor: &mut Cursor,
+    entries: &mut Triplets,
+) -> Result<(), String> {
+    let start = *cursor;
+    let expected = |what: &str| format!("expected {what}, found {}", quoted(start.rest_of_line()));
+    if !banner.sparse {
+        // One number a line: several would suggest rows, while the format lists columns.
+        entries.values.push(cursor.last_number().ok_or_else(|| expected("one number"))?);
+        return Ok(());
     }
-    // So few digits cannot have wrapped around.
-    let index = if len <= u64::MAX.ilog10() as usize { index.try_into().ok()? } else { line[..len].parse().ok()? };
-    let rest = match line.as_bytes()[len..] {
-        [b' ', b'!'..=b'~', ..] => &line[len + 1..],
-        _ => line[len..].trim_start(),
+    let position = cursor.count().zip(cursor.count());
+    let value = if banner.pattern { cursor.is_at_line_end().then_some(1.0) } else { cursor.last_number() };
+    let Some(((row, column), value)) = position.zip(value) else {
+        return Err(expected(if banner.pattern { "a row and a column" } else { "a row, a column and a number" }));
     };
-    (len > 0 && (rest.is_empty() || len + rest.len() < line.len())).then_some((index, rest))
-}
-
-fn parse_entry(banner: &Banner, [rows, columns]: [usize; 2], line: &str) -> Result<([u32; 2], f64), String> {
-    let entry = split_index(line).and_then(|(row, rest)| {
-        let (column, rest) = split_index(rest)?;
-        Some((row, column, if banner.pattern { rest.is_empty().then_some(1.0) } else { parse_number(rest) }?))
-    });
-    let Some((row, column, value)) = entry else {
-        let expected = if banner.pattern { "a row and a column" } else { "a row, a column and a number" };
-        return Err(format!("expected {expected}, found {}", quoted(line)));
-    };
+    let [rows, columns] = shape;
     if !(1..=rows).contains(&row) || !(1..=columns).contains(&column) {
         return Err(format!("entry ({row}, {column}) is outside the {rows} x {columns} matrix, which counts from 1"));
     }
     if banner.mirror == Some(-1.0) && row == column && value != 0.0 {
         return Err(format!("a skew-symmetric matrix cannot have {value} on its diagonal"));
     }
-    Ok(([row as u32 - 1, column as u32 - 1], value))
+    entries.push([row as u32 - 1, column as u32 - 1], value);
+    Ok(())
 }
 
-fn parse_array(body: Body, mirror: Option<f64>, shape: [usize; 2]) -> Result<Data> {
-    let [rows, columns] = shape;
-    let count = value_count(body.path, &shape)?;
-    // One number a line: several would suggest rows, while the format lists columns.
-    let number = |line: &str| parse_number(line).ok_or_else(|| format!("expected one number, found {}", quoted(line)));
-    let (_, stored) = body.parse_lines(|line| Ok(((), number(line)?)))?;
-    let (stored_count, below_diagonal) = match mirror {
-        None => (count, None),
-        Some(1.0) => ((count + rows) / 2, Some(0)),
-        Some(_) => ((count - rows) / 2, Some(1)),
-    };
-    check_count(body.path, stored_count, stored.len())?;
-    let positions = (0..columns).flat_map(|j| (below_diagonal.map_or(0, |gap| j + gap)..rows).map(move |i| (i, j)));
-    let mut values = vec![0.0; count];
+/// The entries of one triangle, and those of the other, which are `factor` times them.
+fn mirrored(path: &Path, mut entries: Triplets, factor: f64) -> Result<Triplets> {
+    let positions = || entries.rows.iter().zip(&entries.columns).map(|(&i, &j)| [i, j]);
+    let mut above: Vec<_> = positions().filter(|[i, j]| i < j).map(|[i, j]| [j, i]).collect();
+    above.sort_unstable();
+    if let Some([i, j]) = positions().find(|position| above.binary_search(position).is_ok()) {
+        let [i, j] = [i + 1, j + 1];
+        let cause = format!("a symmetric file lists one triangle, but this has both ({j}, {i}) and ({i}, {j})");
+        return Err(file_error(path, cause));
+    }
+    for entry in 0..entries.values.len() {
+        let [i, j] = [entries.rows[entry], entries.columns[entry]];
+        if i != j {
+            entries.push([j, i], factor * entries.values[entry]);
+        }
+    }
+    Ok(entries)
+}
+
+/// The array whose columns are `stored`, or their parts on and below the diagonal.
+fn dense(shape @ [rows, columns]: [usize; 2], stored: Vec<f64>, mirror: Option<f64>) -> Result<Data> {
+    let first_row = |j: usize| mirror.map_or(0, |factor| j + usize::from(factor != 1.0));
+    let positions = (0..columns).flat_map(|j| (first_row(j)..rows).map(move |i| (i, j)));
+    let mut values = vec![0.0; rows * columns];
     for (value, (i, j)) in stored.into_iter().zip(positions) {
         values[i * columns + j] = value;
         if let Some(factor) = mirror {
@@ -214,21 +224,33 @@ fn parse_array(body: Body, mirror: Option<f64>, shape: [usize; 2]) -> Result<Dat
     Data::dense(if columns == 1 { &shape[..1] } else { &shape }, values)
 }
 
-fn check_count(path: &Path, promised: usize, present: usize) -> Result<()> {
-    if promised == present {
-        return Ok(());
-    }
-    Err(file_error(path, format!("the header promises {promised} entries, but the file has {present}")))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::files::testing::assert_refused;
-    use crate::files::text::PIECE_BYTES;
+    use crate::files::testing::{Sample, assert_refused, gzip};
+    use crate::files::text::BLOCK_BYTES;
 
     fn parse(text: &str) -> Result<Data> {
-        parse_market(Path::new("a.mtx"), &format!("%%MatrixMarket matrix {text}"), Workers::new(Some(2)))
+        read(format!("%%MatrixMarket matrix {text}"))
+    }
+
+    fn read(bytes: impl AsRef<[u8]>) -> Result<Data> {
+        read_market(&Sample::new("a.mtx", bytes), Workers::new(Some(2)))
+    }
+
+    #[test]
+    fn every_encoding_and_line_end_gives_the_same_matrix() {
+        let text = "%%MatrixMarket matrix coordinate real general\n% größe\n2 2 2\n2 1 \u{2212}3\n1\u{a0}2 1.5 \n";
+        for bytes in [
+            text.into(),
+            format!("\u{feff}{text}").into_bytes(),
+            text.replace('\n', "\r").into_bytes(),
+            text.replace(|c: char| !c.is_ascii(), " ").replace("  3", " -3").replace('\n', "\r\n").into_bytes(),
+            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            gzip(text.as_bytes()),
+        ] {
+            assert_eq!(read(&bytes).unwrap(), Data::sparse(2, 2, [(1, 0, -3.0), (0, 1, 1.5)]).unwrap(), "{bytes:?}");
+        }
     }
 
     #[test]
@@ -256,22 +278,16 @@ mod tests {
     }
 
     #[test]
-    fn a_long_file_is_read_in_pieces_in_any_order() {
-        let count = PIECE_BYTES / 4;
+    fn a_long_file_is_read_in_blocks_in_any_order() {
+        let count = BLOCK_BYTES as usize / 12;
         let mut entries: Vec<_> = (0..count).map(|at| (at % 997, at / 997, at as f64 / 8.0)).collect();
         let body: String = entries.iter().map(|(i, j, x)| format!("{} {} {x}\n", i + 1, j + 1)).collect();
         let read = |last: &str| parse(&format!("coordinate real general\n997 999 {}\n{body}{last}", count + 1));
         let data = read("% the first again\n +1\t1  2D0 ").unwrap();
         entries[0].2 += 2.0;
         entries.sort_by_key(|&(i, j, _)| (i, j));
-        assert!(
-            data.positions
-                .unwrap()
-                .iter()
-                .zip(data.values.iter())
-                .map(|(&[i, j], &x)| (i as usize, j as usize, x))
-                .eq(entries)
-        );
+        let pattern = data.pattern.unwrap();
+        assert!(pattern.positions().zip(data.values.iter()).map(|([i, j], &x)| (i, j, x)).eq(entries));
         assert_refused(read("1 1000 1"), &format!("a.mtx:{}: entry (1, 1000) is outside", count + 3));
     }
 

@@ -5,6 +5,7 @@
 
 mod arrays;
 mod atomic;
+mod cursor;
 mod element;
 mod image;
 mod instances;

@@ -93,7 +93,7 @@ impl NpyFile {
     pub(super) fn into_data(self) -> Result<Data> {
         let count = value_count(&self.path, &self.shape)?;
         if let Some(values) = self.mapped().filter(|values| values.len() == count) {
-            return Ok(Data { shape: self.shape, values, positions: None });
+            return Ok(Data { shape: self.shape, values, pattern: None });
         }
         let mut values = Vec::new();
         self.read(0..count, &mut values)?;

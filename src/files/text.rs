@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use flate2::bufread::MultiGzDecoder;
 
 use super::source::{file_error, map, open, unreadable};
@@ -15,6 +15,8 @@ const MAX_TEXT_BYTES: u64 = 1 << 30;
 
 /// Threads parse a text in pieces of about this size.
 pub(super) const PIECE_BYTES: usize = 1 << 19;
+/// A file is read so many bytes at a time, which have a piece for each of many threads and stay in the last cache.
+pub(super) const BLOCK_BYTES: u64 = 1 << 23;
 /// A scan takes so many bytes at a time with no branch, which lets it run in vector lanes.
 const SCAN_BLOCK: usize = 4096;
 
@@ -27,7 +29,10 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
 
 /// Reads a file of at most 1 GiB, gzipped or not.
 pub(crate) fn read_unpacked(path: &Path) -> Result<Vec<u8>> {
-    let bytes = read_bytes(path)?;
+    unpacked(path, read_bytes(path)?)
+}
+
+fn unpacked(path: &Path, bytes: Vec<u8>) -> Result<Vec<u8>> {
     if bytes.starts_with(GZIP_MAGIC) { decompress(path, &bytes, MAX_TEXT_BYTES) } else { Ok(bytes) }
 }
 
@@ -42,7 +47,6 @@ pub(crate) fn decode_text(path: &Path, bytes: Vec<u8>) -> Result<String> {
 
 /// Lends `parse` what [`read_text`] gives. A large file that needs no decoding is not copied.
 pub(super) fn with_text<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
-    let is_plain = |byte: u8| (b' '..=b'~').contains(&byte) | (byte == b'\n') | (byte == b'\t');
     let is_plain_block = |block: &[u8]| block.iter().fold(true, |all, &byte| all & is_plain(byte));
     // Opening a pipe twice would lose its contents.
     let is_within_limit = path.metadata().is_ok_and(|file| file.is_file() && file.len() <= MAX_TEXT_BYTES);
@@ -52,6 +56,43 @@ pub(super) fn with_text<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -
         Some(bytes) => parse(unsafe { str::from_utf8_unchecked(&bytes) }),
         None => parse(&read_text(path)?),
     }
+}
+
+fn is_plain(byte: u8) -> bool {
+    (b' '..=b'~').contains(&byte) | (byte == b'\n') | (byte == b'\t')
+}
+
+/// Lends `parse` what [`read_text`] gives, in blocks of whole lines, which may end in `\r\n` too. Only a file in gzip
+/// or UTF-16 is held whole, so any other may have any length.
+pub(super) fn for_each_block(path: &Path, mut parse: impl FnMut(&str) -> Result<()>) -> Result<()> {
+    let mut file = open(path)?.0;
+    let mut fill = |bytes: &mut Vec<u8>, count: u64| {
+        let count = file.by_ref().take(count).read_to_end(bytes).map_err(|error| unreadable(path, &error))?;
+        if bytes.len() as u64 > MAX_TEXT_BYTES { Err(too_long(path)) } else { Ok(count) }
+    };
+    let mut bytes = Vec::new();
+    let mut count = fill(&mut bytes, BLOCK_BYTES)?;
+    if bytes.starts_with(GZIP_MAGIC) || encoding_of(&bytes).is_some_and(|(encoding, _)| encoding != UTF_8) {
+        fill(&mut bytes, MAX_TEXT_BYTES)?;
+        return parse(&decode_text(path, unpacked(path, bytes)?)?);
+    }
+    while !bytes.is_empty() {
+        let read = bytes.len() - count;
+        let last_line_end = bytes[read..].iter().rposition(|&byte| byte == b'\n');
+        let end = if count == 0 { read } else { last_line_end.map_or(0, |at| read + at + 1) };
+        let block = &bytes[..end];
+        let pairs = block.iter().zip(&block[end.min(1)..]);
+        let is_text = |(&byte, &next): (&u8, &u8)| is_plain(byte) | ((byte == b'\r') & (next == b'\n'));
+        if pairs.fold(block.last().is_none_or(|&last| is_plain(last)), |all, pair| all & is_text(pair)) {
+            // SAFETY: every byte is ASCII.
+            parse(unsafe { str::from_utf8_unchecked(block) })?;
+        } else {
+            parse(&decode_text(path, block.to_vec())?)?;
+        }
+        bytes.drain(..end);
+        count = fill(&mut bytes, BLOCK_BYTES)?;
+    }
+    Ok(())
 }
 
 /// Cuts the text from `start` on into pieces of whole lines.
@@ -94,15 +135,19 @@ fn too_long(path: &Path) -> Error {
     file_error(path, format!("the text is over the limit of {} GiB", MAX_TEXT_BYTES >> 30))
 }
 
-/// The text, or else the encoding that the file claims and breaks.
-fn decode(bytes: Vec<u8>) -> Result<String, &'static Encoding> {
+/// The encoding that the first bytes show, and the length of its mark.
+fn encoding_of(bytes: &[u8]) -> Option<(&'static Encoding, usize)> {
     // Every format here starts with an ASCII character, whose zero byte shows UTF-16 that has no byte order mark.
-    let marked = Encoding::for_bom(&bytes).or(match bytes[..] {
+    Encoding::for_bom(bytes).or(match bytes {
         [1..=127, 0, ..] => Some((UTF_16LE, 0)),
         [0, 1..=127, ..] => Some((UTF_16BE, 0)),
         _ => None,
-    });
-    match marked {
+    })
+}
+
+/// The text, or else the encoding that the file claims and breaks.
+fn decode(bytes: Vec<u8>) -> Result<String, &'static Encoding> {
+    match encoding_of(&bytes) {
         Some((encoding, mark_len)) => {
             let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_len..]);
             text.map(|text| text.trim_start_matches('\u{feff}').to_owned()).ok_or(encoding)

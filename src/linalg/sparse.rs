@@ -1,6 +1,6 @@
 //! Sparse matrices, compressed by rows.
 
-use crate::program::sort_by_target;
+use crate::indices::sort_by_target;
 use crate::workers::Workers;
 
 /// The rows that repay a thread, and the most chunks of them. Each chunk has an array as long as a row.

@@ -6,31 +6,6 @@ use super::set::{Set, SetFactor};
 use crate::data::Data;
 use crate::values::SharedValues;
 
-/// [`Data`] whose values can be shared with a program.
-#[derive(Clone, Debug)]
-pub struct Binding {
-    pub shape: Vec<usize>,
-    pub values: SharedValues,
-    pub positions: Option<Arc<Vec<[u32; 2]>>>,
-}
-
-impl From<Data> for Binding {
-    fn from(data: Data) -> Self {
-        Self { shape: data.shape, values: data.values, positions: data.positions.map(Arc::new) }
-    }
-}
-
-impl Binding {
-    /// Takes the values of the entries of a parameter of some `shape`. A sparse matrix keeps the set that it implies.
-    pub fn replace_values(&mut self, shape: &[usize], values: SharedValues) {
-        if self.values.len() != values.len() {
-            self.shape = shape.to_vec();
-            self.positions = None;
-        }
-        self.values = values;
-    }
-}
-
 /// The entries of a parameter, as the target of an array.
 #[derive(Clone, Debug)]
 pub struct ParameterLayout {
@@ -59,42 +34,39 @@ pub fn counted_from_one(shape: &[usize]) -> Set {
 
 impl ParameterLayout {
     /// The values of the entries in order, or why the array does not fit.
-    pub fn fit(&self, name: &str, data: &Binding) -> Result<SharedValues, String> {
+    pub fn fit(&self, name: &str, data: &Data) -> Result<SharedValues, String> {
         let long_axes = |shape: &[usize]| shape.iter().copied().filter(|&len| len != 1).collect::<Vec<_>>();
         let is_same = long_axes(&data.shape) == long_axes(&self.domain.shape());
         let is_pairs = matches!(&self.domain.factors[..], [factor] if factor.width() == 2);
-        match (&data.positions, &data.shape[..]) {
+        match (&data.pattern, &data.shape[..]) {
             (None, _) if is_same => Ok(data.values.clone()),
             (_, &[_, columns]) if is_pairs => self.fit_pairs(name, data, columns),
-            (Some(positions), &[_, columns]) if is_same => {
+            (Some(pattern), &[_, columns]) if is_same => {
                 let mut values = vec![0.0; self.domain.len()];
-                positions
-                    .iter()
-                    .zip(&*data.values)
-                    .for_each(|([row, column], &value)| values[*row as usize * columns + *column as usize] = value);
+                let entries = pattern.positions().zip(&*data.values);
+                entries.for_each(|([row, column], &value)| values[row * columns + column] = value);
                 Ok(values.into())
             }
             _ => Err(mismatch(name, &describe(&self.domain.shape()), &data.shape)),
         }
     }
 
-    fn fit_pairs(&self, name: &str, data: &Binding, columns: usize) -> Result<SharedValues, String> {
+    fn fit_pairs(&self, name: &str, data: &Data, columns: usize) -> Result<SharedValues, String> {
         let matrix = self.matrix.clone().unwrap_or_else(|| Arc::new(counted_from_one(&data.shape)));
         if matrix.shape() != data.shape {
             return Err(mismatch(name, &describe(&matrix.shape()), &data.shape));
         }
-        if let (Some(positions), SetFactor::Listed(list)) = (&data.positions, &self.domain.factors[0])
-            && list.is_pattern(positions)
+        if let (Some(pattern), SetFactor::Listed(list)) = (&data.pattern, &self.domain.factors[0])
+            && list.is_pattern(pattern)
         {
             return Ok(data.values.clone());
         }
         let mut values = vec![0.0; self.domain.len()];
         let mut guess = 0;
+        let mut listed = data.pattern.as_ref().map(|pattern| pattern.positions());
         for (number, &value) in data.values.iter().enumerate() {
-            let [row, column] = data
-                .positions
-                .as_ref()
-                .map_or([number / columns, number % columns], |list| list[number].map(|index| index as usize));
+            let [row, column] =
+                listed.as_mut().and_then(Iterator::next).unwrap_or([number / columns, number % columns]);
             match self.domain.factors[0].position(&matrix.pair([row, column]), guess) {
                 Some(position) => {
                     values[position] = value;

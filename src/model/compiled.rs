@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::binding::{Binding, ParameterLayout};
+use super::binding::ParameterLayout;
 use super::form::Form;
 use super::lower::{self, Quantity};
 use super::names::Names;
@@ -40,11 +40,11 @@ pub(crate) struct Compiled {
     pub unstarted: Arc<[Range<usize>]>,
     /// The model, which is lowered again to explain a value that is not finite.
     form: Form,
-    bindings: BTreeMap<usize, Binding>,
+    bindings: BTreeMap<usize, Data>,
 }
 
 impl Compiled {
-    pub(super) fn new(form: &Form, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Result<Self> {
+    pub(super) fn new(form: &Form, bindings: &BTreeMap<usize, Data>, inputs: &[usize]) -> Result<Self> {
         let lowered = form.lower(bindings, inputs)?;
         let input = |(&entity, (array, layout)): (&usize, (ArrayId, ParameterLayout))| Input {
             name: form.name(entity).to_owned(),
@@ -94,7 +94,7 @@ impl Compiled {
                 let near = suggestion(name, self.inputs.iter().map(|input| &input.name));
                 return Err(Error::data(format!("{} is not one of the problem's inputs{near}", quoted(name))));
             };
-            Ok((input.array, input.layout.fit(name, &data.clone().into()).map_err(Error::data)?))
+            Ok((input.array, input.layout.fit(name, data).map_err(Error::data)?))
         };
         let fitted = inputs.iter().map(fitted).collect::<Result<Vec<_>>>()?;
         let graph = &mut self.program.graph;

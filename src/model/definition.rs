@@ -5,7 +5,6 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::binding::Binding;
 use super::compiled::Compiled;
 use super::form::Form;
 use super::matrix;
@@ -30,7 +29,7 @@ use crate::files::{extension, read_mps, read_text};
 pub struct Model {
     pub(super) form: Form,
     /// By the number of the parameter.
-    pub(super) bindings: BTreeMap<usize, Binding>,
+    pub(super) bindings: BTreeMap<usize, Data>,
 }
 
 impl Model {
@@ -79,7 +78,7 @@ impl Model {
     /// # Errors
     /// If the model has no parameter of that name.
     pub fn set(&mut self, name: &str, value: impl Into<Data>) -> Result<()> {
-        self.bindings.insert(self.form.parameter(name)?, value.into().into());
+        self.bindings.insert(self.form.parameter(name)?, value.into());
         Ok(())
     }
 

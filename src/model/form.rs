@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::arrays::{self, ArrayModel};
-use super::binding::Binding;
 use super::fault::Fault;
 use super::lower::{self, Lowered, Quantity};
 use super::nl::{self, Nl};
 use super::syntax::{Kind, Syntax};
+use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::files::{quoted, suggestion};
 
@@ -23,7 +23,7 @@ pub enum Form {
 }
 
 impl Form {
-    pub fn lower(&self, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Result<Lowered> {
+    pub fn lower(&self, bindings: &BTreeMap<usize, Data>, inputs: &[usize]) -> Result<Lowered> {
         let lowered = match self {
             Self::Syntax(syntax) => lower::lower(syntax, bindings, inputs),
             Self::Arrays(model) => arrays::lower(model, bindings, inputs),
@@ -33,7 +33,7 @@ impl Form {
     }
 
     /// What is not finite at `x`, if anything is.
-    pub fn explain(&self, bindings: &BTreeMap<usize, Binding>, x: &[f64], quantity: Quantity) -> Option<String> {
+    pub fn explain(&self, bindings: &BTreeMap<usize, Data>, x: &[f64], quantity: Quantity) -> Option<String> {
         match self {
             Self::Syntax(syntax) => {
                 let fault = lower::explain(syntax, bindings, x, quantity).unwrap_or_else(Some)?;

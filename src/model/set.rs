@@ -2,7 +2,11 @@
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use crate::indices::Indices;
+use crate::pattern::Pattern;
 
 /// Up to this size, which is well below 2^53, whole numbers and their sums are exact in f64.
 pub const MAX_WHOLE: f64 = 1e15;
@@ -30,8 +34,12 @@ pub struct TupleList {
 enum Components {
     Listed(Vec<f64>),
     /// The members of a product of two factors where a sparse matrix has entries, row by row. The matrix's own
-    /// positions stand for them.
-    Pattern(Arc<Vec<[u32; 2]>>, Arc<Set>),
+    /// positions along each factor stand for them.
+    Pattern {
+        pattern: Arc<Pattern>,
+        matrix: Arc<Set>,
+        positions: [Indices; 2],
+    },
 }
 
 fn compare(a: impl IntoIterator<Item = f64>, b: impl IntoIterator<Item = f64>) -> Ordering {
@@ -48,7 +56,7 @@ impl TupleList {
     fn len(&self) -> usize {
         match &self.components {
             Components::Listed(components) => components.len() / self.width,
-            Components::Pattern(positions, _) => positions.len(),
+            Components::Pattern { pattern, .. } => pattern.len(),
         }
     }
 
@@ -56,10 +64,13 @@ impl TupleList {
     pub fn component(&self, row: usize, column: usize) -> f64 {
         match &self.components {
             Components::Listed(components) => components[row * self.width + column],
-            Components::Pattern(positions, matrix) => match &matrix.factors[column] {
-                SetFactor::Range { first, step, .. } => first + step * f64::from(positions[row][column]),
-                listed => listed.component(positions[row][column] as usize, 0),
-            },
+            Components::Pattern { matrix, positions, .. } => {
+                let position = positions[column].entries()[row];
+                match &matrix.factors[column] {
+                    SetFactor::Range { first, step, .. } => first + step * f64::from(position),
+                    listed => listed.component(position as usize, 0),
+                }
+            }
         }
     }
 
@@ -68,9 +79,15 @@ impl TupleList {
         (0..self.width).map(move |column| self.component(row, column))
     }
 
-    /// Whether it was made from these very positions.
-    pub fn is_pattern(&self, positions: &Arc<Vec<[u32; 2]>>) -> bool {
-        matches!(&self.components, Components::Pattern(own, _) if Arc::ptr_eq(own, positions))
+    /// Whether it was made from this very pattern.
+    pub fn is_pattern(&self, pattern: &Arc<Pattern>) -> bool {
+        matches!(&self.components, Components::Pattern { pattern: own, .. } if Arc::ptr_eq(own, pattern))
+    }
+
+    /// The factor that a column's components come from, and the position of each in it, if it is a sparse matrix's.
+    pub fn positions(&self, column: usize) -> Option<(&SetFactor, &Indices)> {
+        let Components::Pattern { matrix, positions, .. } = &self.components else { return None };
+        Some((&matrix.factors[column], &positions[column]))
     }
 
     fn sorted(&self) -> &[u32] {
@@ -85,8 +102,16 @@ impl TupleList {
         columns.iter().map(move |&column| self.component(row as usize, column))
     }
 
-    /// The rows in the order of some columns, for [`Self::slice`]. Rows that tie keep their order.
-    pub fn sorted_by(&self, columns: &[usize]) -> Arc<Vec<u32>> {
+    /// For finding the rows that have given components in some columns.
+    pub fn slices<'a>(&'a self, columns: &'a [usize]) -> Slices<'a> {
+        match &self.components {
+            Components::Pattern { pattern, matrix, .. } if columns == [0] => Slices::Rows(pattern, &matrix.factors[0]),
+            _ => Slices::Sorted { list: self, columns, sorted: self.sorted_by(columns) },
+        }
+    }
+
+    /// The rows in the order of some columns. Rows that tie keep their order.
+    fn sorted_by(&self, columns: &[usize]) -> Arc<Vec<u32>> {
         let mut known = self.sorted_by.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(rows) = known.get(columns) {
             return rows.clone();
@@ -105,17 +130,40 @@ impl TupleList {
         known.insert(columns.to_vec(), rows.clone());
         rows
     }
+}
 
-    /// The rows that have `key` in `columns`.
-    pub fn slice<'a>(&self, sorted: &'a [u32], columns: &[usize], key: &[f64]) -> &'a [u32] {
-        let order = |row: &u32| compare(self.key(*row, columns), key.iter().copied());
-        let rest = &sorted[sorted.partition_point(|row| order(row).is_lt())..];
-        // The end is near, so doubling finds it sooner than halving all the rest.
-        let mut beyond = 1;
-        while rest.get(beyond).is_some_and(|row| order(row).is_eq()) {
-            beyond *= 2;
+/// The rows of a list, ranked so that those of one key are consecutive.
+pub enum Slices<'a> {
+    /// A sparse matrix's entries are by rows already.
+    Rows(&'a Pattern, &'a SetFactor),
+    Sorted {
+        list: &'a TupleList,
+        columns: &'a [usize],
+        sorted: Arc<Vec<u32>>,
+    },
+}
+
+impl Slices<'_> {
+    pub fn ranks(&self, key: &[f64]) -> Range<usize> {
+        match self {
+            Self::Rows(pattern, rows) => rows.position(key, 0).map_or(0..0, |row| pattern.rows.positions(row)),
+            Self::Sorted { list, columns, sorted } => {
+                let order = |row: &u32| compare(list.key(*row, columns), key.iter().copied());
+                let first = sorted.partition_point(|row| order(row).is_lt());
+                let rest = &sorted[first..];
+                // The end is near, so doubling finds it sooner than halving all the rest.
+                let mut beyond = 1;
+                while rest.get(beyond).is_some_and(|row| order(row).is_eq()) {
+                    beyond *= 2;
+                }
+                first..first + rest[..beyond.min(rest.len())].partition_point(|row| order(row).is_eq())
+            }
         }
-        &rest[..rest[..beyond.min(rest.len())].partition_point(|row| order(row).is_eq())]
+    }
+
+    /// The row of each rank, unless the two are the same.
+    pub fn rows(&self) -> Option<&[u32]> {
+        if let Self::Sorted { sorted, .. } = self { Some(sorted) } else { None }
     }
 }
 
@@ -206,8 +254,8 @@ impl Set {
     }
 
     /// The members of a product of two factors of width 1 where a sparse matrix of that shape has entries.
-    pub fn of_pattern(positions: Arc<Vec<[u32; 2]>>, matrix: Arc<Self>) -> Self {
-        Self::listed(2, Components::Pattern(positions, matrix))
+    pub fn of_pattern(pattern: Arc<Pattern>, matrix: Arc<Self>) -> Self {
+        Self::listed(2, Components::Pattern { positions: [0, 1].map(|axis| pattern.along(axis)), pattern, matrix })
     }
 
     fn listed(width: usize, components: Components) -> Self {
@@ -285,7 +333,7 @@ impl Set {
             && other.factors.len() == list.width
             && other.width() == list.width
         {
-            if let Components::Pattern(_, matrix) = &list.components
+            if let Components::Pattern { matrix, .. } = &list.components
                 && matrix.factors.iter().zip(&other.factors).all(|(own, other)| own.lies_within(other))
             {
                 return None;

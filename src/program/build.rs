@@ -3,6 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::{Access, Affine, ArrayId, Binary, Graph, Node, NodeId, Source, Unary};
+use crate::indices::Indices;
 
 /// Repeated squaring multiplies the rounding error by the exponent, so greater powers are left to `pow`.
 const MAX_EXPANDED_POWER: u32 = 32;
@@ -22,7 +23,7 @@ impl Graph {
     }
 
     /// `array[entries[at]]`.
-    pub fn load_through(&mut self, array: ArrayId, entries: Vec<u32>, at: Affine) -> NodeId {
+    pub fn load_through(&mut self, array: ArrayId, entries: impl Into<Indices>, at: Affine) -> NodeId {
         let table = Some(self.table(entries));
         self.build(Node::Load(Access { array, table, at }))
     }

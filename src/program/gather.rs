@@ -9,9 +9,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{
-    Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Unary, for_each_point,
-};
+use super::{Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Unary};
+use crate::indices::{Order, sort_by_target};
 
 /// How many of the latest groups a contribution may join. Looking at all would take quadratic time.
 const GROUPS_SEARCHED: usize = 32;
@@ -260,7 +259,7 @@ impl<'a> Gatherer<'a> {
                     stored,
                     Affine::row_major(&extents).shifted(targets.len() as i64),
                 ));
-                targets.extend_from_slice(&entries_read(self.graph, *access, &extents));
+                targets.extend_from_slice(self.graph.entries_read(*access, &extents).entries());
             }
             self.sum_terms(&mut stage, contributions.iter().filter_map(|contribution| contribution.term).collect());
             self.stages.push(stage);
@@ -268,10 +267,10 @@ impl<'a> Gatherer<'a> {
         let len = self.graph.len(self.adjoint);
         let (starts, order) = sort_by_target(&targets, len);
         let value = self.graph.load_through(stored, order, Affine::axis(0));
-        self.sum_segments(starts, value);
+        self.sum_segments(starts.into(), value);
     }
 
-    fn sum_segments(&mut self, starts: Vec<u32>, value: NodeId) {
+    fn sum_segments(&mut self, starts: Arc<Vec<u32>>, value: NodeId) {
         let output = Output { value, array: self.adjoint, at: Affine::axis(0), add: self.adds(starts.len() - 1) };
         self.stages.push(self.graph.segmented_stage(starts, output));
     }
@@ -288,22 +287,13 @@ impl<'a> Gatherer<'a> {
     /// Evaluates the partials in the order of their targets, from reordered copies of the constants. Nothing is stored,
     /// and the one scattered read is of a short vector.
     fn gather_transposed(&mut self, Contribution { extents, access, partial, term }: &Contribution) {
-        let (starts, order) = sort_by_target(&entries_read(self.graph, *access, extents), self.graph.len(self.adjoint));
-        let value = self.graph.rewrite(&[*partial], |graph, _, node| {
-            let Node::Load(load) = node else { return graph.build(node) };
-            let is_in_order = load.table.is_none() && load.at == Affine::row_major(extents);
-            let entries = (!is_in_order).then(|| entries_read(graph, load, extents));
-            let entries = order.iter().map(|&point| entries.as_ref().map_or(point, |entries| entries[point as usize]));
-            match graph.values(load.array).filter(|_| graph.array_source(load.array) == Source::Constant) {
-                Some(values) => {
-                    let values: Vec<_> = entries.map(|entry| values[entry as usize]).collect();
-                    let reordered = graph.known_array(values, Source::Constant);
-                    graph.load(reordered, Affine::axis(0))
-                }
-                None => graph.load_through(load.array, entries.collect(), Affine::axis(0)),
-            }
+        let targets = self.graph.entries_read(*access, extents).entries().clone();
+        let order = Arc::new(Order::new(targets, self.graph.len(self.adjoint)));
+        let value = self.graph.rewrite(&[*partial], |graph, _, node| match node {
+            Node::Load(load) => graph.reordered_load(load, extents, &order),
+            _ => graph.build(node),
         });
-        self.sum_segments(starts, value[0]);
+        self.sum_segments(order.starts.clone(), value[0]);
         if let Some(term) = *term {
             let mut stage = Stage::over(extents);
             self.sum_terms(&mut stage, vec![term]);
@@ -325,23 +315,6 @@ pub fn is_product_of_arrays(graph: &Graph, extents: &[usize], value: NodeId) -> 
     };
     let array_count = graph.loads(&[value]).filter(|load| load.at.axes() != 0).count();
     graph.tape(&[value]).into_iter().all(is_factor) && array_count == 2
-}
-
-/// The entry that an access reads at each point of a domain.
-fn entries_read(graph: &Graph, access: Access, extents: &[usize]) -> Arc<Vec<u32>> {
-    let table = access.table.map(|table| graph.entries(table));
-    if let Some(table) = table
-        && access.at == Affine::row_major(extents)
-        && table.len() == extents.iter().product::<usize>()
-    {
-        return table.clone();
-    }
-    let mut entries = Vec::with_capacity(extents.iter().product());
-    for_each_point(extents, |point| {
-        let position = access.at.at(point) as usize;
-        entries.push(table.map_or(position as u32, |table| table[position]));
-    });
-    Arc::new(entries)
 }
 
 /// The grid that an affine contribution writes, the axes solved for, and those summed over.
@@ -388,22 +361,4 @@ fn by_domain(contributions: Vec<Contribution>) -> BTreeMap<Vec<usize>, Vec<Contr
         domains.entry(contribution.extents.clone()).or_default().push(contribution);
     }
     domains
-}
-
-/// A counting sort: `order[starts[t]..starts[t + 1]]` are the positions of `targets` that hold `t`, in order.
-pub fn sort_by_target(targets: &[u32], len: usize) -> (Vec<u32>, Vec<u32>) {
-    let mut starts = vec![0_u32; len + 1];
-    for &target in targets {
-        starts[target as usize + 1] += 1;
-    }
-    for target in 0..len {
-        starts[target + 1] += starts[target];
-    }
-    let mut next = starts.clone();
-    let mut order = vec![0; targets.len()];
-    for (&target, position) in targets.iter().zip(0..) {
-        order[next[target as usize] as usize] = position;
-        next[target as usize] += 1;
-    }
-    (starts, order)
 }

@@ -1,11 +1,12 @@
 //! Expressions, stored once each, with the arrays and tables that they read.
 
 use std::hash::{Hash, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Access, Affine, ArrayId, Fold, Node, NodeId, Output, Source, Stage, TableId};
+use crate::indices::Indices;
 use crate::values::SharedValues;
 
 /// Whole numbers below this are exact in an f64, with room for a few sums of them.
@@ -23,6 +24,15 @@ struct Array {
     len: usize,
     source: Source,
     values: Option<SharedValues>,
+    gathered: Option<Arc<Gathered>>,
+}
+
+/// Some entries of a constant, which are copied only if they are asked for.
+#[derive(Debug)]
+struct Gathered {
+    source: ArrayId,
+    entries: Indices,
+    values: OnceLock<SharedValues>,
 }
 
 /// Cloning shares the contents of arrays and tables.
@@ -31,7 +41,7 @@ pub struct Graph {
     entries: Vec<Entry>,
     ids: FxHashMap<Node, NodeId>,
     arrays: Vec<Array>,
-    tables: Vec<Option<Arc<Vec<u32>>>>,
+    tables: Vec<Option<Indices>>,
     /// The stages that fill input and variable arrays. Every write of an array comes before every read of it.
     pub stages: Vec<Stage>,
 }
@@ -40,7 +50,7 @@ pub struct Graph {
 impl Graph {
     /// An array with no values yet: stages fill it, or it is an argument of a routine.
     pub fn array(&mut self, len: usize, source: Source) -> ArrayId {
-        self.arrays.push(Array { len, source, values: None });
+        self.arrays.push(Array { len, source, values: None, gathered: None });
         ArrayId(self.arrays.len() as u32 - 1)
     }
 
@@ -49,6 +59,18 @@ impl Graph {
         let array = self.array(values.len(), source);
         self.set_values(array, values);
         array
+    }
+
+    /// The constant that has some `entries` of another.
+    pub fn gathered_array(&mut self, source: ArrayId, entries: Indices) -> ArrayId {
+        let array = self.array(entries.len(), Source::Constant);
+        self.arrays[array.0 as usize].gathered = Some(Arc::new(Gathered { source, entries, values: OnceLock::new() }));
+        array
+    }
+
+    /// What [`Self::gathered_array`] was given.
+    pub fn as_gathered(&self, array: ArrayId) -> Option<(ArrayId, &Indices)> {
+        self.arrays[array.0 as usize].gathered.as_ref().map(|gathered| (gathered.source, &gathered.entries))
     }
 
     pub fn set_values(&mut self, array: ArrayId, values: impl Into<SharedValues>) {
@@ -90,7 +112,10 @@ impl Graph {
 
     /// The values of a constant or an input. A routine only reads these.
     pub fn values(&self, array: ArrayId) -> Option<&SharedValues> {
-        self.arrays[array.0 as usize].values.as_ref()
+        let Array { values, gathered, .. } = &self.arrays[array.0 as usize];
+        let Some(Gathered { source, entries, values }) = gathered.as_deref() else { return values.as_ref() };
+        let source = self.values(*source)?;
+        Some(values.get_or_init(|| entries.gather(|entry| source[entry as usize]).into()))
     }
 
     pub fn len(&self, array: ArrayId) -> usize {
@@ -101,12 +126,17 @@ impl Graph {
         self.arrays[array.0 as usize].source
     }
 
-    pub fn table(&mut self, entries: impl Into<Arc<Vec<u32>>>) -> TableId {
+    pub fn table(&mut self, entries: impl Into<Indices>) -> TableId {
         self.tables.push(Some(entries.into()));
         TableId(self.tables.len() as u32 - 1)
     }
 
+    /// Writes a table out, which [`Self::indices`] does not.
     pub fn entries(&self, table: TableId) -> &Arc<Vec<u32>> {
+        self.indices(table).entries()
+    }
+
+    pub fn indices(&self, table: TableId) -> &Indices {
         self.tables[table.0 as usize].as_ref().expect("a table in use is never released")
     }
 
@@ -118,8 +148,11 @@ impl Graph {
         let roots: Vec<_> = self.stages.iter().flat_map(Stage::roots).chain(roots.iter().copied()).collect();
         let mut tables: FxHashSet<_> = self.loads(&roots).filter_map(|access| access.table).collect();
         tables.extend(self.stages.iter().filter_map(|stage| stage.fold.table()));
-        for (array, id) in self.arrays.iter_mut().zip(0..) {
-            array.values.take_if(|_| !wanted.contains(&ArrayId(id)));
+        // A gathered array is filled while its source is still there.
+        let kept = |id| wanted.contains(&id).then(|| self.values(id).cloned()).flatten();
+        let kept: Vec<_> = (0..self.arrays.len() as u32).map(ArrayId).map(kept).collect();
+        for (array, values) in self.arrays.iter_mut().zip(kept) {
+            *array = Array { values, gathered: None, ..*array };
         }
         for (table, id) in self.tables.iter_mut().zip(0..) {
             table.take_if(|_| !tables.contains(&TableId(id)));
@@ -238,7 +271,8 @@ impl Graph {
 /// Stages.
 impl Graph {
     /// The stage that sums `output` over the segments `starts[r]..starts[r + 1]` of one axis.
-    pub fn segmented_stage(&mut self, starts: Vec<u32>, output: Output) -> Stage {
+    pub fn segmented_stage(&mut self, starts: impl Into<Arc<Vec<u32>>>, output: Output) -> Stage {
+        let starts = starts.into();
         match starts[starts.len() - 1] {
             0 => Stage::folding(&[starts.len() - 1], 0, Output { value: self.constant(0.0), ..output }),
             count => Stage {

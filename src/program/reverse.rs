@@ -7,6 +7,7 @@ use super::structure::{MIN_PAIRED_EXTENT, nest_sparse_form};
 use super::{
     Access, Affine, ArrayId, Fold, FullReduction, Graph, Node, NodeId, Output, Program, Routine, Source, Stage,
 };
+use crate::indices::{Indices, Runs};
 
 /// What writing a partial derivative to memory and reading it back costs, in additions.
 const STORAGE_COST: usize = 24;
@@ -67,10 +68,8 @@ impl ReverseSweep<'_> {
             let seed = match stage.fold {
                 Fold::Axes(_) => self.graph.load(adjoint, output.at),
                 Fold::Segments(starts) => {
-                    let rows = self.graph.entries(starts).windows(2).zip(0..);
-                    let entry = |row: i64| (output.at.offset + row * i64::from(output.at.strides[0])) as u32;
-                    let mut entries = Vec::with_capacity(stage.point_count());
-                    rows.for_each(|(segment, row)| entries.resize(segment[1] as usize, entry(row)));
+                    let entry = |row: u32| (output.at.offset + i64::from(row) * i64::from(output.at.strides[0])) as u32;
+                    let entries = Indices::from(Runs::between(self.graph.entries(starts))).map(entry);
                     self.graph.load_through(adjoint, entries, Affine::axis(0))
                 }
             };

@@ -168,7 +168,7 @@ impl LinkWriter<'_> {
 fn combine(graph: &mut Graph, grid: &Grid, variables: ArrayId, entries: &[Combination]) -> NodeId {
     let [first, second] = [0, 1].map(|term| {
         let factor = grid.lift(graph, entries.iter().map(|entry| entry.terms[term].0).collect());
-        let positions = entries.iter().map(|entry| entry.terms[term].1).collect();
+        let positions: Vec<_> = entries.iter().map(|entry| entry.terms[term].1).collect();
         let variable = IndexMap::of(grid, positions).load(graph, variables, 0);
         graph.multiply(factor, variable)
     });

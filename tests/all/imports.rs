@@ -14,6 +14,8 @@ const LAYERS: &[&str] = &[
     "options",
     "workers",
     "values",
+    "indices",
+    "pattern",
     "data",
     "memory",
     "files",

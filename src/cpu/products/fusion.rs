@@ -1,11 +1,11 @@
-//! Groups a dense product with the steps that can follow it a block of rows at a time.
+//! Groups a dense or sparse product with the steps that can follow it a block of rows at a time.
 //!
 //! In `f(A x)` the product, the function and the product with the transpose all work row by row. Run on one block
 //! after another, they read `A` from memory once, and what they pass to each other never leaves the cache.
 
 use rustc_hash::FxHashMap;
 
-use crate::program::{Affine, ArrayId, DenseProduct, Fold, Graph, Product, Stage, Step};
+use crate::program::{Affine, ArrayId, DenseProduct, Fold, Graph, Product, SparseProduct, Stage, Step};
 
 /// How many of the steps after a product may join it. Looking at all would take quadratic time.
 const STEPS_SEARCHED: usize = 32;
@@ -61,7 +61,7 @@ pub enum Fused {
     Group(Group),
 }
 
-/// Puts every dense product and every sum over pairs in a group. `arguments` are the arrays that the caller sees.
+/// Puts every dense or sparse product and every sum over pairs in a group. `arguments` are the arrays that the caller sees.
 pub fn fuse(graph: &Graph, steps: Vec<Step>, arguments: &[ArrayId]) -> Vec<Fused> {
     if steps.iter().all(|step| matches!(step, Step::Map(_))) {
         return steps.into_iter().map(Fused::Alone).collect();
@@ -78,6 +78,7 @@ pub fn fuse(graph: &Graph, steps: Vec<Step>, arguments: &[ArrayId]) -> Vec<Fused
                 let axis = leading_axis(product);
                 (axis, product.axes[axis].extent)
             }
+            Step::Product(Product::Sparse(product), _) => (0, product.row_count()),
             Step::Pairs(pairs) => (0, pairs.stage.extents[0]),
             _ => {
                 fused.push(Fused::Alone(step));
@@ -152,6 +153,7 @@ impl Group {
     fn admit(&self, graph: &Graph, step: &Step) -> Option<Member> {
         let extents = match step {
             Step::Product(Product::Dense(product), _) => product.axes.iter().map(|axis| axis.extent).collect(),
+            Step::Product(Product::Sparse(product), _) => vec![product.row_count()],
             Step::Map(stage) if matches!(stage.fold, Fold::Axes(_)) => stage.extents.iter().copied().take(1).collect(),
             _ => Vec::new(),
         };
@@ -170,9 +172,10 @@ impl Member {
     fn new(graph: &Graph, step: Step, axis: usize) -> Self {
         let uses = match &step {
             Step::Product(Product::Dense(product), output) => product_uses(product, *output, axis),
+            Step::Product(Product::Sparse(product), output) => sparse_uses(product, *output),
             Step::Map(stage) => stage_uses(graph, stage, None),
             Step::Pairs(pairs) => stage_uses(graph, &pairs.stage, Some(pairs.column_sums)),
-            _ => unreachable!("only maps, pairs and dense products run by rows"),
+            _ => unreachable!("only maps, pairs and products of matrices run by rows"),
         };
         Self { step, axis, uses }
     }
@@ -202,6 +205,13 @@ fn product_uses(product: &DenseProduct, output: ArrayId, axis: usize) -> Vec<Use
         Use { array, is_write, reach: if is_write && stride == 0 { Reach::Sum } else { reach(stride, range) } }
     };
     arrays.into_iter().enumerate().map(use_of).collect()
+}
+
+fn sparse_uses(product: &SparseProduct, output: ArrayId) -> Vec<Use> {
+    let [read, written] = if product.is_transposed { [Reach::Row(1), Reach::Sum] } else { [Reach::Any, Reach::Row(1)] };
+    let values = product.values.map(|values| Use { array: values.array, is_write: false, reach: Reach::Any });
+    let vector = Use { array: product.vector, is_write: false, reach: read };
+    [vector, Use { array: output, is_write: true, reach: written }].into_iter().chain(values).collect()
 }
 
 fn stage_uses(graph: &Graph, stage: &Stage, column_sums: Option<ArrayId>) -> Vec<Use> {

@@ -18,4 +18,3 @@ pub use convolution::ConvolutionKernel;
 pub use fusion::{Fused, fuse};
 pub use pipeline::Pipeline;
 pub use quadratic::QuadraticKernel;
-pub use sparse::SparseKernel;

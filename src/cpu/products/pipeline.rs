@@ -8,6 +8,7 @@ use pulp::Arch;
 use super::dense::DenseKernel;
 use super::fusion::{Group, Member, Reach};
 use super::partials::{add_up, chunk_count};
+use super::sparse::SparseKernel;
 use crate::cpu::buffer::Buffer;
 use crate::cpu::sweep::{deliver_reductions, run_rows};
 use crate::cpu::tape::Tape;
@@ -28,8 +29,15 @@ thread_local! {
 
 enum Kernel {
     Dense(DenseKernel),
+    Sparse(SparseKernel),
     /// With the position of its first full reduction among a chunk's.
     Map(Box<Tape>, usize),
+}
+
+impl Kernel {
+    fn as_sparse(&self) -> Option<&SparseKernel> {
+        if let Self::Sparse(kernel) = self { Some(kernel) } else { None }
+    }
 }
 
 /// An array that is written a row at a time.
@@ -64,6 +72,7 @@ impl Pipeline {
         let mut work = 0;
         let mut least_rows = MIN_ROWS;
         let mut reduction_count = 0;
+        let mut sparse_len = 0;
         for Member { step, axis, .. } in &group.members {
             let tape = match step {
                 Step::Product(Product::Dense(product), output) => {
@@ -77,9 +86,18 @@ impl Pipeline {
                     kernels.push(Kernel::Dense(DenseKernel::new(product.clone(), places, *axis)));
                     continue;
                 }
+                Step::Product(Product::Sparse(product), output) => {
+                    let places =
+                        (product.values.map(|start| place(start.array)), place(product.vector), place(*output));
+                    let kernel = SparseKernel::new(product, places, kernels.iter().filter_map(Kernel::as_sparse));
+                    work += kernel.work();
+                    sparse_len = sparse_len.max(product.columns.len());
+                    kernels.push(Kernel::Sparse(kernel));
+                    continue;
+                }
                 Step::Map(stage) => Tape::new(graph, stage, Rounding::Fast, place),
                 Step::Pairs(pairs) => Tape::of_pairs(graph, pairs, place),
-                _ => unreachable!("only maps, pairs and dense products run by rows"),
+                _ => unreachable!("only maps, pairs and products of matrices run by rows"),
             };
             work += tape.cost * tape.extents.iter().product::<usize>();
             let first = reduction_count;
@@ -98,7 +116,7 @@ impl Pipeline {
         }
         let row_count = group.row_count;
         let count = chunk_count(work, summed.iter().map(|&array| graph.len(array)).sum(), row_count / least_rows);
-        let row_len: usize = by_rows.iter().map(|(_, row_len)| row_len).sum();
+        let row_len = by_rows.iter().map(|(_, row_len)| row_len).sum::<usize>() + sparse_len / row_count;
         let block_rows = match kernels.len() {
             1 => row_count,
             _ => (BLOCK_LEN / row_len.max(1) / least_rows).max(1) * least_rows,
@@ -114,8 +132,10 @@ impl Pipeline {
                 row_arrays.push(RowArray { place: place(array), row_len, private });
             }
         }
+        let sparse = kernels.iter().find_map(Kernel::as_sparse);
+        let first_row = |number| sparse.map_or(row_count * number / count, |sparse| sparse.first_row(number, count));
         let chunk = |number: usize| Chunk {
-            rows: row_count * number / count..row_count * (number + 1) / count,
+            rows: first_row(number)..first_row(number + 1),
             sums: summed.iter().map(|&array| Buffer::on_heap(graph.len(array))).collect(),
             reductions: vec![0.0; reduction_count],
             memory: Vec::new(),
@@ -170,6 +190,7 @@ impl Pipeline {
                 // SAFETY: members keep to the block's rows in all that the group writes, but for the chunk's own sums.
                 match kernel {
                     Kernel::Dense(dense) => unsafe { dense.run(memory, block.clone(), arch) },
+                    Kernel::Sparse(sparse) => unsafe { sparse.run(memory, block.clone()) },
                     Kernel::Map(tape, at) => unsafe {
                         run_rows(tape, memory, block.clone(), &mut reductions[*at..], arch)
                     },

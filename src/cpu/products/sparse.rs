@@ -1,87 +1,98 @@
-//! A sparse matrix times a vector, row by row, in chunks of equally many entries.
+//! Runs some rows of a sparse matrix times a vector, from either side.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::partials::chunk_count;
-use crate::program::{ArrayId, Graph, SparseProduct};
-use crate::workers::{Shared, Workers};
+use crate::program::SparseProduct;
+use crate::workers::Shared;
 
-/// What an entry costs, in multiplications of a dense product.
-const ENTRY_WORK: usize = 4;
+/// What an entry costs, in multiplications of a dense product: when it is read into a row's sum, and when it is added
+/// to a column's.
+const GATHER_WORK: usize = 8;
+const SCATTER_WORK: usize = 24;
 
 /// The product moves little but its entries, so columns take 16 bits where they fit.
+#[derive(Clone)]
 enum Columns {
-    Narrow(Vec<u16>),
+    Narrow(Arc<[u16]>),
     Wide(Arc<Vec<u32>>),
 }
 
 pub struct SparseKernel {
-    starts: Arc<Vec<u32>>,
+    product: SparseProduct,
     columns: Columns,
-    /// The place and the offset of the values.
-    values: Option<(usize, usize)>,
+    /// Where the values, the vector and the output are in memory.
+    values: Option<usize>,
     vector: usize,
     output: usize,
-    chunks: Vec<Range<usize>>,
 }
 
 impl SparseKernel {
-    pub fn new(
-        graph: &Graph,
+    /// Shares its columns with one of the `earlier` kernels if it can, so that they are in the cache.
+    pub fn new<'a>(
         product: &SparseProduct,
-        output: ArrayId,
-        place: &mut dyn FnMut(ArrayId) -> usize,
+        (values, vector, output): (Option<usize>, usize, usize),
+        mut earlier: impl Iterator<Item = &'a Self>,
     ) -> Self {
-        let SparseProduct { starts, columns, values, vector } = product;
-        let row_count = starts.len() - 1;
-        let count = chunk_count(ENTRY_WORK * (columns.len() + row_count), 0, row_count);
-        let first_row = |chunk: usize| match chunk < count {
-            true => starts.partition_point(|&start| (start as usize) < columns.len() * chunk / count),
-            false => row_count,
+        let columns = match earlier.find(|kernel| Arc::ptr_eq(&kernel.product.columns, &product.columns)) {
+            Some(kernel) => kernel.columns.clone(),
+            None if product.width <= 1 << u16::BITS => {
+                Columns::Narrow(product.columns.iter().map(|&column| column as u16).collect())
+            }
+            None => Columns::Wide(product.columns.clone()),
         };
-        Self {
-            starts: starts.clone(),
-            columns: match graph.len(*vector) <= 1 << u16::BITS {
-                true => Columns::Narrow(columns.iter().map(|&column| column as u16).collect()),
-                false => Columns::Wide(columns.clone()),
-            },
-            values: values.map(|start| (place(start.array), start.offset)),
-            vector: place(*vector),
-            output: place(output),
-            chunks: (0..count).map(|chunk| first_row(chunk)..first_row(chunk + 1)).collect(),
+        Self { product: product.clone(), columns, values, vector, output }
+    }
+
+    pub fn work(&self) -> usize {
+        let entry_work = if self.product.is_transposed { SCATTER_WORK } else { GATHER_WORK };
+        entry_work * (self.product.columns.len() + self.product.row_count())
+    }
+
+    /// The first row of a chunk, among `count` with equally many entries.
+    pub fn first_row(&self, chunk: usize, count: usize) -> usize {
+        let SparseProduct { starts, columns, .. } = &self.product;
+        match chunk < count {
+            true => starts.partition_point(|&start| (start as usize) < columns.len() * chunk / count),
+            false => self.product.row_count(),
         }
     }
 
+    /// Sets the outputs of some rows. With the transpose, adds the share of those rows to all outputs.
+    ///
     /// # Safety
-    /// `memory` must be live, with the arrays' lengths in the graph, and the output used by nothing else meanwhile.
-    pub unsafe fn run(&mut self, memory: &[Shared<f64>], workers: Workers) {
-        let count = self.starts[self.starts.len() - 1] as usize;
-        let values = self.values.map(|(place, offset)| unsafe { memory[place].slice(offset, count) });
-        let x = unsafe { memory[self.vector].slice(0, memory[self.vector].len) };
-        workers.for_each(&mut self.chunks, |_, rows| {
-            let starts = &self.starts[rows.start..=rows.end];
-            // SAFETY: chunks have distinct rows, and every column lies inside the vector.
-            unsafe {
-                let y = memory[self.output].part(rows.start, rows.len());
-                match &self.columns {
-                    Columns::Narrow(columns) => multiply(starts, columns, values, x, y),
-                    Columns::Wide(columns) => multiply(starts, columns, values, x, y),
-                }
+    /// `memory` must hold what the rows read and write, and nothing else may use those outputs meanwhile.
+    pub unsafe fn run(&self, memory: &[Shared<f64>], rows: Range<usize>) {
+        // SAFETY: the caller answers for the memory.
+        unsafe {
+            match &self.columns {
+                Columns::Narrow(columns) => self.run_with(columns, memory, rows),
+                Columns::Wide(columns) => self.run_with(columns, memory, rows),
             }
-        });
+        }
+    }
+
+    unsafe fn run_with<C: Copy + Into<u32>>(&self, columns: &[C], memory: &[Shared<f64>], rows: Range<usize>) {
+        let SparseProduct { starts, width, values, is_transposed, .. } = &self.product;
+        let starts = &starts[rows.start..=rows.end];
+        let [vector, output] = [self.vector, self.output].map(|place| memory[place]);
+        // SAFETY: every column is below the width.
+        unsafe {
+            let values =
+                self.values.zip(*values).map(|(place, start)| memory[place].slice(start.offset, columns.len()));
+            match is_transposed {
+                true => scatter(starts, columns, values, vector.slice(rows.start, rows.len()), output.part(0, *width)),
+                false => gather(starts, columns, values, vector.slice(0, *width), output.part(rows.start, rows.len())),
+            }
+        }
     }
 }
 
+/// `y = A x`.
+///
 /// # Safety
 /// Every column must lie inside `x`.
-unsafe fn multiply<C: Copy + Into<u32>>(
-    starts: &[u32],
-    columns: &[C],
-    values: Option<&[f64]>,
-    x: &[f64],
-    y: &mut [f64],
-) {
+unsafe fn gather<C: Copy + Into<u32>>(starts: &[u32], columns: &[C], values: Option<&[f64]>, x: &[f64], y: &mut [f64]) {
     let entry = |column: C| unsafe { *x.get_unchecked(column.into() as usize) };
     for (y, ends) in y.iter_mut().zip(starts.windows(2)) {
         let row = ends[0] as usize..ends[1] as usize;
@@ -101,5 +112,27 @@ unsafe fn multiply<C: Copy + Into<u32>>(
             last_columns.iter().for_each(|&column| sums[0] += entry(column));
         }
         *y = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+    }
+}
+
+/// `y += A' x`. A row whose factor is 0 is not read.
+///
+/// # Safety
+/// Every column must lie inside `y`.
+unsafe fn scatter<C: Copy + Into<u32>>(
+    starts: &[u32],
+    columns: &[C],
+    values: Option<&[f64]>,
+    x: &[f64],
+    y: &mut [f64],
+) {
+    let mut add = |column: C, term: f64| unsafe { *y.get_unchecked_mut(column.into() as usize) += term };
+    for (&factor, ends) in x.iter().zip(starts.windows(2)).filter(|(factor, _)| **factor != 0.0) {
+        let row = ends[0] as usize..ends[1] as usize;
+        let columns = columns[row.clone()].iter();
+        match values {
+            Some(values) => columns.zip(&values[row]).for_each(|(&column, value)| add(column, factor * value)),
+            None => columns.for_each(|&column| add(column, factor)),
+        }
     }
 }

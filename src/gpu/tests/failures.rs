@@ -99,7 +99,7 @@ fn a_failure_to_allocate_states_the_size_needed() {
 fn a_gather_across_more_pages_than_bindings_is_refused() {
     let mut routine = sum_of(vec![1.0; 200_000]);
     let input = routine.graph.known_array(vec![1.0; 200_000], Source::Constant);
-    let scattered = (0..200_000).map(|i| i * 7919 % 200_000).collect();
+    let scattered: Vec<_> = (0..200_000).map(|i| i * 7919 % 200_000).collect();
     routine.stages[0].reductions[0].value = routine.graph.load_through(input, scattered, Affine::axis(0));
     assert_refused(workbench(&SMALL, Float::F32, 1).load(&routine), "reads too widely");
 }

@@ -53,7 +53,7 @@ impl Case {
 
     pub fn gather(&mut self, array: ArrayId, count: usize) -> NodeId {
         let len = self.graph().len(array) as u32;
-        let entries = (0..count).map(|_| self.random.u32(0..len)).collect();
+        let entries: Vec<_> = (0..count).map(|_| self.random.u32(0..len)).collect();
         self.graph().load_through(array, entries, Affine::axis(0))
     }
 

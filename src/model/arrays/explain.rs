@@ -12,8 +12,8 @@ use super::operation::{Kind, Operation, count, position_of};
 use super::program::lower_roots;
 use super::reshape::domain_of;
 use crate::cpu;
+use crate::data::Data;
 use crate::linalg::unit_vector;
-use crate::model::binding::Binding;
 use crate::model::lower::{Grid, MAX_CAUSE_DEPTH, Quantity, require_room};
 use crate::model::syntax::Symbols;
 use crate::program::{ArrayId, Source};
@@ -29,12 +29,7 @@ struct Search<'a> {
     quantity: Quantity,
 }
 
-pub fn explain(
-    model: &ArrayModel,
-    bindings: &BTreeMap<usize, Binding>,
-    x: &[f64],
-    quantity: Quantity,
-) -> Option<String> {
+pub fn explain(model: &ArrayModel, bindings: &BTreeMap<usize, Data>, x: &[f64], quantity: Quantity) -> Option<String> {
     let roots: Vec<_> = [model.objective].into_iter().chain(model.constraints.iter().map(|own| own.values)).collect();
     let mut lowering = lower_roots(model, bindings, &[], x.len(), &roots).ok()?;
     lowering.graph.set_values(lowering.variables, x.to_vec());

@@ -9,7 +9,8 @@ use super::lowering::Lowering;
 use super::model::{ArrayModel, Bounded};
 use super::reshape::Value;
 use crate::cpu::{Argument, CpuRoutine, Workers};
-use crate::model::binding::{Binding, ParameterLayout};
+use crate::data::Data;
+use crate::model::binding::ParameterLayout;
 use crate::model::fault::{Outcome, Span, data_fault, fault};
 use crate::model::lower::{Concatenation, Grid, Lowered, finish, require_room, terms_of_sums};
 use crate::model::names::{Family, Names};
@@ -29,7 +30,7 @@ fn layout(shape: &[usize]) -> ParameterLayout {
 /// Lowers some `roots`, for so many variables. The parameters numbered in `inputs` stay arrays that can be replaced.
 pub(super) fn lower_roots<'a>(
     model: &'a ArrayModel,
-    bindings: &BTreeMap<usize, Binding>,
+    bindings: &BTreeMap<usize, Data>,
     inputs: &[usize],
     variable_count: usize,
     roots: &[usize],
@@ -49,7 +50,7 @@ pub(super) fn lower_roots<'a>(
     Ok(lowering)
 }
 
-pub fn lower(model: &ArrayModel, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Outcome<Lowered> {
+pub fn lower(model: &ArrayModel, bindings: &BTreeMap<usize, Data>, inputs: &[usize]) -> Outcome<Lowered> {
     let starts: Vec<_> = model.variables.iter().map(|variable| variable.start).collect();
     let bounded = starts.iter().chain(&model.constraints);
     let roots: Vec<_> =
@@ -119,7 +120,7 @@ fn names(model: &ArrayModel) -> Names {
 }
 
 /// The entries of the model's last array at `x`, from the same kernels that a solve would run.
-pub fn evaluate(model: &ArrayModel, bindings: &BTreeMap<usize, Binding>, x: &[f64]) -> Outcome<Vec<f64>> {
+pub fn evaluate(model: &ArrayModel, bindings: &BTreeMap<usize, Data>, x: &[f64]) -> Outcome<Vec<f64>> {
     let root =
         model.operations.len().checked_sub(1).ok_or_else(|| fault(Span::default(), "the model has no arrays"))?;
     let mut lowering = lower_roots(model, bindings, &[], x.len(), &[root])?;

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fmt;
 
+use crate::data::Data;
 use crate::error::{Error, ErrorKind};
-use crate::model::binding::Binding;
 use crate::model::syntax::Syntax;
 
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub struct Arena {
 #[derive(Default)]
 pub(super) struct Parts {
     pub syntax: Syntax,
-    pub bindings: BTreeMap<usize, Binding>,
+    pub bindings: BTreeMap<usize, Data>,
     /// The first mistake, which `build` reports.
     pub mistake: Option<Error>,
     /// How many indices are in scope.

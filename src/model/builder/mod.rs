@@ -66,7 +66,7 @@ impl Builder {
         match Data::dense(&shape, values) {
             Ok(data) => {
                 let parts = &mut *self.arena.parts.borrow_mut();
-                parts.bindings.extend(parts.syntax.find(array.name).map(|entity| (entity, data.into())));
+                parts.bindings.extend(parts.syntax.find(array.name).map(|entity| (entity, data)));
             }
             Err(error) => self.arena.refuse(error.kind(), format!("`{name}`: {error}")),
         }

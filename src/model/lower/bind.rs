@@ -10,6 +10,7 @@ use crate::model::binding::{ParameterLayout, counted_from_one, mismatch};
 use crate::model::fault::{Outcome, Span, data_fault};
 use crate::model::set::Set;
 use crate::model::syntax::{Expr, ExprId, Kind, SetOperator};
+use crate::pattern::Pattern;
 use crate::program::{ArrayId, Source};
 use crate::values::SharedValues;
 
@@ -18,9 +19,6 @@ const TRIAL_SIZE: f64 = 720.0;
 
 /// How many definitions of sets are followed in search of a size.
 const MAX_DEFINITIONS: usize = 32;
-
-/// The positions of a sparse matrix's entries.
-type Pattern = Arc<Vec<[u32; 2]>>;
 
 impl Lowering<'_> {
     pub fn layout(&mut self, entity: usize) -> Outcome<ParameterLayout> {
@@ -79,7 +77,7 @@ impl Lowering<'_> {
                 }
                 if shape.len() == rank {
                     let sets = self.syntax.indexing(indexing).items.iter().map(|item| item.set);
-                    let pattern = binding.positions.as_ref().filter(|_| shape == binding.shape);
+                    let pattern = binding.pattern.as_ref().filter(|_| shape == binding.shape);
                     self.infer_product(sets, &shape, pattern, 0)?;
                 } else if is_last_pass {
                     let expected = format!("an array with {rank} subscript{}", if rank == 1 { "" } else { "s" });
@@ -106,7 +104,7 @@ impl Lowering<'_> {
         &mut self,
         sets: impl IntoIterator<Item = ExprId>,
         mut shape: &[usize],
-        pattern: Option<&Pattern>,
+        pattern: Option<&Arc<Pattern>>,
         depth: usize,
     ) -> Outcome<()> {
         for set in sets {
@@ -119,7 +117,7 @@ impl Lowering<'_> {
         Ok(())
     }
 
-    fn infer(&mut self, id: ExprId, shape: &[usize], pattern: Option<&Pattern>, depth: usize) -> Outcome<()> {
+    fn infer(&mut self, id: ExprId, shape: &[usize], pattern: Option<&Arc<Pattern>>, depth: usize) -> Outcome<()> {
         let Some(lacking) = self.set(id, &Frame::default()).err().and_then(|fault| fault.unvalued) else {
             return Ok(());
         };
@@ -137,7 +135,13 @@ impl Lowering<'_> {
         }
     }
 
-    fn infer_set(&mut self, entity: usize, shape: &[usize], pattern: Option<&Pattern>, depth: usize) -> Outcome<()> {
+    fn infer_set(
+        &mut self,
+        entity: usize,
+        shape: &[usize],
+        pattern: Option<&Arc<Pattern>>,
+        depth: usize,
+    ) -> Outcome<()> {
         let mut set = Arc::new(counted_from_one(shape));
         if let Kind::Set { within: Some(within), .. } = self.syntax.declarations[entity].kind {
             self.infer_product([within], shape, None, depth)?;

@@ -1,6 +1,7 @@
 //! The points at which an expression is lowered all at once, and the passage between expressions and arrays.
 
 use crate::cpu;
+use crate::indices::Indices;
 use crate::model::set::MAX_WHOLE;
 use crate::model::syntax::Symbol;
 use crate::program::{Access, Affine, ArrayId, Graph, MAX_AXES, Node, NodeId, Output, Source, Stage, for_each_point};
@@ -184,6 +185,17 @@ impl Grid {
         }
     }
 
+    /// The same for the `entries` of `values`, which are not copied unless the program reads them.
+    pub fn lift_entries(&self, graph: &mut Graph, values: Vec<f64>, entries: Indices) -> NodeId {
+        let value = |number| values[entries.get(number) as usize];
+        if values.iter().all(|other| other.to_bits() == values[0].to_bits()) || self.fit(value).is_some() {
+            return self.lift(graph, entries.gather(|entry| values[entry as usize]));
+        }
+        let source = graph.known_array(values, Source::Constant);
+        let array = graph.gathered_array(source, entries);
+        graph.load(array, self.at)
+    }
+
     /// The value at each point of an expression that reads only known arrays, and depends on no other axes.
     pub fn tabulate(&self, graph: &mut Graph, node: NodeId) -> SharedValues {
         match graph.node(node) {
@@ -255,14 +267,15 @@ impl Column {
 /// A position in an array for each point: `at`, or `table[at]`.
 #[derive(Clone, Default)]
 pub struct IndexMap {
-    pub table: Option<Vec<u32>>,
+    pub table: Option<Indices>,
     pub at: Affine,
 }
 
 impl IndexMap {
     /// From one position for each point of a grid. Regular ones need no table.
-    pub fn of(grid: &Grid, positions: Vec<u32>) -> Self {
-        match grid.fit(|number| positions[number].into()) {
+    pub fn of(grid: &Grid, positions: impl Into<Indices>) -> Self {
+        let positions = positions.into();
+        match grid.fit(|number| positions.get(number).into()) {
             Some(at) => Self { table: None, at },
             None => Self { table: Some(positions), at: grid.at },
         }
@@ -270,7 +283,7 @@ impl IndexMap {
 
     pub fn position(&self, point: &Point) -> usize {
         let at = self.at.at(point) as usize;
-        self.table.as_ref().map_or(at, |table| table[at] as usize)
+        self.table.as_ref().map_or(at, |table| table.entries()[at] as usize)
     }
 
     /// The position in a product, from one in its leading factors and one in a last factor of length `len`.
@@ -292,10 +305,8 @@ impl IndexMap {
     pub fn load(self, graph: &mut Graph, array: ArrayId, offset: usize) -> NodeId {
         match self.table {
             None => graph.load(array, self.at.shifted(offset as i64)),
-            Some(mut table) => {
-                table.iter_mut().for_each(|position| *position += offset as u32);
-                graph.load_through(array, table, self.at)
-            }
+            Some(table) if offset == 0 => graph.load_through(array, table, self.at),
+            Some(table) => graph.load_through(array, table.map(|position| position + offset as u32), self.at),
         }
     }
 }

@@ -330,7 +330,7 @@ fn over_rows(graph: &mut Graph, shape_nodes: &[ShapeNode], leaves: &[f64], row_c
         nodes.push(match shape_node {
             ShapeNode::Constant => grid.lift(graph, column().collect()),
             ShapeNode::Load(array) => {
-                IndexMap::of(&grid, column().map(|position| position as u32).collect()).load(graph, array, 0)
+                IndexMap::of(&grid, column().map(|position| position as u32).collect::<Vec<_>>()).load(graph, array, 0)
             }
             ShapeNode::Unary(operation, a) => graph.unary(operation, nodes[a]),
             ShapeNode::Binary(operation, a, b) => graph.binary(operation, nodes[a], nodes[b]),

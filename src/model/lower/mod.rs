@@ -41,10 +41,11 @@ pub use self::reduce::{MAX_UNROLLED, combine, fold_in_pairs};
 use self::state::Lowering;
 pub use self::state::StagedSum;
 pub use self::variables::Concatenation;
-use super::binding::{Binding, ParameterLayout};
+use super::binding::ParameterLayout;
 use super::fault::{Fault, Outcome, Span, fault};
 use super::names::Names;
 use super::syntax::Syntax;
+use crate::data::Data;
 use crate::program::{ArrayId, Program, Source};
 
 pub struct Lowered {
@@ -57,7 +58,7 @@ pub struct Lowered {
 }
 
 /// The declarations numbered in `inputs` must be bound. They stay arrays that can be replaced.
-pub fn lower(syntax: &Syntax, bindings: &BTreeMap<usize, Binding>, inputs: &[usize]) -> Outcome<Lowered> {
+pub fn lower(syntax: &Syntax, bindings: &BTreeMap<usize, Data>, inputs: &[usize]) -> Outcome<Lowered> {
     let mut lowering = Lowering::new(syntax, bindings);
     for &input in inputs {
         lowering.states[input].is_input = true;
@@ -70,7 +71,7 @@ pub fn lower(syntax: &Syntax, bindings: &BTreeMap<usize, Binding>, inputs: &[usi
 /// What is not finite at `x`, if anything is.
 pub fn explain(
     syntax: &Syntax,
-    bindings: &BTreeMap<usize, Binding>,
+    bindings: &BTreeMap<usize, Data>,
     x: &[f64],
     quantity: Quantity,
 ) -> Outcome<Option<Box<Fault>>> {

@@ -3,13 +3,16 @@
 //! Ranges and whole lists become more axes, so subscripts stay affine. A ragged, sliced or filtered set flattens the
 //! frame to one axis that lists the points, unless a sum covers enough of a dense domain to mask the rest.
 
+use std::ops::Range;
+
 use super::frame::{Column, Frame, Grid, IndexMap, Point};
 use super::limits::{MAX_POINTS, MAX_PRODUCT_POINTS, require_points, require_room};
 use super::state::{ListRows, Lowering};
+use crate::indices::{Indices, Runs};
 use crate::model::fault::{Outcome, Span, fault};
-use crate::model::set::{Set, SetFactor, range_tolerance};
+use crate::model::set::{Set, SetFactor, TupleList, range_tolerance};
 use crate::model::syntax::{Expr, ExprId, IndexingId, Item, Slot, Symbol};
-use crate::program::{Affine, Binary, Graph, MAX_AXES, Node, NodeId, Source};
+use crate::program::{Affine, ArrayId, Binary, Graph, MAX_AXES, Node, NodeId, Source};
 
 /// A masked point costs less than a third of one that is read through tables.
 const LEAST_DENSITY: f64 = 1.0 / 3.0;
@@ -26,8 +29,8 @@ const FILTER_BLOCK: usize = 1 << 20;
 /// A frame inside another. The points of each outer point are consecutive.
 pub struct Nest {
     pub frame: Frame,
-    /// Once flattened, the outer point of each point that was listed. Later axes multiply each of those.
-    pub owners: Option<Vec<u32>>,
+    /// Once flattened, where the listed points of each outer point start. Later axes multiply each of those points.
+    listed: Option<Vec<u32>>,
     /// Where this is 0, a point is not in the index set.
     pub keep: Option<NodeId>,
     outer_len: usize,
@@ -36,48 +39,51 @@ pub struct Nest {
 }
 
 impl Nest {
+    pub fn is_listed(&self) -> bool {
+        self.listed.is_some()
+    }
+
     /// Where the points of each outer point start, and where the last end.
     pub fn starts(&self) -> Vec<u32> {
-        let mut starts = vec![0; self.outer_len + 1];
-        let listed_count = self.owners.as_ref().map_or(self.outer_len, Vec::len);
-        let each = (self.frame.len() / listed_count) as u32;
-        match &self.owners {
-            Some(owners) => owners.iter().for_each(|&owner| starts[owner as usize + 1] += each),
-            None => starts[1..].fill(each),
-        }
-        (0..self.outer_len).for_each(|owner| starts[owner + 1] += starts[owner]);
-        starts
+        let first = |outer: usize| self.listed.as_ref().map_or(outer, |starts| starts[outer] as usize);
+        let each = self.frame.len() / first(self.outer_len);
+        (0..=self.outer_len).map(|outer| (first(outer) * each) as u32).collect()
     }
 
-    fn owner(&self, point: usize) -> u32 {
-        match &self.owners {
-            Some(owners) => owners[point / (self.frame.len() / owners.len())],
-            None => (point / (self.frame.len() / self.outer_len)) as u32,
-        }
-    }
-
-    /// Makes a list of `points` the frame. Returns whether there are any.
-    fn flatten(&mut self, graph: &mut Graph, points: &[u32]) -> bool {
+    /// Makes a rising list of `points` the frame. With `repeats`, point `k` comes at `repeats[k]..repeats[k + 1]`.
+    /// Returns whether there are any.
+    fn flatten(&mut self, graph: &mut Graph, points: &[u32], repeats: Option<&[u32]>) -> Outcome<bool> {
         if points.is_empty() {
-            return false;
+            return Ok(false);
+        }
+        require_room(self.outer_len, self.span)?;
+        let first = |point: usize| repeats.map_or(point as u32, |repeats| repeats[point]);
+        let mut starts = self.starts();
+        let mut before = 0;
+        for start in &mut starts {
+            before += points[before..].iter().take_while(|&&point| point < *start).count();
+            *start = first(before);
         }
         let old = self.frame.whole();
-        let new = Grid::new(vec![points.len()]);
-        let owners = map_runs(points, |point| self.owner(point));
+        let new = Grid::new(vec![first(points.len()) as usize]);
+        let repeats = repeats.map(|repeats| Indices::from(Runs::between(repeats)));
         for dummy in 0..self.frame.dummies.len() {
             let column = Column::of(graph, &self.frame, self.frame.dummies[dummy].1);
             if column.values.len() > 1 {
-                let values = map_runs(points, |point| column.at(&old.point(point)));
-                self.frame.dummies[dummy].1 = new.lift(graph, values);
+                let values = points.iter().map(|&point| column.at(&old.point(point as usize))).collect();
+                self.frame.dummies[dummy].1 = match &repeats {
+                    Some(repeats) => new.lift_entries(graph, values, repeats.clone()),
+                    None => new.lift(graph, values),
+                };
             }
         }
         self.frame.dynamic_mask.take_if(|dynamic_mask| graph.axes(*dynamic_mask) != 0);
         self.frame.extents.clear();
-        self.frame.add_axis(points.len());
-        self.owners = Some(owners);
+        self.frame.add_axis(new.len());
+        self.listed = Some(starts);
         self.keep = None;
         self.frame.mask = None;
-        true
+        Ok(true)
     }
 
     fn mask_with(&mut self, graph: &mut Graph, condition: NodeId) {
@@ -87,17 +93,25 @@ impl Nest {
 
     fn is_worth_masking(&self, points: usize, density: f64) -> bool {
         self.may_mask
-            && self.owners.is_none()
+            && !self.is_listed()
             && (LEAST_MASKED_POINTS..=MAX_POINTS).contains(&points)
             && (density >= LEAST_DENSITY || density * points as f64 > MAX_LISTED_POINTS)
     }
 }
 
-/// Maps the points, and each run of equal ones only once.
-fn map_runs<T: Clone>(points: &[u32], value: impl Fn(usize) -> T) -> Vec<T> {
-    let mut values = Vec::with_capacity(points.len());
-    points.chunk_by(|a, b| a == b).for_each(|run| values.resize(values.len() + run.len(), value(run[0] as usize)));
-    values
+/// One column of a list, with an entry for each of its rows.
+fn column_array(graph: &mut Graph, list: &TupleList, column: usize, len: usize) -> ArrayId {
+    match list.positions(column).filter(|(factor, _)| factor.len() <= len) {
+        Some((factor, positions)) => {
+            let members: Vec<_> = (0..factor.len()).map(|position| factor.component(position, 0)).collect();
+            let members = graph.known_array(members, Source::Constant);
+            graph.gathered_array(members, positions.clone())
+        }
+        None => {
+            let values: Vec<_> = (0..len).map(|row| list.component(row, column)).collect();
+            graph.known_array(values, Source::Constant)
+        }
+    }
 }
 
 /// The components of a factor's member, as expressions of its `position`.
@@ -109,8 +123,7 @@ pub fn components(graph: &mut Graph, factor: &SetFactor, position: Affine) -> Ve
             stepped(graph, first, step, position)
         }
         SetFactor::Listed(ref list) => {
-            let values: Vec<_> = (0..factor.len()).map(|row| list.component(row, column)).collect();
-            let array = graph.known_array(values, Source::Constant);
+            let array = column_array(graph, list, column, factor.len());
             graph.load(array, position)
         }
     };
@@ -148,14 +161,14 @@ impl Lowering<'_> {
         let frame = outer.clone();
         let outer_len = outer.len();
         let span = indexing.span;
-        let mut nest = Nest { frame, owners: None, keep: None, outer_len, may_mask, span };
+        let mut nest = Nest { frame, listed: None, keep: None, outer_len, may_mask, span };
         for item in &indexing.items {
             if !self.add_item(&mut nest, item)? {
                 return Ok(None);
             }
         }
         // A segmented sum needs its points along one axis.
-        if nest.owners.is_some() && outer_len > 1 && nest.frame.extents.len() > 1 && !self.restrict(&mut nest, None)? {
+        if nest.is_listed() && outer_len > 1 && nest.frame.extents.len() > 1 && !self.restrict(&mut nest, None)? {
             return Ok(None);
         }
         let Some(condition) = indexing.condition else { return Ok(Some(nest)) };
@@ -213,7 +226,7 @@ impl Lowering<'_> {
     }
 
     fn add_axis(&mut self, nest: &mut Nest, extent: usize) -> Outcome<Affine> {
-        let may_be_product = nest.may_mask && nest.owners.is_none() && nest.frame.mask.is_none();
+        let may_be_product = nest.may_mask && !nest.is_listed() && nest.frame.mask.is_none();
         let limit = if may_be_product { MAX_PRODUCT_POINTS } else { MAX_POINTS };
         require_points(nest.frame.len().saturating_mul(extent), limit, nest.span)?;
         Ok(nest.frame.add_axis(extent))
@@ -241,30 +254,45 @@ impl Lowering<'_> {
             let found = grid.lift(&mut self.graph, found.collect());
             return self.filter(nest, found);
         };
-        let sorted = list.sorted_by(&fixed_columns);
+        let slices = list.slices(&fixed_columns);
         let mut key = Vec::new();
-        let mut rows = Vec::new();
+        let mut ranks: Vec<Range<usize>> = Vec::new();
+        let mut total = 0;
         let is_left = self.repeat_points(nest, slots.len(), |point| {
             key.clear();
             key.extend(keys.iter().map(|column| column.at(point)));
-            rows.extend_from_slice(list.slice(&sorted, &fixed_columns, &key));
-            Ok(rows.len())
+            let slice = slices.ranks(&key);
+            total += slice.len();
+            match ranks.last_mut() {
+                _ if slice.is_empty() => {}
+                Some(last) if last.end == slice.start => last.end = slice.end,
+                _ => ranks.push(slice),
+            }
+            Ok(total)
         })?;
         if !is_left {
             return Ok(false);
         }
         let grid = nest.frame.whole();
+        // The slices of all of a matrix's rows are its entries in order, which takes no list.
+        let is_whole = slices.rows().is_none() && ranks.len() == 1 && total == factor.len();
+        let row_of = |rank: usize| slices.rows().map_or(rank as u32, |rows| rows[rank]);
+        let rows: Option<Vec<_>> = (!is_whole).then(|| ranks.into_iter().flatten().map(row_of).collect());
         let mut tuple = Vec::new();
         for (column, slot) in slots.iter().enumerate() {
-            tuple.push(match *slot {
-                Slot::Fixed(value) => self.constant_number(value, &nest.frame)?,
-                Slot::Free(_) => {
+            tuple.push(match (*slot, &rows) {
+                (Slot::Fixed(value), _) => self.constant_number(value, &nest.frame)?,
+                (Slot::Free(_), Some(rows)) => {
                     grid.lift(&mut self.graph, rows.iter().map(|&row| list.component(row as usize, column)).collect())
+                }
+                (Slot::Free(_), None) => {
+                    let array = column_array(&mut self.graph, list, column, total);
+                    self.graph.load(array, grid.at)
                 }
             });
         }
         nest.frame.dummies.extend(free_slots(slots).map(|(column, dummy)| (dummy, tuple[column])));
-        let rows = IndexMap::of(&grid, rows);
+        let rows = rows.map_or(IndexMap { table: None, at: grid.at }, |rows| IndexMap::of(&grid, rows));
         self.list_rows.insert(tuple, ListRows { list: list.clone(), extents: grid.extents, rows });
         Ok(true)
     }
@@ -388,16 +416,22 @@ impl Lowering<'_> {
         require_room(nest.frame.len(), nest.span)?;
         let mask = nest.frame.mask.map(|mask| Column::of(&mut self.graph, &nest.frame, mask));
         let mut points = Vec::new();
+        let mut repeats = vec![0];
+        let mut checked = 0;
         for (point, number) in nest.frame.whole().points().zip(0..) {
             if mask.as_ref().is_none_or(|mask| mask.at(&point) != 0.0) {
                 let total = total(&point)?;
-                if total > points.capacity() {
+                if total > checked {
                     require_room(total * width, nest.span)?;
+                    checked = 2 * total;
                 }
-                points.resize(total, number);
+                if total as u32 > repeats[points.len()] {
+                    points.push(number);
+                    repeats.push(total as u32);
+                }
             }
         }
-        Ok(nest.flatten(&mut self.graph, &points))
+        nest.flatten(&mut self.graph, &points, Some(&repeats))
     }
 
     fn filter(&mut self, nest: &mut Nest, test: NodeId) -> Outcome<bool> {
@@ -440,7 +474,7 @@ impl Lowering<'_> {
             require_room(points.len() * list_count, nest.span)?;
         }
         let is_unchanged = points.len() == nest.frame.len() && nest.frame.extents.len() == 1;
-        Ok(is_unchanged || nest.flatten(&mut self.graph, &points))
+        Ok(is_unchanged || nest.flatten(&mut self.graph, &points, None)?)
     }
 }
 

@@ -45,7 +45,7 @@ impl Lowering<'_> {
                 continue;
             };
             let Some(nest) = self.enter(indexing, frame, false)? else { continue };
-            if nest.owners.is_some() && rank > 0 {
+            if nest.is_listed() && rank > 0 {
                 return Ok(None);
             }
             let points = nest.frame.grid(u8::MAX << rank);

@@ -65,7 +65,7 @@ impl Lowering<'_> {
             return Ok(self.graph.constant(identity(operator)));
         };
         let rank = outer.extents.len();
-        let is_dense = nest.owners.is_none() || rank == 0;
+        let is_dense = !nest.is_listed() || rank == 0;
         let len = nest.frame.len() / outer.len();
         let is_short = len <= MAX_UNROLLED && outer.unrolled < MAX_UNROLLED_DEPTH;
         let is_long = nest.frame.len() > MAX_POINTS;
@@ -173,7 +173,7 @@ impl Lowering<'_> {
                 .flat_map(|segment| (segment[0]..segment[0] + len).map(|point| (point, point < segment[1])))
         };
         let is_real = padded.lift(graph, entries().map(|(_, is_real)| u8::from(is_real).into()).collect());
-        let positions = entries().map(|(point, _)| point.min(count as u32 - 1)).collect();
+        let positions: Vec<_> = entries().map(|(point, _)| point.min(count as u32 - 1)).collect();
         let real = IndexMap::of(&padded, positions).load(graph, listed, 0);
         let filler = graph.constant(filler);
         let value = graph.select(is_real, real, filler);

@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
-use super::frame::{Column, Frame, IndexMap, Point, UNROLL_ALL, Variables};
+use super::frame::{Column, Frame, Grid, IndexMap, Point, UNROLL_ALL, Variables};
 use super::given::is_missing;
 use super::group::array_of;
 use super::limits::require_room;
 use super::padding::Padding;
 use super::sets::dummies_of;
 use super::state::{Lowering, Phase, Stored};
+use crate::indices::Indices;
 use crate::model::fault::{Fault, Outcome, Span, data_fault, fault};
 use crate::model::set::{MAX_WHOLE, Set, SetFactor};
 use crate::model::syntax::{Expr, ExprId, Kind, List};
-use crate::program::{Affine, ArrayId, Node, NodeId};
+use crate::program::{Access, Affine, ArrayId, Node, NodeId};
 
 /// A defined variable gets a stage of its own where each entry would be computed this many times.
 const MAX_REUSE: usize = 4;
@@ -145,6 +146,9 @@ impl Lowering<'_> {
         {
             return Ok(Lookup::Found(known.rows.clone()));
         }
+        if let Some(positions) = self.gathered_positions(factor, tuple, &grid) {
+            return Ok(Lookup::Found(IndexMap::of(&grid, positions)));
+        }
         let columns: Vec<_> = tuple.iter().map(|&node| grid.tabulate(&mut self.graph, node)).collect();
         let mut values = vec![0.0; tuple.len()];
         let mut guess = 0;
@@ -174,6 +178,21 @@ impl Lowering<'_> {
             }
         }
         Ok(Lookup::Found(IndexMap::of(&grid, positions)))
+    }
+
+    /// The positions of a subscript that is gathered from a few values, such as the column of each entry of a sparse
+    /// matrix. Only those values are looked up, and the table is shared if it holds the positions already.
+    fn gathered_positions(&self, factor: &SetFactor, tuple: &[NodeId], grid: &Grid) -> Option<Indices> {
+        let &[subscript] = tuple else { return None };
+        let Node::Load(Access { array, table: None, at }) = self.graph.node(subscript) else { return None };
+        let (source, entries) = self.graph.as_gathered(array)?;
+        if at != grid.at || entries.len() != grid.len() {
+            return None;
+        }
+        let position = |(guess, &value)| Some(factor.position(&[value], guess)? as u32);
+        let positions: Vec<_> = self.graph.values(source)?.iter().enumerate().map(position).collect::<Option<_>>()?;
+        let is_same = positions.iter().copied().eq(0..positions.len() as u32);
+        Some(if is_same { entries.clone() } else { entries.map(|entry| positions[entry as usize]) })
     }
 
     fn out_of_range(

@@ -9,7 +9,7 @@ use super::frame::Frame;
 use super::frame::IndexMap;
 use super::given::Given;
 use super::limits::{MAX_DEPTH, MAX_NODES, MAX_STEPS};
-use crate::model::binding::Binding;
+use crate::data::Data;
 use crate::model::fault::{Fault, Outcome, Span, fault, with_stack};
 use crate::model::set::{Set, TupleList};
 use crate::model::syntax::{ExprId, Syntax};
@@ -31,7 +31,7 @@ pub enum Stored {
 #[derive(Default)]
 pub struct DeclarationState<'a> {
     pub domain: Option<Arc<Set>>,
-    pub binding: Option<&'a Binding>,
+    pub binding: Option<&'a Data>,
     pub given: Option<Given>,
     /// The values of the formula.
     pub computed: Option<Stored>,
@@ -104,7 +104,7 @@ pub struct Lowering<'a> {
 }
 
 impl<'a> Lowering<'a> {
-    pub fn new(syntax: &'a Syntax, bindings: &'a BTreeMap<usize, Binding>) -> Self {
+    pub fn new(syntax: &'a Syntax, bindings: &'a BTreeMap<usize, Data>) -> Self {
         let state = |entity| DeclarationState { binding: bindings.get(&entity), ..DeclarationState::default() };
         Self {
             syntax,

@@ -149,7 +149,8 @@ fn over_rows(graph: &mut Graph, rows: &[Summand], variables: ArrayId) -> Term {
         match token {
             Token::Number(_) => grid.lift(graph, column.collect()),
             Token::Variable(variable) => *loads.entry(variable).or_insert_with(|| {
-                IndexMap::of(&grid, column.map(|variable| variable as u32).collect()).load(graph, variables, 0)
+                IndexMap::of(&grid, column.map(|variable| variable as u32).collect::<Vec<_>>())
+                    .load(graph, variables, 0)
             }),
             Token::Operation(operation, _) => operation.apply(graph, operands),
         }

@@ -94,13 +94,14 @@ impl Contraction {
         operands: &mut Operands,
         mut monomial: Monomial,
         starts: TableId,
+        may_scatter: bool,
     ) -> Option<Self> {
         if !monomial.inequalities.is_empty() {
             return None;
         }
         let inside: Vec<_> = monomial.factors.extract_if(.., |id| graph.axes(*id) != 0).collect();
-        let product = SparseProduct::of(graph, operands, starts, &inside)?;
-        let len = product.starts.len() - 1;
+        let product = SparseProduct::of(graph, operands, (starts, &inside), may_scatter)?;
+        let [len, _] = product.shape();
         Some(Self {
             product: Product::Sparse(product),
             len,

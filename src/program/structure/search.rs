@@ -6,7 +6,6 @@ use super::contraction::Contraction;
 use super::monomial::{ArrayFacts, Expansion, Multiple};
 use super::operand::{Operands, count_along, only_along};
 use super::pairs::{Pairs, are_partners};
-use super::sparse::SparseProduct;
 use super::step::{Product, Step};
 use crate::program::{Access, Affine, ArrayId, Binary, Fold, Graph, Node, NodeId, Output, Reducer, Source, Stage};
 
@@ -18,7 +17,7 @@ pub fn find_structures<'a>(graph: &'a Graph, stages: &[Stage]) -> (Cow<'a, Graph
     search(graph, stages, None)
 }
 
-/// The same with no sums over pairs, and with only the products that are `wanted`.
+/// The same with no sums over pairs and no transposed sparse products, and with only the products that are `wanted`.
 pub fn find_products<'a>(
     graph: &'a Graph,
     stages: &[Stage],
@@ -158,7 +157,7 @@ impl Search {
         let of_root = |root| {
             let monomials = Expansion::of(graph, facts, summed, root)?;
             let contract = |monomial| match stage.fold {
-                Fold::Segments(starts) => Contraction::over_segments(graph, operands, monomial, starts),
+                Fold::Segments(starts) => Contraction::over_segments(graph, operands, monomial, starts, only.is_none()),
                 Fold::Axes(_) => Contraction::over_axes(graph, operands, monomial, &stage.extents, summed),
             };
             let is_wanted = |found: &Contraction| only.is_none_or(|wanted| wanted(&found.product));
@@ -195,22 +194,11 @@ impl Search {
 
     fn holds(&self, known: &Known, product: &Product) -> bool {
         match (&self.steps[known.step], product) {
-            (Step::Product(Product::Sparse(held), _), Product::Sparse(wanted)) => self.are_same(held, wanted),
             (Step::Product(held, _), _) => held == product,
             (Step::Quadratic(held, [array, _]), Product::Dense(wanted)) if *array == known.array => held == wanted,
             (Step::Quadratic(held, _), Product::Dense(wanted)) => held.transposed().as_ref() == Some(wanted),
             _ => false,
         }
-    }
-
-    /// Constant values are compared too, since the transpose of a symmetric matrix is a copy of it.
-    fn are_same(&self, first: &SparseProduct, second: &SparseProduct) -> bool {
-        let constants = |product: &SparseProduct| {
-            let start = product.values.filter(|start| self.graph.array_source(start.array) == Source::Constant)?;
-            Some(&self.graph.values(start.array)?[start.offset..][..product.columns.len()])
-        };
-        (first.vector, &first.starts, &first.columns) == (second.vector, &second.starts, &second.columns)
-            && (first.values == second.values || constants(first).is_some_and(|own| Some(own) == constants(second)))
     }
 
     fn take_pairs(&mut self, stage: &Stage, partner: Option<&Stage>) -> Option<()> {

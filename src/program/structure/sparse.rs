@@ -3,44 +3,129 @@
 use std::sync::Arc;
 
 use super::operand::{Operands, Start};
-use crate::program::{Access, Affine, ArrayId, Graph, Node, NodeId, TableId};
+use crate::indices::{Indices, Order};
+use crate::program::{Access, Affine, ArrayId, Graph, Node, NodeId, Source, TableId};
 
-/// `output[r]` is the sum of `values[e] * vector[columns[e]]` for `e` in `starts[r]..starts[r + 1]`.
+/// A product with a transpose runs on the matrix itself if its columns have so many entries on average. With fewer,
+/// each thread's sums would cost more than reading a transposed copy does.
+const SCATTERED_COLUMN_LEN: usize = 32;
+
+/// Row `r` of a matrix has `values[e]` at `columns[e]`, for `e` in `starts[r]..starts[r + 1]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SparseProduct {
     pub starts: Arc<Vec<u32>>,
-    /// Each lies inside the vector.
+    /// Each is below `width`.
     pub columns: Arc<Vec<u32>>,
+    pub width: usize,
     /// `None` if they are all 1.
     pub values: Option<Start>,
     pub vector: ArrayId,
+    /// Whether the vector is multiplied by the transpose. It then has an entry for each row.
+    pub is_transposed: bool,
 }
 
 impl SparseProduct {
-    pub(super) fn of(graph: &mut Graph, operands: &mut Operands, starts: TableId, factors: &[NodeId]) -> Option<Self> {
+    /// The sums of a product of `factors` over some segments. It is transposed only where the caller `may_scatter`.
+    pub(super) fn of(
+        graph: &mut Graph,
+        operands: &mut Operands,
+        (starts, factors): (TableId, &[NodeId]),
+        may_scatter: bool,
+    ) -> Option<Self> {
         let starts = graph.entries(starts).clone();
-        let count = starts[starts.len() - 1] as usize;
-        let tabled = factors.iter().enumerate().filter_map(|(position, &id)| match graph.node(id) {
-            Node::Load(Access { array, table: Some(table), at }) if at == Affine::axis(0) => {
-                Some((position, array, table))
+        let (vector, table, others) = split_vector(graph, factors)?;
+        let operand_count = operands.wanted.len();
+        if let Indices::Reordered(reordered) = graph.indices(table).clone()
+            && Arc::ptr_eq(&reordered.order.starts, &starts)
+            && let Some(rows) = &reordered.original
+            && let Some(product) = Self::transposed(graph, operands, &reordered.order, (vector, rows), &others)
+        {
+            if product.is_symmetric(graph) {
+                return Some(Self { is_transposed: false, ..product });
             }
-            _ => None,
-        });
-        // The vector is what changes most often. Of two inputs, it is the shorter.
-        let rank =
-            |&(_, array, _): &(usize, ArrayId, TableId)| (graph.array_source(array), usize::MAX - graph.len(array));
-        let (position, vector, table) = tabled.max_by_key(rank)?;
+            if may_scatter && product.columns.len() >= SCATTERED_COLUMN_LEN * product.width {
+                return Some(product);
+            }
+        }
+        operands.wanted.truncate(operand_count);
+        let count = starts[starts.len() - 1] as usize;
         let columns = graph.entries(table).clone();
-        let greatest = columns.iter().copied().max()?;
-        if columns.len() != count || greatest as usize >= graph.len(vector) {
+        let width = graph.len(vector);
+        if columns.len() != count || columns.iter().copied().max()? as usize >= width {
             return None;
         }
-        let mut others = factors.to_vec();
-        others.remove(position);
-        if others.is_empty() {
-            return Some(Self { starts, columns, values: None, vector });
-        }
-        let values = operands.view(graph, &others, &[count], count).filter(|values| values.stride(0) == 1)?;
-        Some(Self { starts, columns, values: Some(values.start()), vector })
+        let values = values_of(graph, operands, &others, count)?;
+        Some(Self { starts, columns, width, values, vector, is_transposed: false })
     }
+
+    /// The product with the entries as they were before `order` sorted them by columns.
+    fn transposed(
+        graph: &mut Graph,
+        operands: &mut Operands,
+        order: &Arc<Order>,
+        (vector, rows): (ArrayId, &Indices),
+        factors: &[NodeId],
+    ) -> Option<Self> {
+        let starts = rows.starts(graph.len(vector))?.into();
+        let factors: Vec<_> = factors.iter().map(|&id| graph.before_reordering(id, order)).collect::<Option<_>>()?;
+        let values = values_of(graph, operands, &factors, rows.len())?;
+        let width = order.starts.len() - 1;
+        Some(Self { starts, columns: order.targets.clone(), width, values, vector, is_transposed: true })
+    }
+
+    pub fn row_count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// The lengths of the output and of the vector.
+    pub fn shape(&self) -> [usize; 2] {
+        if self.is_transposed { [self.width, self.row_count()] } else { [self.row_count(), self.width] }
+    }
+
+    /// Whether the values are constants, and sorting the entries by columns would give the same rows again.
+    fn is_symmetric(&self, graph: &Graph) -> bool {
+        let Self { starts, columns, width, .. } = self;
+        let constants = |start: Start| {
+            let values = graph.values(start.array).filter(|_| graph.array_source(start.array) == Source::Constant);
+            values.map(|values| &values[start.offset..])
+        };
+        let values = self.values.map(constants);
+        if self.row_count() != *width || values.is_some_and(|values| values.is_none()) {
+            return false;
+        }
+        let mut next = starts.to_vec();
+        (0..*width).all(|row| {
+            (starts[row] as usize..starts[row + 1] as usize).all(|entry| {
+                let column = columns[entry] as usize;
+                let mirror = next[column] as usize;
+                next[column] += 1;
+                next[column] <= starts[column + 1]
+                    && columns[mirror] as usize == row
+                    && values.flatten().is_none_or(|values| values[mirror] == values[entry])
+            })
+        })
+    }
+}
+
+/// The vector among some factors, its table, and the other factors.
+fn split_vector(graph: &Graph, factors: &[NodeId]) -> Option<(ArrayId, TableId, Vec<NodeId>)> {
+    let tabled = factors.iter().enumerate().filter_map(|(position, &id)| match graph.node(id) {
+        Node::Load(Access { array, table: Some(table), at }) if at == Affine::axis(0) => Some((position, array, table)),
+        _ => None,
+    });
+    // The vector is what changes most often. Of two inputs, it is the shorter.
+    let rank = |&(_, array, _): &(usize, ArrayId, TableId)| (graph.array_source(array), usize::MAX - graph.len(array));
+    let (position, vector, table) = tabled.max_by_key(rank)?;
+    let mut others = factors.to_vec();
+    others.remove(position);
+    Some((vector, table, others))
+}
+
+/// [`SparseProduct::values`], if the product of the factors can be had in memory.
+fn values_of(graph: &mut Graph, operands: &mut Operands, factors: &[NodeId], count: usize) -> Option<Option<Start>> {
+    if factors.is_empty() {
+        return Some(None);
+    }
+    let values = operands.view(graph, factors, &[count], count).filter(|values| values.stride(0) == 1)?;
+    Some(Some(values.start()))
 }

@@ -21,18 +21,15 @@ pub fn nest_sparse_form(graph: &mut Graph, variables: ArrayId, term: &Term) -> O
         return None;
     }
     // The variables are finite, so a row with no entries adds 0.
-    let (outer, rows) = varying.into_iter().find_map(|at| {
+    let len = graph.len(variables);
+    let (outer, starts) = varying.into_iter().find_map(|at| {
         let (array, table) = tabled(factors[at])?;
-        let rows = graph.entries(table);
-        (array == variables && rows.len() == count && rows.is_sorted()).then(|| (at, rows.clone()))
+        let rows = Some(graph.indices(table)).filter(|rows| array == variables && rows.len() == count)?;
+        Some((at, rows.starts(len)?))
     })?;
     if !inequalities.is_empty() || !conditions.is_empty() {
         return None;
     }
-    let len = graph.len(variables);
-    let mut starts = vec![0; len + 1];
-    rows.iter().for_each(|&row| starts[row as usize + 1] += 1);
-    (0..len).for_each(|row| starts[row + 1] += starts[row]);
     let inside = factors.iter().enumerate().filter(|&(at, _)| at != outer).map(|(_, &factor)| factor);
     let value = inside.reduce(|product, factor| graph.multiply(product, factor))?;
     let product = graph.array(len, Source::Variable);

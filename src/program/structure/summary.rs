@@ -41,7 +41,7 @@ fn describe(graph: &Graph, steps: &[Step], step: &Step) -> Option<(&'static str,
         Step::Product(Product::Dense(product), _) => ("dense product", dense_size(product)),
         Step::Quadratic(product, _) => ("quadratic form", shape([product.axes[DenseProduct::ROWS].extent; 2])),
         Step::Product(Product::Sparse(product), _) => {
-            let sides = shape([product.starts.len() - 1, graph.len(product.vector)]);
+            let sides = shape(product.shape());
             ("sparse product", format!("{sides}, {} entries", product.columns.len()))
         }
         Step::Product(Product::Convolution(convolution), _) => {
