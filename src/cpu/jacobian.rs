@@ -7,13 +7,12 @@
 use pulp::Arch;
 use rustc_hash::FxHashMap;
 
+use super::links::Link;
 use super::routine::{Argument, CpuRoutine};
 use crate::error::Result;
 use crate::indices::sort_by_target;
 use crate::linalg::Rows;
-use crate::program::{
-    Access, Affine, ArrayId, Fold, Graph, MAX_AXES, Node, Output, Routine, Source, Stage, for_each_point,
-};
+use crate::program::{ArrayId, Fold, Graph, MAX_AXES, Routine, Source, Stage, for_each_point};
 use crate::values::SharedValues;
 use crate::workers::Workers;
 
@@ -34,13 +33,6 @@ pub struct Jacobian {
     work: usize,
 }
 
-/// A load of a stage, and where the value that it is part of goes.
-struct Link<'a> {
-    stage: &'a Stage,
-    from: Access,
-    to: (ArrayId, Affine),
-}
-
 impl Jacobian {
     /// The derivatives of the array `output` by the array `input`, which `stages` lead between. `None` if an update
     /// would take more than `budget` multiplications, as when a sum over all variables makes a Hessian dense.
@@ -54,37 +46,18 @@ impl Jacobian {
         let mut graph = graph.clone();
         let budget = budget.min(u32::MAX as usize / 2);
         let stages = graph.prune(stages, &mut [output].into_iter().collect());
-        let one = graph.constant(1.0);
         let mut links = Vec::new();
         let mut weight_count = 0;
-        let mut partials = Vec::new();
         for stage in &stages {
-            let outputs = stage.outputs.iter().map(|output| (output.array, output.at));
-            let reductions =
-                stage.reductions.iter().map(|reduction| (reduction.array, Affine::constant(reduction.index)));
-            let mut of_stage = Vec::new();
-            for (root, to) in stage.roots().zip(outputs.chain(reductions)) {
-                for (load, partial) in graph.partials(&[(root, one)]) {
-                    let Node::Load(from) = graph.node(load) else { continue };
-                    links.push(Link { stage, from, to });
-                    of_stage.push((partial, weight_count));
-                    weight_count += stage.point_count();
-                }
-                if weight_count > budget {
-                    return Ok(None);
-                }
+            let own = Link::all(&mut graph, stage);
+            weight_count += own.len() * stage.point_count();
+            if weight_count > budget {
+                return Ok(None);
             }
-            partials.push(of_stage);
+            links.extend(own);
         }
-
         let weights = graph.array(weight_count, Source::Variable);
-        let mut all_stages = stages.clone();
-        for (stage, partials) in stages.iter().zip(partials).filter(|(_, partials)| !partials.is_empty()) {
-            let extents = if stage.extents.is_empty() { &[1][..] } else { &stage.extents };
-            let store =
-                |(partial, first)| Output::set(partial, weights, Affine::row_major(extents).shifted(first as i64));
-            all_stages.push(Stage { outputs: partials.into_iter().map(store).collect(), ..Stage::over(extents) });
-        }
+        let all_stages = [stages.clone(), Link::storing(&links, weights)].concat();
         let (first_nodes, node_count) = number_nodes(&graph, &stages, input, output);
         let (targets, sources) = connect(&graph, &links, &first_nodes, node_count);
         let (edge_starts, edges) = sort_by_target(&targets, node_count + 1);
@@ -201,7 +174,7 @@ fn connect(
 ) -> (Vec<u32>, Vec<u32>) {
     let mut targets = Vec::new();
     let mut sources = Vec::new();
-    for &Link { stage, from, to: (array, at) } in links {
+    for &Link { stage, from, to: (array, at), .. } in links {
         let table = from.table.map(|table| graph.entries(table));
         let segments = if let Fold::Segments(starts) = stage.fold { Some(graph.entries(starts)) } else { None };
         let first_source = first_nodes.get(&from.array);

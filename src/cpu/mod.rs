@@ -4,6 +4,7 @@
 //! spreads the blocks over the workers. Dense and sparse products and convolutions have kernels, in
 //! [`products`]. The passes of a quasi-Newton step are fused by hand in [`step`].
 
+mod assembly;
 mod backend;
 mod buffer;
 mod compiled;
@@ -11,6 +12,7 @@ mod history;
 mod instances;
 mod jacobian;
 mod levels;
+mod links;
 mod machine;
 mod products;
 mod routine;
@@ -23,6 +25,7 @@ mod taps;
 mod tests;
 
 pub use crate::workers::Workers;
+pub use assembly::assemble_hessian;
 pub use backend::{CpuBackend, Function, Objective};
 pub use history::PairStore;
 pub use instances::{InstanceMachine, InstanceSetup, InstanceTape};

@@ -5,14 +5,13 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use super::gauss_newton::{estimator, gauss_newton, gauss_newton_product};
 use super::sparse_hessian::SparseHessian;
 use super::work;
-use crate::cpu::Jacobian;
+use crate::cpu::{Workers, assemble_hessian};
 use crate::error::{Error, Result};
+use crate::linalg::Matrix;
 use crate::program::{Estimator, Graph, Program, Routine};
 
 /// The multiplications for each variable that assembling the Hessian of a mesh may take. Tetrahedra need about 600.
 const MESH_ASSEMBLY: usize = 1000;
-/// The most in all. Each needs up to 30 bytes.
-const MAX_MESH_ASSEMBLY: usize = 100_000_000;
 
 #[derive(Default)]
 pub struct Derivatives {
@@ -26,7 +25,6 @@ pub struct Derivatives {
     gauss_newton_product: OnceLock<Option<Routine>>,
     sparse_hessian: OnceLock<Result<Option<Mutex<SparseHessian>>>>,
     least_hessian_work: OnceLock<f64>,
-    assembled_hessian: OnceLock<Result<Option<Mutex<Jacobian>>>>,
 }
 
 impl Derivatives {
@@ -51,7 +49,6 @@ impl Derivatives {
         routines.into_iter().flatten().for_each(|routine| routine.graph.copy_inputs(graph));
         self.program.iter_mut().for_each(|program| program.graph.copy_inputs(graph));
         self.known_sparse_hessian().into_iter().for_each(|mut hessian| hessian.set_inputs(graph));
-        known(&self.assembled_hessian).into_iter().for_each(|mut hessian| hessian.set_inputs(graph));
     }
 
     /// Frees the memory that the next solve can fill again with no compiling.
@@ -126,21 +123,12 @@ impl Derivatives {
         })
     }
 
-    /// The Hessian as a sparse matrix, with no ordering for a factor. `None` if it would take too much memory.
-    pub fn assembled_hessian(&self) -> Result<Option<MutexGuard<'_, Jacobian>>> {
-        let assembled = self.assembled_hessian.get_or_init(|| {
-            let Some(Routine { graph, stages, vectors, .. }) = self.gradient() else { return Ok(None) };
-            let budget = MAX_MESH_ASSEMBLY.min(MESH_ASSEMBLY * self.variable_count);
-            Ok(Jacobian::new(graph, stages, vectors[0], vectors[1], budget)?.map(Mutex::new))
-        });
-        assembled.as_ref().map(|_| known(&self.assembled_hessian)).map_err(Error::clone)
+    /// The Hessian of a mesh at `x`. `None` if it is too far from sparse.
+    pub fn assembled_hessian(&self, x: &[f64], workers: Workers) -> Result<Option<Matrix>> {
+        self.gradient().map_or(Ok(None), |gradient| assemble_hessian(gradient, x, MESH_ASSEMBLY * x.len(), workers))
     }
 
     fn known_sparse_hessian(&self) -> Option<MutexGuard<'_, SparseHessian>> {
-        known(&self.sparse_hessian)
+        Some(self.sparse_hessian.get()?.as_ref().ok()?.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
     }
-}
-
-fn known<T>(slot: &OnceLock<Result<Option<Mutex<T>>>>) -> Option<MutexGuard<'_, T>> {
-    Some(slot.get()?.as_ref().ok()?.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner))
 }

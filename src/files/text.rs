@@ -58,6 +58,7 @@ pub(super) fn with_text<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -
     }
 }
 
+#[inline]
 fn is_plain(byte: u8) -> bool {
     (b' '..=b'~').contains(&byte) | (byte == b'\n') | (byte == b'\t')
 }

@@ -3,7 +3,7 @@
 //! A node and its neighbours make an *aggregate*, which is one node of the next level. The *prolongation* `P` gives
 //! each node its aggregate's value and then takes a Jacobi step, and the next level's matrix is `P' A P`.
 
-use super::sparse::Matrix;
+use super::sparse::{Matrix, Stored};
 use crate::workers::Workers;
 
 /// A coupling is strong if it is at least this share of the greatest in its row.
@@ -12,7 +12,7 @@ const STRONG: f64 = 0.25;
 const SMOOTHING: f64 = 0.75;
 
 /// The diagonal of a row, raised if need be so that no eigenvalue of Jacobi's iteration matrix `D^-1 A` is above 2.
-pub fn jacobi_diagonal(matrix: &Matrix, row: usize) -> f64 {
+pub fn jacobi_diagonal(matrix: &Matrix<impl Stored>, row: usize) -> f64 {
     let (own, all) = matrix
         .row(row)
         .fold((0.0, 0.0), |(own, all), (column, value)| (if column == row { value } else { own }, all + value.abs()));
@@ -21,10 +21,10 @@ pub fn jacobi_diagonal(matrix: &Matrix, row: usize) -> f64 {
 
 /// `P`, with its number of columns. It is left unsmoothed if `A P` would take more than `budget` multiplications, as
 /// it does where a graph has hubs or no locality.
-pub fn prolongation(matrix: &Matrix, budget: usize, workers: Workers) -> (Matrix, usize) {
+pub fn prolongation(matrix: &Matrix<impl Stored>, budget: usize, workers: Workers) -> (Matrix<f32>, usize) {
     let len = matrix.row_count();
     let (aggregates, count) = aggregates(matrix);
-    let smoothed = Matrix::summed(len, count, workers, |row, sums| {
+    let smoothed = Matrix::<f32>::summed(len, count, workers, |row, sums| {
         let Some(own) = aggregates[row] else { return };
         let weight = SMOOTHING / jacobi_diagonal(matrix, row);
         sums.add(own as usize, 1.0);
@@ -34,7 +34,7 @@ pub fn prolongation(matrix: &Matrix, budget: usize, workers: Workers) -> (Matrix
             }
         }
     });
-    if (0..len).map(|row| matrix.row(row).count() * smoothed.row(row).count()).sum::<usize>() <= budget {
+    if (0..len).map(|row| matrix.stored_row(row).len() * smoothed.stored_row(row).len()).sum::<usize>() <= budget {
         return (smoothed, count);
     }
     let plain = Matrix::summed(len, count, workers, |row, sums| {
@@ -44,7 +44,7 @@ pub fn prolongation(matrix: &Matrix, budget: usize, workers: Workers) -> (Matrix
 }
 
 /// The aggregate of each node that is coupled to any other, and their number. Each has at least two nodes.
-fn aggregates(matrix: &Matrix) -> (Vec<Option<u32>>, usize) {
+fn aggregates(matrix: &Matrix<impl Stored>) -> (Vec<Option<u32>>, usize) {
     let couplings = |row: usize| {
         matrix
             .row(row)

@@ -4,7 +4,7 @@
 //! and only moves down the levels as a diagonal. A cycle runs in f32, since it need not be exact.
 
 use super::aggregation::{jacobi_diagonal, prolongation};
-use super::sparse::{Matrix, Rows};
+use super::sparse::{Matrix, Stored};
 use super::system::{NewtonSystem, Preconditioner};
 use super::vector::{narrow_scaled, widen_scaled};
 use crate::backend::{Backend, SWEEPS, Vector};
@@ -24,39 +24,27 @@ const LEAST_DIAGONAL: f64 = 1e-12;
 /// The rows that repay a thread.
 const CHUNK_ROWS: usize = 2048;
 
-/// A matrix by rows, in f32.
-struct Compact {
-    starts: Vec<usize>,
-    entries: Vec<(u32, f32)>,
-}
-
-impl Compact {
-    fn new(matrix: &Matrix) -> Self {
-        let Rows { starts, columns, values } = matrix.rows();
-        let entries = columns.iter().zip(values).map(|(&column, &value)| (column, value as f32)).collect();
-        Self { starts: starts.to_vec(), entries }
-    }
-
-    /// Sets `y[row]` to `finish(row, (A x)[row])`.
-    fn multiply(&self, x: &[f32], y: &mut [f32], workers: Workers, finish: impl Fn(usize, f32) -> f32 + Sync) {
-        let mut chunks: Vec<_> = y.chunks_mut(CHUNK_ROWS).collect();
-        workers.for_each(&mut chunks, |number, chunk| {
-            for (y, row) in chunk.iter_mut().zip(number * CHUNK_ROWS..) {
-                let mut sum = 0.0;
-                for &(column, value) in &self.entries[self.starts[row]..self.starts[row + 1]] {
-                    sum += value * x[column as usize];
-                }
-                *y = finish(row, sum);
-            }
-        });
-    }
+/// Sets `y[row]` to `finish(row, (A x)[row])`.
+fn multiply(
+    matrix: &Matrix<f32>,
+    x: &[f32],
+    y: &mut [f32],
+    workers: Workers,
+    finish: impl Fn(usize, f32) -> f32 + Sync,
+) {
+    let mut chunks: Vec<_> = y.chunks_mut(CHUNK_ROWS).collect();
+    workers.for_each(&mut chunks, |number, chunk| {
+        for (y, row) in chunk.iter_mut().zip(number * CHUNK_ROWS..) {
+            *y = finish(row, matrix.stored_row(row).fold(0.0, |sum, (column, value)| sum + value * x[column]));
+        }
+    });
 }
 
 struct Level {
-    matrix: Compact,
+    matrix: Matrix<f32>,
     /// From the next level, and to it.
-    prolongation: Compact,
-    restriction: Compact,
+    prolongation: Matrix<f32>,
+    restriction: Matrix<f32>,
     sweeps: &'static [f32],
     diagonal: Vec<f32>,
     shift: Vec<f32>,
@@ -69,18 +57,22 @@ struct Level {
 }
 
 impl Level {
-    fn new(matrix: &Matrix, [prolongation, restriction]: [&Matrix; 2], sweeps: &'static [f32]) -> Self {
+    /// Also gives the matrix of the next level.
+    fn new(matrix: Matrix<impl Stored>, sweeps: &'static [f32], budget: usize, workers: Workers) -> (Self, Matrix) {
         let len = matrix.row_count();
-        let diagonal = (0..len).map(|row| jacobi_diagonal(matrix, row).max(LEAST_DIAGONAL) as f32).collect();
-        let [matrix, prolongation, restriction] = [matrix, prolongation, restriction].map(Compact::new);
+        let (prolongation, count) = prolongation(&matrix, budget, workers);
+        let restriction = prolongation.transposed(count);
+        let coarse = restriction.triple_product(&matrix, &prolongation, workers);
+        let diagonal = (0..len).map(|row| jacobi_diagonal(&matrix, row).max(LEAST_DIAGONAL) as f32).collect();
+        let matrix = matrix.narrowed();
         let [shift, inverse, rhs, solution, scratch] = std::array::from_fn(|_| vec![0.0; len]);
-        Self { matrix, prolongation, restriction, sweeps, diagonal, shift, inverse, rhs, solution, scratch }
+        (Self { matrix, prolongation, restriction, sweeps, diagonal, shift, inverse, rhs, solution, scratch }, coarse)
     }
 
     /// Sets `scratch` to `finish(solution, diagonal, the residual over the shifted diagonal)`.
     fn with_residual(&mut self, workers: Workers, finish: impl Fn(f32, f32, f32) -> f32 + Sync) {
         let Self { matrix, diagonal, shift, inverse, rhs, solution, scratch, .. } = self;
-        matrix.multiply(solution, scratch, workers, |row, sum| {
+        multiply(matrix, solution, scratch, workers, |row, sum| {
             finish(solution[row], diagonal[row], inverse[row] * (rhs[row] - sum - shift[row] * solution[row]))
         });
     }
@@ -103,14 +95,49 @@ fn cycle(levels: &mut [Level], workers: Workers) {
     level.start(workers);
     if !coarser.is_empty() {
         level.with_residual(workers, |_, diagonal, step| diagonal * step);
-        level.restriction.multiply(&level.scratch, &mut coarser[0].rhs, workers, |_, sum| sum);
+        multiply(&level.restriction, &level.scratch, &mut coarser[0].rhs, workers, |_, sum| sum);
         cycle(coarser, workers);
         let Level { prolongation, diagonal, inverse, solution, scratch, .. } = level;
         let corrected = |row: usize, correction: f32| solution[row] + diagonal[row] * inverse[row] * correction;
-        prolongation.multiply(&coarser[0].solution, scratch, workers, corrected);
+        multiply(prolongation, &coarser[0].solution, scratch, workers, corrected);
         std::mem::swap(solution, scratch);
     }
     level.sweeps.iter().rev().for_each(|&length| level.sweep(length, workers));
+}
+
+/// The Hessian with its positive couplings moved to the diagonal and its negative row sums dropped, which leaves it
+/// positive definite. It is in units of its largest entry, which is given too.
+fn nearest_laplacian(hessian: Matrix, workers: Workers) -> Option<(Matrix<f32>, f64)> {
+    let len = hessian.row_count();
+    let finite = |row: usize| hessian.row(row).filter(|(_, value)| value.is_finite());
+    let mut unit = f64::MIN_POSITIVE;
+    let mut sums = [0.0; 2];
+    for row in 0..len {
+        for (column, value) in finite(row) {
+            unit = unit.max(value.abs());
+            sums[usize::from(value > 0.0)] += if column == row { 0.0 } else { value.abs() };
+        }
+    }
+    if sums[1] > MOST_POSITIVE * sums[0] {
+        return None;
+    }
+    let laplacian = Matrix::summed(len, len, workers, |row, entries| {
+        let mut row_sum = 0.0;
+        let mut couplings = 0.0;
+        for (column, value) in finite(row) {
+            row_sum += value / unit;
+            if column != row && value < 0.0 {
+                let coupling = f64::from((-value / unit) as f32);
+                entries.add(column, -coupling);
+                couplings += coupling;
+            }
+        }
+        // Rounding the diagonal down could make the row's sum negative.
+        let diagonal = couplings + row_sum.max(LEAST_ROW_SUM * couplings);
+        let nearest = diagonal as f32;
+        entries.add(row, (if f64::from(nearest) < diagonal { nearest.next_up() } else { nearest }).into());
+    });
+    Some((laplacian, unit))
 }
 
 pub struct AlgebraicMultigrid {
@@ -123,41 +150,16 @@ pub struct AlgebraicMultigrid {
 
 impl AlgebraicMultigrid {
     /// `None` if no Laplacian is near the Hessian, as for plates and elastic solids.
-    pub fn new(hessian: Rows, workers: Workers) -> Option<Self> {
-        let len = hessian.count();
-        let finite = |row: usize| hessian.row(row).filter(|(_, value)| value.is_finite());
-        let mut unit = f64::MIN_POSITIVE;
-        let mut sums = [0.0; 2];
-        for row in 0..len {
-            for (column, value) in finite(row) {
-                unit = unit.max(value.abs());
-                sums[usize::from(value > 0.0)] += if column == row { 0.0 } else { value.abs() };
-            }
-        }
-        if sums[1] > MOST_POSITIVE * sums[0] {
-            return None;
-        }
-        // Positive couplings move to the diagonal, and a negative row sum is dropped. That leaves it positive definite.
-        let mut matrix = Matrix::summed(len, len, workers, |row, entries| {
-            let mut row_sum = 0.0;
-            let mut couplings = 0.0;
-            for (column, value) in finite(row) {
-                row_sum += value / unit;
-                if column != row && value < 0.0 {
-                    entries.add(column, value / unit);
-                    couplings -= value / unit;
-                }
-            }
-            entries.add(row, couplings + row_sum.max(LEAST_ROW_SUM * couplings));
-        });
-        let budget = SETUP_BUDGET * matrix.rows().values.len();
-        let mut levels = Vec::new();
+    pub fn new(hessian: Matrix, workers: Workers) -> Option<Self> {
+        let len = hessian.row_count();
+        let (laplacian, unit) = nearest_laplacian(hessian, workers)?;
+        let budget = SETUP_BUDGET * laplacian.entry_count();
+        let (finest, mut matrix) = Level::new(laplacian, &FINE_SWEEPS, budget, workers);
+        let mut levels = vec![finest];
         while matrix.row_count() > 0 {
-            let (prolongation, count) = prolongation(&matrix, budget, workers);
-            let restriction = prolongation.transposed(count);
-            let sweeps: &[f32] = if levels.is_empty() { &FINE_SWEEPS } else { &SWEEPS };
-            levels.push(Level::new(&matrix, [&prolongation, &restriction], sweeps));
-            matrix = restriction.times(&matrix.times(&prolongation, count, workers), count, workers);
+            let level;
+            (level, matrix) = Level::new(matrix, &SWEEPS, budget, workers);
+            levels.push(level);
         }
         Some(Self { levels, unit, values: vec![0.0; len], workers })
     }
@@ -186,7 +188,7 @@ impl Preconditioner for AlgebraicMultigrid {
                 shift[row] = shift[row].min(f32::MAX);
             }
             if let Some(coarse) = coarser.first_mut() {
-                restriction.multiply(scratch, &mut coarse.shift, *workers, |_, sum| sum.max(0.0));
+                multiply(restriction, scratch, &mut coarse.shift, *workers, |_, sum| sum.max(0.0));
             }
             rest = coarser;
         }

@@ -36,6 +36,6 @@ pub use kkt::{Kkt, KktSolution};
 pub use multigrid::{Multigrid, grid_of};
 pub use projection::{ActiveSlab, Projection, Slab};
 pub use refinement::refined_step;
-pub use sparse::{Matrix, Rows};
+pub use sparse::{Matrix, RowSums, Rows};
 pub use system::{Factorization, NewtonSystem, Preconditioner};
 pub use vector::{add_scaled, dot, finite_or_zero, largest, moved, narrow_scaled, widen_scaled};

@@ -289,11 +289,13 @@ impl<'a> Gatherer<'a> {
     fn gather_transposed(&mut self, Contribution { extents, access, partial, term }: &Contribution) {
         let targets = self.graph.entries_read(*access, extents).entries().clone();
         let order = Arc::new(Order::new(targets, self.graph.len(self.adjoint)));
-        let value = self.graph.rewrite(&[*partial], |graph, _, node| match node {
+        let reorder = |graph: &mut Graph, _, node| match node {
             Node::Load(load) => graph.reordered_load(load, extents, &order),
             _ => graph.build(node),
-        });
-        self.sum_segments(order.starts.clone(), value[0]);
+        };
+        let mirrored = if extents.len() == 1 { self.graph.mirrored(*partial, &order) } else { None };
+        let value = mirrored.unwrap_or_else(|| self.graph.rewrite(&[*partial], reorder)[0]);
+        self.sum_segments(order.starts.clone(), value);
         if let Some(term) = *term {
             let mut stage = Stage::over(extents);
             self.sum_terms(&mut stage, vec![term]);

@@ -35,6 +35,38 @@ impl Graph {
         self.load(copy, Affine::axis(0))
     }
 
+    /// `value` with its points in `order`, read from the same arrays and `order`'s own targets. That is possible if the
+    /// points are the entries of a symmetric matrix, row by row, and the targets their columns.
+    pub(super) fn mirrored(&mut self, value: NodeId, order: &Order) -> Option<NodeId> {
+        let mut rows = None;
+        let mut constants = Vec::new();
+        for Access { array, table, at } in self.loads(&[value]).filter(|load| load.at.axes() != 0) {
+            match table {
+                _ if at != Affine::axis(0) => return None,
+                Some(table) if rows.is_none() => rows = Some(self.indices(table)),
+                None if self.array_source(array) == Source::Constant => constants.push(&self.values(array)?[..]),
+                _ => return None,
+            }
+        }
+        let Order { targets: columns, starts } = order;
+        if rows?.starts(starts.len() - 1)? != **starts {
+            return None;
+        }
+        let mut next = starts.to_vec();
+        let is_symmetric = (0..).zip(starts.windows(2)).all(|(row, ends)| {
+            (ends[0] as usize..ends[1] as usize).all(|entry| {
+                let mirror = next[columns[entry] as usize] as usize;
+                next[columns[entry] as usize] += 1;
+                columns[mirror] == row && constants.iter().all(|values| values[mirror] == values[entry])
+            })
+        });
+        let through_columns = |graph: &mut Self, _, node| match node {
+            Node::Load(Access { array, table: Some(_), at }) => graph.load_through(array, columns.clone(), at),
+            _ => graph.build(node),
+        };
+        is_symmetric.then(|| self.rewrite(&[value], through_columns)[0])
+    }
+
     /// Undoes [`Self::reordered_load`], if the node is such a load for this very order.
     pub(super) fn before_reordering(&mut self, id: NodeId, order: &Arc<Order>) -> Option<NodeId> {
         let Node::Load(Access { array, table, at }) = self.node(id) else { return None };

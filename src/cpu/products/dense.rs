@@ -1,4 +1,5 @@
-//! Runs part of a dense product: with a vector by [`super::matvec`], and otherwise by faer.
+//! Runs part of a dense product: with a vector by [`super::matvec`], with a short side by [`super::thin`], and otherwise
+//! by faer.
 
 use std::ops::Range;
 
@@ -7,8 +8,12 @@ use faer::{Accum, MatMut, MatRef, Par};
 use pulp::{Arch, Simd, WithSimd};
 
 use super::matvec::{Matrix, Strided, add_transposed, multiply};
+use super::thin::{MAX_THIN_SIDE, TILED_ROWS, ThinProduct};
 use crate::program::{DenseAxis, DenseProduct};
 use crate::workers::Shared;
+
+/// The least rows that repay what faer spends on the other operand.
+const MIN_MATRIX_ROWS: usize = 32;
 
 pub struct DenseKernel {
     product: DenseProduct,
@@ -21,6 +26,19 @@ pub struct DenseKernel {
 impl DenseKernel {
     pub fn new(product: DenseProduct, places: [usize; 3], split: usize) -> Self {
         Self { product, places, split }
+    }
+
+    fn is_thin(&self) -> bool {
+        self.product.axes[..DenseProduct::MATRIX_AXES].iter().any(|axis| axis.extent <= MAX_THIN_SIDE)
+    }
+
+    /// What the length of a part should be a multiple of, unless any will do that suits a map.
+    pub fn least_part(&self) -> Option<usize> {
+        if self.split >= DenseProduct::MATRIX_AXES {
+            return Some(1);
+        }
+        let has_columns = self.product.axes[DenseProduct::COLUMNS].extent > 1;
+        has_columns.then(|| if self.is_thin() { TILED_ROWS } else { MIN_MATRIX_ROWS })
     }
 
     /// Sets the outputs in `part` of the split axis. If that is summed, adds to all outputs.
@@ -48,7 +66,7 @@ impl DenseKernel {
                 block.add |= strides[2] == 0 && index > 0;
                 block.starts = std::array::from_fn(|which| block.starts[which].wrapping_offset(index * strides[which]));
             }
-            unsafe { block.run(arch) };
+            unsafe { block.run(self.is_thin(), arch) };
         }
     }
 }
@@ -72,10 +90,13 @@ impl Block {
         self.rows.strides[0] == 1 && self.rows.strides[2] == 1
     }
 
-    unsafe fn run(self, arch: Arch) {
+    unsafe fn run(self, is_thin: bool, arch: Arch) {
         let Self { starts: [left, right, output], rows, columns, inner, add } = self;
         if columns.extent == 1 && (self.has_contiguous_rows() || self.has_contiguous_columns()) {
             return arch.dispatch(self);
+        }
+        if is_thin && let Some(product) = unsafe { ThinProduct::new(self.starts, [rows, columns, inner], add) } {
+            return arch.dispatch(product);
         }
         let [m, n, k] = [rows, columns, inner].map(|axis| axis.extent);
         unsafe {

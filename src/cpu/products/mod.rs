@@ -12,6 +12,7 @@ mod passes;
 mod pipeline;
 mod quadratic;
 mod sparse;
+mod thin;
 mod tiling;
 
 pub use convolution::ConvolutionKernel;

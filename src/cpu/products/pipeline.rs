@@ -12,14 +12,13 @@ use super::sparse::SparseKernel;
 use crate::cpu::buffer::Buffer;
 use crate::cpu::sweep::{deliver_reductions, run_rows};
 use crate::cpu::tape::Tape;
-use crate::program::{ArrayId, DenseProduct, Graph, Product, Step};
+use crate::program::{ArrayId, Graph, Product, Step};
 use crate::simd::{MAX_WIDTH, Rounding};
 use crate::workers::{Shared, Workers};
 
 /// The entries of a block, in all its arrays: half of a small L2 cache.
 const BLOCK_LEN: usize = 1 << 15;
-/// The least rows that repay what a product of matrices spends on its other operand, and the same for other members.
-const MIN_MATRIX_ROWS: usize = 32;
+/// A block has whole vectors of rows.
 const MIN_ROWS: usize = MAX_WIDTH;
 
 thread_local! {
@@ -50,7 +49,7 @@ struct RowArray {
 
 struct Chunk {
     rows: Range<usize>,
-    /// The chunk's part of each summed array, and of each full reduction.
+    /// The chunk's part of each summed array, from the first run on, and of each full reduction.
     sums: Vec<Buffer<f64>>,
     reductions: Vec<f64>,
     memory: Vec<Shared<f64>>,
@@ -77,13 +76,10 @@ impl Pipeline {
             let tape = match step {
                 Step::Product(Product::Dense(product), output) => {
                     work += product.multiplications();
-                    if *axis >= DenseProduct::MATRIX_AXES {
-                        least_rows = 1;
-                    } else if product.axes[DenseProduct::COLUMNS].extent > 1 {
-                        least_rows = MIN_MATRIX_ROWS;
-                    }
                     let places = [product.operands[0].array, product.operands[1].array, *output].map(&mut *place);
-                    kernels.push(Kernel::Dense(DenseKernel::new(product.clone(), places, *axis)));
+                    let kernel = DenseKernel::new(product.clone(), places, *axis);
+                    least_rows = kernel.least_part().unwrap_or(least_rows);
+                    kernels.push(Kernel::Dense(kernel));
                     continue;
                 }
                 Step::Product(Product::Sparse(product), output) => {
@@ -136,7 +132,7 @@ impl Pipeline {
         let first_row = |number| sparse.map_or(row_count * number / count, |sparse| sparse.first_row(number, count));
         let chunk = |number: usize| Chunk {
             rows: first_row(number)..first_row(number + 1),
-            sums: summed.iter().map(|&array| Buffer::on_heap(graph.len(array))).collect(),
+            sums: Vec::new(),
             reductions: vec![0.0; reduction_count],
             memory: Vec::new(),
         };
@@ -172,6 +168,7 @@ impl Pipeline {
         memory.clear();
         memory.extend_from_slice(whole);
         reductions.fill(0.0);
+        sums.extend(self.summed[sums.len()..].iter().map(|&place| Buffer::on_heap(whole[place].len)));
         for (sums, &place) in sums.iter_mut().zip(&self.summed) {
             sums.fill(0.0);
             memory[place] = Shared::writable(sums);

@@ -129,10 +129,16 @@ unsafe fn scatter<C: Copy + Into<u32>>(
     let mut add = |column: C, term: f64| unsafe { *y.get_unchecked_mut(column.into() as usize) += term };
     for (&factor, ends) in x.iter().zip(starts.windows(2)).filter(|(factor, _)| **factor != 0.0) {
         let row = ends[0] as usize..ends[1] as usize;
-        let columns = columns[row.clone()].iter();
-        match values {
-            Some(values) => columns.zip(&values[row]).for_each(|(&column, value)| add(column, factor * value)),
-            None => columns.for_each(|&column| add(column, factor)),
+        let Some(values) = values else {
+            columns[row].iter().for_each(|&column| add(column, factor));
+            continue;
+        };
+        let (columns, last_columns) = columns[row.clone()].as_chunks::<4>();
+        let (values, last_values) = values[row].as_chunks::<4>();
+        for (&columns, values) in columns.iter().zip(values) {
+            let terms = values.map(|value| factor * value);
+            (0..4).for_each(|lane| add(columns[lane], terms[lane]));
         }
+        last_columns.iter().zip(last_values).for_each(|(&column, value)| add(column, factor * value));
     }
 }

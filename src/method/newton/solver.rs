@@ -155,13 +155,13 @@ impl<'a> Solver<'a> {
         if !self.setting.on_cpu {
             return Ok(true);
         }
-        if let Some(mut hessian) = self.setting.derivatives.assembled_hessian()? {
-            let mut x = vec![0.0; backend.len()];
-            backend.read(state.current.x, &mut x)?;
-            hessian.update(&x);
-            self.algebraic = AlgebraicMultigrid::new(hessian.rows(), self.setting.workers);
-            self.work += work::algebraic_setup(x.len());
-        }
+        let Setting { derivatives, workers, .. } = self.setting;
+        let mut x = vec![0.0; backend.len()];
+        backend.read(state.current.x, &mut x)?;
+        let hessian = derivatives.assembled_hessian(&x, workers)?;
+        drop(x);
+        self.algebraic = hessian.and_then(|hessian| AlgebraicMultigrid::new(hessian, workers));
+        self.work += work::algebraic_setup(backend.len());
         self.algebraic.as_mut().map_or(Ok(false), |multigrid| multigrid.set_scales(backend, system).map(|()| true))
     }
 

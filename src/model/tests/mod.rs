@@ -9,6 +9,7 @@ mod mistakes;
 mod nl;
 mod programs;
 mod slopes;
+mod sparse;
 mod structures;
 
 use std::sync::Arc;

@@ -11,7 +11,7 @@ use crate::data::Data;
 use crate::program::{Routine, run_pointwise};
 
 /// The last vector, then the result if there is one.
-fn run(routine: &mut CpuRoutine, inputs: &[&[f64]], arch: Arch, threads: usize) -> Vec<f64> {
+pub(super) fn run(routine: &mut CpuRoutine, inputs: &[&[f64]], arch: Arch, threads: usize) -> Vec<f64> {
     let mut output = vec![f64::NAN; inputs[0].len()];
     let mut result = [0.0];
     let vectors = inputs.iter().map(|input| Argument::Read(input)).chain([Argument::Write(&mut output)]);
@@ -38,7 +38,7 @@ fn assert_agrees(found: &[f64], expected: &[f64], context: &str) {
     }
 }
 
-fn kinds(compiled: &Compiled) -> Vec<(&'static str, usize)> {
+pub(super) fn kinds(compiled: &Compiled) -> Vec<(&'static str, usize)> {
     let mut counts = std::collections::BTreeMap::new();
     for structure in compiled.program.gradient().structures() {
         *counts.entry(structure.kind).or_default() += structure.count;
@@ -49,9 +49,13 @@ fn kinds(compiled: &Compiled) -> Vec<(&'static str, usize)> {
 /// Checks the structures of the gradient, then the gradient and a product with the Hessian, at a point with no zeros
 /// and at one that is mostly 0.
 #[track_caller]
-fn check(text: &str, expected: &[(&str, usize)]) {
-    let compiled = compile(text);
-    assert_eq!(kinds(&compiled), expected, "{text}");
+pub(super) fn check(text: &str, expected: &[(&str, usize)]) {
+    check_compiled(&compile(text), text, expected);
+}
+
+#[track_caller]
+pub(super) fn check_compiled(compiled: &Compiled, text: &str, expected: &[(&str, usize)]) {
+    assert_eq!(kinds(compiled), expected, "{text}");
     let x = scattered(compiled.program.variable_count());
     let sparse: Vec<_> = x.iter().map(|&x| if x > 0.7 { x } else { 0.0 }).collect();
     let cases: [(_, &[&[f64]]); 2] =
@@ -105,6 +109,16 @@ fn products_of_matrices_are_found_in_any_order_of_indices() {
     ] {
         check(&format!("{factors} minimize f: {objective};"), &[("dense product", count)]);
     }
+    // Sides that leave parts of tiles and of vectors over, a sum that takes two strips, and no short side at all.
+    for [m, n, r] in [[71, 150, 8], [29, 77, 19], [53, 51, 50]] {
+        for factor in ["H[k,j]", "G[j,k]"] {
+            let text = format!(
+                "var W {{1..{m}, 1..{r}}}; var H {{1..{r}, 1..{n}}}; var G {{1..{n}, 1..{r}}};
+                 minimize f: sum {{i in 1..{m}, j in 1..{n}}} (sum {{k in 1..{r}}} W[i,k] * {factor} - sin(i * j))^2;"
+            );
+            check(&text, &[("dense product", 3)]);
+        }
+    }
     check(
         "param A {b in 1..5, i in 1..43, j in 1..21} := sin(b + i * j); var x {1..21, 1..5};
          minimize f: sum {b in 1..5, i in 1..43} (sum {j in 1..21} A[b,i,j] * x[j,b] - 1)^2;",
@@ -124,35 +138,6 @@ fn a_quadratic_form_reads_its_matrix_once_whether_symmetric_or_not() {
             check(&format!("{data} var x {{1..131}}; minimize f: {objective};"), &[("quadratic form", 1)]);
         }
     }
-}
-
-#[test]
-fn sparse_products_are_found_and_a_symmetric_one_is_taken_once() {
-    let pattern = "set E := {i in 1..300, j in 1..300: (i * j + i + j) mod 13 = 1}; var x {1..300};";
-    let form = "sum {(i,j) in E} x[i] * K[i,j] * x[j]";
-    for (entry, objective, count) in [
-        ("sin(i + 2 * j)", "sum {i in 1..300} (sum {(i,j) in E} K[i,j] * x[j] - 1)^2", 2),
-        ("sin(i + 2 * j)", "sum {j in 1..300} exp(sum {(i,j) in E} x[i] * K[i,j] / j)", 2),
-        ("1", "sum {i in 1..300} (sum {(i,j) in E} x[j])^3", 2),
-        ("sin(i + 2 * j)", form, 2),
-        ("sin(i * j)", form, 1),
-    ] {
-        let text = format!("{pattern} param K {{(i,j) in E}} := {entry}; minimize f: {objective};");
-        check(&text, &[("sparse product", count)]);
-    }
-}
-
-#[test]
-fn a_sparse_form_has_the_value_of_its_definition() {
-    let compiled = compile(
-        "set E := {i in 0..299, j in 0..299: (i * j + j) mod 13 = 1}; var x {0..299};
-         minimize f: -3 * sum {(i,j) in E} x[j] * (i - 2 * j) * x[i];",
-    );
-    assert_eq!(kinds(&compiled), [("sparse product", 2)]);
-    assert_objective(&compiled, |x| {
-        let pairs = (0..300).flat_map(|i| (0..300).map(move |j| (i, j))).filter(|(i, j)| (i * j + j) % 13 == 1);
-        pairs.map(|(i, j)| -3.0 * x[i] * x[j] * (i as f64 - 2.0 * j as f64)).sum()
-    });
 }
 
 #[test]

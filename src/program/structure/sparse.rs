@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::operand::{Operands, Start};
 use crate::indices::{Indices, Order};
-use crate::program::{Access, Affine, ArrayId, Graph, Node, NodeId, Source, TableId};
+use crate::program::{Access, Affine, ArrayId, Graph, Node, NodeId, TableId};
 
 /// A product with a transpose runs on the matrix itself if its columns have so many entries on average. With fewer,
 /// each thread's sums would cost more than reading a transposed copy does.
@@ -34,20 +34,15 @@ impl SparseProduct {
     ) -> Option<Self> {
         let starts = graph.entries(starts).clone();
         let (vector, table, others) = split_vector(graph, factors)?;
-        let operand_count = operands.wanted.len();
-        if let Indices::Reordered(reordered) = graph.indices(table).clone()
-            && Arc::ptr_eq(&reordered.order.starts, &starts)
-            && let Some(rows) = &reordered.original
-            && let Some(product) = Self::transposed(graph, operands, &reordered.order, (vector, rows), &others)
+        if may_scatter
+            && let Indices::Reordered(reordered) = graph.indices(table).clone()
+            && let (order, Some(rows)) = (&reordered.order, &reordered.original)
+            && Arc::ptr_eq(&order.starts, &starts)
+            && rows.len() >= SCATTERED_COLUMN_LEN * (starts.len() - 1)
+            && let Some(product) = Self::transposed(graph, operands, order, (vector, rows), &others)
         {
-            if product.is_symmetric(graph) {
-                return Some(Self { is_transposed: false, ..product });
-            }
-            if may_scatter && product.columns.len() >= SCATTERED_COLUMN_LEN * product.width {
-                return Some(product);
-            }
+            return Some(product);
         }
-        operands.wanted.truncate(operand_count);
         let count = starts[starts.len() - 1] as usize;
         let columns = graph.entries(table).clone();
         let width = graph.len(vector);
@@ -80,30 +75,6 @@ impl SparseProduct {
     /// The lengths of the output and of the vector.
     pub fn shape(&self) -> [usize; 2] {
         if self.is_transposed { [self.width, self.row_count()] } else { [self.row_count(), self.width] }
-    }
-
-    /// Whether the values are constants, and sorting the entries by columns would give the same rows again.
-    fn is_symmetric(&self, graph: &Graph) -> bool {
-        let Self { starts, columns, width, .. } = self;
-        let constants = |start: Start| {
-            let values = graph.values(start.array).filter(|_| graph.array_source(start.array) == Source::Constant);
-            values.map(|values| &values[start.offset..])
-        };
-        let values = self.values.map(constants);
-        if self.row_count() != *width || values.is_some_and(|values| values.is_none()) {
-            return false;
-        }
-        let mut next = starts.to_vec();
-        (0..*width).all(|row| {
-            (starts[row] as usize..starts[row + 1] as usize).all(|entry| {
-                let column = columns[entry] as usize;
-                let mirror = next[column] as usize;
-                next[column] += 1;
-                next[column] <= starts[column + 1]
-                    && columns[mirror] as usize == row
-                    && values.flatten().is_none_or(|values| values[mirror] == values[entry])
-            })
-        })
     }
 }
 
