@@ -7,12 +7,14 @@
 //! Two structures open otherwise. A sum of squares in a few variables opens with `lm`, whose steps are the least likely
 //! to end on a plateau. A large Hessian that is diagonal, or sparse and Laplacian-like, opens with `newton`.
 //!
-//! If `lbfgs` keeps its turn and has far to go, it gets a unit for each variable.
+//! If `lbfgs` keeps its turn and has far to go, it gets a unit for each variable. On a sparse problem, it also learns
+//! units from its own steps.
 
 use super::lbfgs::Lbfgs;
 use super::lm::Lm;
-use super::newton::{Newton, Sparsity, least_work};
+use super::newton::{Newton, Sparsity, has_few_terms, least_work};
 use super::scaling::{SCALING_PRODUCTS, Scaler, Scaling};
+use super::secant_scaling::SecantScaler;
 use super::stepper::{Setting, Stepper, made};
 use crate::backend::{Backend, State};
 use crate::derivatives::work;
@@ -78,6 +80,9 @@ pub struct Auto<'a> {
     /// The pace of the waiting method, before its last review.
     rival: Pace,
     scaler: Option<Scaler>,
+    /// Made at the first step of `lbfgs`, if it `learns_units`.
+    secant_scaler: Option<SecantScaler>,
+    learns_units: bool,
     scaling: Option<Scaling>,
     /// The evaluations from which the units are next sought.
     next_scaling: u64,
@@ -88,6 +93,11 @@ impl<'a> Auto<'a> {
         let value = f64::INFINITY;
         let gradient_norm = f64::INFINITY;
         let is_fit = setting.derivatives.is_small_fit();
+        // `newton` has better means for a band or a grid.
+        let learns_units = backend.takes_units()
+            && backend.len() > SMALL
+            && setting.program().is_some_and(has_few_terms)
+            && matches!(Sparsity::of(backend.len(), setting), Sparsity::Sparse | Sparsity::General);
         Ok(Self {
             setting,
             fit: if is_fit { Some((Lm::new(backend, setting)?, 0)) } else { None },
@@ -103,6 +113,8 @@ impl<'a> Auto<'a> {
             mark: Mark { value, gradient_norm, work: 0.0 },
             rival: Pace { gain: f64::INFINITY, rate: f64::INFINITY },
             scaler: None,
+            secant_scaler: None,
+            learns_units,
             scaling: None,
             next_scaling: 0,
         })
@@ -172,10 +184,25 @@ impl<'a> Auto<'a> {
             && at_stake >= SCALING_PAYBACK * SCALING_PRODUCTS as f64 * work::product(len, self.setting.program())
         {
             let scaler = made(&mut self.scaler, || Scaler::new(backend, self.setting))?;
-            self.scaling = scaler.find(backend, state, self.setting, lbfgs.curvature())?;
-            self.scaling.into_iter().for_each(|scaling| lbfgs.rescale(scaling));
+            let found = scaler.find(backend, state, self.setting, lbfgs.curvature())?;
+            found.into_iter().for_each(|scaling| lbfgs.rescale(scaling));
+            self.scaling = found.or(self.scaling);
             // Units that suited an early point can do harm near the solution.
-            self.next_scaling = if self.scaling.is_some() { SCALING_GROWTH * self.evaluations } else { u64::MAX };
+            self.next_scaling = if found.is_some() { SCALING_GROWTH * self.evaluations } else { u64::MAX };
+        }
+        Ok(())
+    }
+
+    /// Learns from the step that `lbfgs` has just taken, and gives it any better units.
+    fn learn_units(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<()> {
+        if let Some(lbfgs) = &mut self.lbfgs
+            && let Some(s_dot_y) = lbfgs.s_dot_y
+        {
+            let scaler = made(&mut self.secant_scaler, || SecantScaler::new(backend))?;
+            if let Some(scaling) = scaler.learn(backend, state, self.setting, s_dot_y, self.scaling)? {
+                lbfgs.rescale(scaling);
+                self.scaling = Some(scaling);
+            }
         }
         Ok(())
     }
@@ -249,6 +276,9 @@ impl Stepper for Auto<'_> {
             Some(lbfgs) => lbfgs.step(backend, state).inspect(|_| self.evaluations += state.evaluations - before)?,
             None => self.newton(backend)?.step(backend, state)?,
         };
+        if moved && self.learns_units {
+            self.learn_units(backend, state)?;
+        }
         self.value = self.value.min(state.value);
         self.gradient_norm = self.gradient_norm.min(state.measures.gradient_norm);
         Ok(moved)

@@ -21,11 +21,13 @@ pub struct Lbfgs {
     /// The threshold with which the products of the current gradient were taken. `None` before the first step.
     threshold: Option<f64>,
     units: Option<Vector>,
+    /// That of the latest step, if it became a pair.
+    pub s_dot_y: Option<f64>,
 }
 
 impl Lbfgs {
     pub fn new(backend: &mut dyn Backend, pairs: usize) -> Result<Self> {
-        Ok(Self { history: InverseHessian::new(backend, pairs)?, threshold: None, units: None })
+        Ok(Self { history: InverseHessian::new(backend, pairs)?, threshold: None, units: None, s_dot_y: None })
     }
 
     /// Starts again, in other units of the variables.
@@ -73,11 +75,14 @@ impl Lbfgs {
         let LineSearch { length, left_domain, .. } = search;
         state.accept(&trial);
         self.threshold = Some(ACTIVE_THRESHOLD * gamma);
+        self.s_dot_y = None;
         if left_domain && length < 0.1 {
             // The pairs lead out of the objective's domain, and would go on pressing against its edge.
             self.history.clear();
             self.history.gamma = gamma * length;
-        } else if !self.history.admit(&trial) {
+        } else if self.history.admit(&trial) {
+            self.s_dot_y = Some(trial.slope_after - trial.slope_before).filter(|&s_dot_y| s_dot_y > 0.0);
+        } else {
             // With no curvature to learn from, the search's own length is the best guess for the next step.
             self.history.gamma = (gamma * length).min(f64::MAX);
         }

@@ -14,6 +14,7 @@ mod pairs;
 mod pas_lbfgs;
 mod qnas;
 mod scaling;
+mod secant_scaling;
 mod stepper;
 
 #[cfg(feature = "python")]

@@ -5,7 +5,7 @@ use super::stepper::{Setting, made};
 use crate::backend::{Backend, Pass, State, Vector, vectors};
 use crate::error::Result;
 use crate::linalg::{Equilibration, HessianProduct, PROBE_COUNT};
-use crate::program::Unary;
+use crate::program::{Unary, Value};
 
 /// The rounds of equilibration. If the Hessian is dense, each finds only half of the difference that is left.
 const ROUNDS: usize = 4;
@@ -25,10 +25,39 @@ pub struct Scaling {
     pub curvature: f64,
 }
 
-/// Finds units, at any number of points.
+/// The unit of a variable whose scale is less than the typical one by `ratio`. Up to a factor `same`, it is 1.
+pub fn unit(ratio: Value<'_>, same: f64) -> Value<'_> {
+    (ratio / ratio.clamp(1.0 / same, same)).apply(Unary::Sqrt).clamp(1.0 / GREATEST_UNIT, GREATEST_UNIT)
+}
+
+/// The Hessian's product with random signs.
+pub struct RandomProduct {
+    hessian: HessianProduct,
+    signs: Vector,
+}
+
+impl RandomProduct {
+    /// On the CPU, a difference of gradients gives a product with nothing to compile. f32 is too coarse for one.
+    pub fn new(backend: &mut dyn Backend, setting: Setting) -> Result<Self> {
+        let exact = if setting.on_cpu { None } else { setting.derivatives.hessian_product() };
+        Ok(Self { hessian: HessianProduct::new(backend, exact)?, signs: backend.vector()? })
+    }
+
+    /// The signs, which the caller may change before it multiplies.
+    pub fn draw(&self, backend: &mut dyn Backend) -> Result<Vector> {
+        let mut generator = fastrand::Rng::with_seed(0);
+        let values: Vec<_> = (0..backend.len()).map(|_| if generator.bool() { 1.0 } else { -1.0 }).collect();
+        backend.write(self.signs, &values).map(|()| self.signs)
+    }
+
+    pub fn multiply(&self, backend: &mut dyn Backend, state: &mut State) -> Result<Vector> {
+        self.hessian.times(backend, state, self.signs)
+    }
+}
+
+/// Finds units by equilibration, at any number of points.
 pub struct Scaler {
-    first_look: HessianProduct,
-    probe: Vector,
+    first_look: RandomProduct,
     /// Made once the variables are seen to differ.
     equilibrator: Option<Equilibrator>,
 }
@@ -41,10 +70,8 @@ struct Equilibrator {
 }
 
 impl Scaler {
-    /// On the CPU, a difference of gradients gives the first product with nothing to compile. f32 is too coarse for one.
     pub fn new(backend: &mut dyn Backend, setting: Setting) -> Result<Self> {
-        let exact = if setting.on_cpu { None } else { setting.derivatives.hessian_product() };
-        Ok(Self { first_look: HessianProduct::new(backend, exact)?, probe: backend.vector()?, equilibrator: None })
+        Ok(Self { first_look: RandomProduct::new(backend, setting)?, equilibrator: None })
     }
 
     /// `None` if the variables have much the same scale as they are. `curvature` stands for any that is not found.
@@ -62,7 +89,7 @@ impl Scaler {
             made(&mut self.equilibrator, || Equilibrator::new(backend, setting))?;
         backend.write(*scale, &vec![curvature; backend.len()])?;
         for _ in 0..ROUNDS {
-            curvature = equilibration.rescale(backend, state, hessian, *scale, [self.probe, *units])?;
+            curvature = equilibration.rescale(backend, state, hessian, *scale, [self.first_look.signs, *units])?;
         }
         let [] = set_units.run(backend, state.current, &[*scale, *units], &[curvature])?;
         Ok(Some(Scaling { units: *units, curvature }))
@@ -70,10 +97,9 @@ impl Scaler {
 
     /// How much the rows of the Hessian differ, by its product with random signs.
     fn spread(&self, backend: &mut dyn Backend, state: &mut State) -> Result<f64> {
-        let mut generator = fastrand::Rng::with_seed(0);
-        let mut values: Vec<_> = (0..backend.len()).map(|_| if generator.bool() { 1.0 } else { -1.0 }).collect();
-        backend.write(self.probe, &values)?;
-        let product = self.first_look.times(backend, state, self.probe)?;
+        self.first_look.draw(backend)?;
+        let product = self.first_look.multiply(backend, state)?;
+        let mut values = vec![0.0; backend.len()];
         backend.read(product, &mut values)?;
         values.retain(|value| value.is_normal());
         values.iter_mut().for_each(|value| *value = value.abs().ln());
@@ -88,9 +114,7 @@ impl Equilibrator {
         let set_units = Pass::new(backend, |kernel, coordinate| {
             let [scale, units] = kernel.vectors();
             let [typical] = kernel.scalars();
-            let ratio = coordinate.is_fixed().select(1.0, typical / scale);
-            let unit = (ratio / ratio.clamp(1.0 / SAME_SCALE, SAME_SCALE)).apply(Unary::Sqrt);
-            kernel.set(units, unit.clamp(1.0 / GREATEST_UNIT, GREATEST_UNIT));
+            kernel.set(units, unit(coordinate.is_fixed().select(1.0, typical / scale), SAME_SCALE));
         })?;
         Ok(Self {
             hessian: HessianProduct::new(backend, setting.derivatives.hessian_product())?,

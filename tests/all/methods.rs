@@ -232,6 +232,42 @@ fn auto_makes_lbfgs_indifferent_to_the_units_of_the_variables() {
     assert!(uneven.iterations <= 60 + 2 * even.iterations, "{} and {}", uneven.iterations, even.iterations);
 }
 
+/// A few columns have only one or two small entries, which is too rare for the rows of the Hessian to differ widely.
+#[test]
+fn auto_learns_the_units_of_a_sparse_problem_from_its_steps() {
+    let text = "param column {i in 1..6000, k in 1..5} := 1 + floor(1e7 * abs(sin(i * k + k^2))) mod 3000;
+        param A {i in 1..6000, k in 1..5} := sin(i^2 + i * k^2); var x {1..3000} >= 0;
+        minimize f: sum {i in 1..6000} (sum {k in 1..5} A[i,k] * x[column[i,k]] - cos(i^2))^2;";
+    let model = Model::parse(text).unwrap();
+    let run = |method, device| {
+        let mut options = by(method, device);
+        options.tol = Some(1e-5);
+        solve(&model, &options)
+    };
+    let plain = run(Method::Lbfgs, Device::Cpu);
+    for device in [Device::Cpu, Device::Gpu] {
+        let auto = run(Method::Auto, device);
+        assert_eq!((auto.status, &auto.methods[..]), (Status::Converged, &[Method::Lbfgs][..]));
+        assert!((auto.objective / plain.objective - 1.0).abs() < 1e-9);
+        assert!(2 * auto.evaluations < plain.evaluations, "{device}: {} and {}", auto.evaluations, plain.evaluations);
+    }
+}
+
+#[test]
+fn auto_does_not_take_a_smooth_error_for_a_difference_of_units() {
+    let text = "param other {i in 1..3000, k in 1..3} := 1 + (i + floor(1e7 * abs(sin(i * k + k^2))) mod 20) mod 3000;
+        var x {1..3000} >= 0; minimize f: sum {i in 1..3000}
+            ((x[i] - sin(i / 90) - cos(i^2))^2 + 10 * sum {k in 1..3} (x[i] - x[other[i,k]])^2);";
+    let model = Model::parse(text).unwrap();
+    let [auto, plain] = [Method::Auto, Method::Lbfgs].map(|method| {
+        let mut options = by(method, Device::Cpu);
+        options.tol = Some(1e-5);
+        solve(&model, &options)
+    });
+    assert_eq!(auto.status, Status::Converged);
+    assert!(auto.iterations <= plain.iterations, "{} and {}", auto.iterations, plain.iterations);
+}
+
 /// At the start the edges of this surface are steep, and have far less curvature than they end with.
 #[test]
 fn units_from_an_early_point_do_not_hold_lbfgs_back() {

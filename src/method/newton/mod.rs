@@ -14,7 +14,7 @@ mod sparsity;
 use self::nonmonotone::NonmonotoneSearch;
 use self::solver::Solver;
 pub use self::solver::least_work;
-pub use self::sparsity::Sparsity;
+pub use self::sparsity::{Sparsity, has_few_terms};
 use super::line_search::LineSearch;
 use super::stepper::{Setting, Stepper};
 use crate::backend::{Backend, Direction, Pass, State, Trial, vectors};

@@ -3,6 +3,7 @@
 use crate::backend::Shape;
 use crate::linalg::grid_of;
 use crate::method::stepper::Setting;
+use crate::program::Program;
 
 /// With fewer variables, a general factorisation is quick whatever the pattern.
 const LARGE: usize = 4000;
@@ -24,6 +25,11 @@ pub enum Sparsity {
     General,
 }
 
+/// Whether a variable is in few terms, on average.
+pub fn has_few_terms(program: &Program) -> bool {
+    program.point_count() <= MESH_POINTS * program.variable_count()
+}
+
 impl Sparsity {
     pub fn of(len: usize, setting: Setting) -> Self {
         let Some(program) = setting.program().filter(|_| len >= LARGE) else { return Self::General };
@@ -34,7 +40,7 @@ impl Sparsity {
             Some(..=MAX_HALF_BANDWIDTH) => sparse,
             _ => match grid_of(program) {
                 Some(shape) => Self::Grid(shape),
-                None if program.point_count() <= MESH_POINTS * len => sparse,
+                None if has_few_terms(program) => sparse,
                 None => Self::General,
             },
         }
