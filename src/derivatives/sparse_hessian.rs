@@ -40,7 +40,9 @@ impl SparseHessian {
             }
             None => None,
         };
-        let sparse_work = sparse.as_ref().map(|sparse| sparse.work() as f64 * work::SCATTERED + 2.0 * product_work);
+        let sparse_work = sparse.as_ref().zip(gradient).map(|(sparse, gradient)| {
+            work::update(sparse.work() as f64, work::partial_count(gradient)) + 2.0 * product_work
+        });
         let Some(update_work) = sparse_work.or(dense_work) else { return Ok(None) };
 
         let cholesky = match &sparse {
@@ -57,11 +59,14 @@ impl SparseHessian {
         }))
     }
 
-    /// A lower bound on the work of an update, which takes no analysis.
+    /// About the least work of an update, with its share of the analysis. Finding it takes no analysis.
     pub fn least_work(len: usize, gradient: &Routine, product_work: f64) -> f64 {
         let by_columns = len as f64 * product_work;
-        let assembly = work::assembly(gradient);
-        if assembly > MAX_ASSEMBLY as f64 { by_columns } else { by_columns.min(assembly * work::SCATTERED) }
+        let partial_count = work::partial_count(gradient);
+        let multiplications = work::assembly(gradient).max(partial_count);
+        let analysis = partial_count * work::PARTIAL_ANALYSIS;
+        let by_assembly = work::update(multiplications, partial_count) + analysis / work::NEWTON_STEPS;
+        if multiplications > MAX_ASSEMBLY as f64 { by_columns } else { by_columns.min(by_assembly) }
     }
 
     /// Takes the inputs that the program's graph now has.

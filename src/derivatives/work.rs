@@ -1,7 +1,9 @@
 //! Estimates of work from a problem's structure. Choices rest on these and never on a clock, so that a solve takes
 //! the same path on every run. The unit is about a nanosecond of one core.
 
-use crate::program::{ConvolutionAxis, DenseProduct, NodeId, Product, Program, Routine, Step, find_structures};
+use crate::program::{
+    ConvolutionAxis, DenseProduct, NodeId, Product, Program, Routine, Source, Stage, Step, find_structures,
+};
 
 /// An operation on one entry, in vector lanes.
 const STREAMED: f64 = 0.1;
@@ -45,6 +47,10 @@ const FACTOR_OPERATIONS: f64 = 3000.0;
 const ANALYSIS_CALLS: f64 = 1000.0;
 const PATTERN_EVALUATIONS: f64 = 50.0;
 const ORDERING: f64 = 500.0;
+/// A partial derivative's share of finding the pattern, most of which is sorting and first touching memory.
+pub const PARTIAL_ANALYSIS: f64 = 40.0;
+/// About how many steps `newton` takes to finish.
+pub const NEWTON_STEPS: f64 = 10.0;
 /// The gradient of a quadratic form has two sums, each with a partial derivative for each entry, which is used twice.
 const FORM_ASSEMBLY: f64 = 4.0;
 
@@ -93,6 +99,20 @@ pub fn algebraic_setup(len: usize) -> f64 {
 /// Storing a banded Hessian, factorising it and solving with it.
 pub fn band(len: usize, half_bandwidth: usize) -> f64 {
     BAND_ENTRY_OPERATIONS * STREAMED * (len * (half_bandwidth + 1)) as f64
+}
+
+/// About the partial derivatives that assembling a Hessian stores: one at each point of the gradient's stages, of each
+/// value by each entry that it reads. A sum over pairs has dozens for each pair, which its evaluation does not show.
+pub fn partial_count(gradient: &Routine) -> f64 {
+    let graph = &gradient.graph;
+    let reads = |root| graph.loads(&[root]).filter(|load| graph.array_source(load.array) == Source::Variable).count();
+    let of_stage = |stage: &Stage| stage.point_count() as f64 * stage.roots().map(reads).sum::<usize>() as f64;
+    graph.prune(&gradient.stages, &mut [gradient.vectors[1]].into_iter().collect()).iter().map(of_stage).sum()
+}
+
+/// An update of an assembled Hessian, beside the evaluation of its partial derivatives.
+pub fn update(multiplications: f64, partial_count: f64) -> f64 {
+    multiplications * SCATTERED + partial_count * ENTRY
 }
 
 /// About the least multiplications that assembling a Hessian takes for the products in the gradient, which is known

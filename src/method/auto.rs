@@ -17,7 +17,7 @@ use super::scaling::{SCALING_PRODUCTS, Scaler, Scaling};
 use super::secant_scaling::SecantScaler;
 use super::stepper::{Setting, Stepper, made};
 use crate::backend::{Backend, State};
-use crate::derivatives::work;
+use crate::derivatives::work::{self, NEWTON_STEPS};
 use crate::error::Result;
 use crate::options::Method;
 
@@ -28,8 +28,6 @@ const FIT_REDUCTION: f64 = 0.999;
 const FIRST_REVIEW: u64 = 40;
 /// The same, for a `newton` that has only plain conjugate gradients to offer.
 const LATE_REVIEW: u64 = 1000;
-/// About how many steps `newton` takes to finish.
-const NEWTON_STEPS: f64 = 10.0;
 /// The steps before `newton` is first reviewed, if it opens.
 const OPENING_STEPS: u32 = 30;
 /// A method that has had so many times the work of the other gives way, whatever it gains.
@@ -69,8 +67,9 @@ pub struct Auto<'a> {
     evaluations: u64,
     next_review: u64,
     trial_work: f64,
-    /// The work at which `newton` is next reviewed.
+    /// The work at which `newton` is next reviewed, and the same if it meets an indefinite Hessian.
     newton_review: f64,
+    early_review: f64,
     /// The steps that it has left before any review, if it opened.
     opening_steps: u32,
     /// The least value and gradient norm of this turn.
@@ -107,6 +106,7 @@ impl<'a> Auto<'a> {
             next_review: FIRST_REVIEW / 2,
             trial_work: 0.0,
             newton_review: 0.0,
+            early_review: 0.0,
             opening_steps: 0,
             value,
             gradient_norm,
@@ -129,6 +129,12 @@ impl<'a> Auto<'a> {
         [self.evaluations as f64 * self.trial_work, self.newton.as_ref().map_or(0.0, Newton::work)]
     }
 
+    /// Whether `newton` has met an indefinite Hessian since its last review. It is then not about to finish, and a
+    /// small gradient may only mean a saddle.
+    fn is_indefinite(&self) -> bool {
+        self.newton.as_ref().is_some_and(|newton| newton.was_indefinite)
+    }
+
     /// Sets the mark and the next review. Returns the pace since the last mark.
     fn take_stock(&mut self, backend: &mut dyn Backend) -> Result<Pace> {
         if self.trial_work == 0.0 {
@@ -138,11 +144,14 @@ impl<'a> Auto<'a> {
         if self.lbfgs.is_some() {
             self.next_review = FIRST_REVIEW.max(self.evaluations + self.evaluations / 2);
         } else {
-            let step = self.newton(backend)?.step_work(backend.len(), f64::INFINITY)?.unwrap_or(f64::INFINITY);
+            let newton = self.newton(backend)?;
+            newton.was_indefinite = false;
+            let step = newton.step_work(backend.len(), f64::INFINITY)?.unwrap_or(f64::INFINITY);
             let lbfgs_work = self.work()[0].max(FIRST_REVIEW as f64 * self.trial_work);
             // Time to finish in, unless its steps are far too dear for that.
             let allowance = if NEWTON_STEPS * step <= 4.0 * lbfgs_work { 3.0 * NEWTON_STEPS * step } else { 0.0 };
-            self.newton_review = work + allowance.max(0.25 * lbfgs_work.max(work));
+            self.early_review = work + 0.25 * lbfgs_work.max(work);
+            self.newton_review = self.early_review.max(work + allowance);
         }
         let old =
             std::mem::replace(&mut self.mark, Mark { value: self.value, gradient_norm: self.gradient_norm, work });
@@ -152,10 +161,12 @@ impl<'a> Auto<'a> {
 
     /// Whether the turn should pass to the other method.
     fn review(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
+        let is_indefinite = self.is_indefinite();
         let pace @ Pace { gain, rate } = self.take_stock(backend)?;
         let [lbfgs_work, newton_work] = self.work();
         let passes = if self.lbfgs.is_none() {
-            (gain <= self.rival.gain && rate <= self.rival.rate) || newton_work > MOST_LEAD * lbfgs_work
+            (gain <= self.rival.gain && (rate <= self.rival.rate || is_indefinite))
+                || newton_work > MOST_LEAD * lbfgs_work
         } else {
             // The forecast is rough, so it counts for no more than twice what has been spent.
             let at_stake = ((self.gradient_norm / state.goal).ln().max(1.0) / rate).min(2.0 * lbfgs_work);
@@ -266,7 +277,7 @@ impl Stepper for Auto<'_> {
                 self.opening_steps -= 1;
                 false
             }
-            None => self.work()[1] >= self.newton_review,
+            None => self.work()[1] >= if self.is_indefinite() { self.early_review } else { self.newton_review },
         };
         if is_due && self.review(backend, state)? {
             self.pass_turn(backend, state)?;

@@ -280,6 +280,23 @@ fn units_from_an_early_point_do_not_hold_lbfgs_back() {
     assert!(auto.iterations <= 2 * plain.iterations, "{} and {}", auto.iterations, plain.iterations);
 }
 
+/// Points that cannot keep their distances pass many saddles. One Newton step costs a hundred of `lbfgs` on the way.
+#[test]
+fn auto_spends_little_on_the_dense_indefinite_hessian_of_all_pairs() {
+    let text =
+        "var p {i in 1..200, k in 1..2} >= -5, <= 5, := sin(k * i^2); minimize f: sum {i in 1..200, j in i+1..200}
+        (sqrt((p[i,1] - p[j,1])^2 + (p[i,2] - p[j,2])^2) - 2 - sin(i * j))^2;";
+    let mut options = on(Device::Cpu);
+    options.max_iter = 170;
+    let mut newton_steps = Vec::new();
+    let solution = Problem::new(&Model::parse(text).unwrap()).unwrap().solve_with(&options, |progress| {
+        newton_steps.extend((progress.method == Method::Newton).then_some(progress.iterations));
+        ControlFlow::Continue(())
+    });
+    assert_eq!(solution.unwrap().iterations, 170);
+    assert!(newton_steps.len() <= 3 && newton_steps.iter().all(|&step| step > 110), "{newton_steps:?}");
+}
+
 #[test]
 fn auto_chooses_by_structure() {
     let fit = "var a := 1; var b := 1; minimize f: sum {i in 1..9} (a * exp(-b * i) - 3 / 2^i)^2;";

@@ -41,6 +41,8 @@ const MAX_CARRIED_DAMPING: f64 = 1e4;
 const MAX_DAMPING_INCREASE: f64 = 100.0;
 /// Each good step in a row doubles what the damping is divided by, up to this.
 const MAX_DAMPING_DECREASE: f64 = 1e3;
+/// Equations that are not definite with this much damping have more than rounding to blame.
+const INDEFINITE_DAMPING: f64 = 1e-6;
 /// Newton steps make progress at once or not at all.
 const PATIENCE: u64 = 20;
 
@@ -53,6 +55,8 @@ pub struct Newton<'a> {
     last_damping: f64,
     damping_decrease: f64,
     halvings: u32,
+    /// Whether the Hessian has been clearly indefinite since this was last cleared.
+    pub was_indefinite: bool,
     classify: Pass,
     complete: Pass,
 }
@@ -98,6 +102,7 @@ impl<'a> Newton<'a> {
             last_damping: FIRST_DAMPING,
             damping_decrease: 4.0,
             halvings: 0,
+            was_indefinite: false,
             classify,
             complete,
         })
@@ -134,6 +139,7 @@ impl<'a> Newton<'a> {
                 self.last_damping = self.damping;
                 return Ok(true);
             }
+            self.was_indefinite |= self.damping >= INDEFINITE_DAMPING;
             self.damping_decrease = 2.0;
             self.damping = (4.0 * self.damping).max((self.damping * self.last_damping).sqrt());
         }
