@@ -132,29 +132,13 @@ impl SparseCholesky {
         }
         let matrix = SparseColMatRef::new(pattern.as_ref(), values);
         let stack = MemStack::new(scratch);
-        match is_definite {
-            true => symbolic
-                .factorize_numeric_llt(
-                    factor,
-                    matrix,
-                    Side::Upper,
-                    Default::default(),
-                    Par::Seq,
-                    stack,
-                    Default::default(),
-                )
-                .is_ok(),
-            false => symbolic
-                .factorize_numeric_ldlt(
-                    factor,
-                    matrix,
-                    Side::Upper,
-                    Default::default(),
-                    Par::Seq,
-                    stack,
-                    Default::default(),
-                )
-                .is_ok(),
+        let (side, par) = (Side::Upper, Par::Seq);
+        if is_definite {
+            let (regularization, params) = Default::default();
+            symbolic.factorize_numeric_llt(factor, matrix, side, regularization, par, stack, params).is_ok()
+        } else {
+            let (regularization, params) = Default::default();
+            symbolic.factorize_numeric_ldlt(factor, matrix, side, regularization, par, stack, params).is_ok()
         }
     }
 
