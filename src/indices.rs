@@ -1,6 +1,7 @@
 //! Lists of indices. One that follows from something shorter is written out only when its entries are asked for,
 //! so a large sparse matrix is held once, however many tables speak of it.
 
+use std::convert::identity;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
@@ -9,6 +10,7 @@ use std::sync::{Arc, OnceLock};
 pub enum Indices {
     Listed(Arc<Vec<u32>>),
     Runs(Arc<Runs>),
+    Blocks(Arc<Blocks>),
     Reordered(Arc<Reordered>),
 }
 
@@ -17,6 +19,15 @@ pub enum Indices {
 pub struct Runs {
     indices: Vec<u32>,
     ends: Vec<u32>,
+    entries: OnceLock<Arc<Vec<u32>>>,
+}
+
+/// For each of `firsts`, `len` indices that lie `stride` apart from it on, such as those of a matrix's row.
+#[derive(Debug)]
+pub struct Blocks {
+    pub firsts: Indices,
+    pub len: usize,
+    pub stride: u32,
     entries: OnceLock<Arc<Vec<u32>>>,
 }
 
@@ -31,7 +42,7 @@ pub struct Reordered {
 /// A counting sort. The items that have the target `t` go to `starts[t]..starts[t + 1]`, and keep their order.
 #[derive(Debug)]
 pub struct Order {
-    pub targets: Arc<Vec<u32>>,
+    pub targets: Indices,
     pub starts: Arc<Vec<u32>>,
 }
 
@@ -44,6 +55,7 @@ impl Indices {
         match self {
             Self::Listed(entries) => entries.len(),
             Self::Runs(runs) => runs.len(),
+            Self::Blocks(blocks) => blocks.firsts.len() * blocks.len,
             Self::Reordered(reordered) => reordered.order.targets.len(),
         }
     }
@@ -51,11 +63,13 @@ impl Indices {
     /// Writes the entries out, and keeps them.
     #[inline]
     pub fn entries(&self) -> &Arc<Vec<u32>> {
-        match self {
-            Self::Listed(entries) => entries,
-            Self::Runs(runs) => runs.entries.get_or_init(|| self.gather(|index| index).into()),
-            Self::Reordered(reordered) => reordered.entries.get_or_init(|| self.gather(|index| index).into()),
-        }
+        let kept = match self {
+            Self::Listed(entries) => return entries,
+            Self::Runs(runs) => &runs.entries,
+            Self::Blocks(blocks) => &blocks.entries,
+            Self::Reordered(reordered) => &reordered.entries,
+        };
+        kept.get_or_init(|| self.gather(identity).into())
     }
 
     /// Whether the entries take memory.
@@ -64,32 +78,44 @@ impl Indices {
         match self {
             Self::Listed(_) => true,
             Self::Runs(runs) => runs.entries.get().is_some(),
+            Self::Blocks(blocks) => blocks.entries.get().is_some(),
             Self::Reordered(reordered) => reordered.entries.get().is_some(),
         }
     }
 
-    /// One entry. Runs are searched, and not written out.
+    /// One entry. Runs and blocks are not written out for this.
     pub fn get(&self, position: usize) -> u32 {
         match self {
             Self::Runs(runs) => runs.indices[runs.ends.partition_point(|&end| end as usize <= position)],
+            Self::Blocks(blocks) => {
+                blocks.firsts.get(position / blocks.len) + (position % blocks.len) as u32 * blocks.stride
+            }
             _ => self.entries()[position],
+        }
+    }
+
+    /// Visits the entries in order. Runs and blocks are not written out for this.
+    pub fn for_each(&self, mut visit: impl FnMut(u32)) {
+        match self {
+            Self::Runs(runs) => runs.each().for_each(visit),
+            Self::Blocks(blocks) => {
+                blocks.firsts.entries().iter().for_each(|&first| blocks.block(first).for_each(&mut visit))
+            }
+            _ => self.entries().iter().copied().for_each(visit),
         }
     }
 
     /// The `value` of each index.
     pub fn gather<T: Copy + Default>(&self, value: impl Fn(u32) -> T) -> Vec<T> {
-        match self {
-            Self::Listed(entries) => entries.iter().map(|&index| value(index)).collect(),
-            Self::Runs(runs) => {
-                let mut values = Vec::with_capacity(runs.len());
-                runs.iter().for_each(|(index, run)| values.resize(run.end, value(index)));
-                values
-            }
-            Self::Reordered(reordered) => match &reordered.original {
-                None => reordered.order.apply((0..).map(value)),
-                Some(Self::Runs(runs)) => reordered.order.apply(runs.each().map(value)),
-                Some(original) => reordered.order.apply(original.entries().iter().copied().map(value)),
-            },
+        let Self::Reordered(reordered) = self else {
+            let mut values = Vec::with_capacity(self.len());
+            self.for_each(|index| values.push(value(index)));
+            return values;
+        };
+        match &reordered.original {
+            None => reordered.order.apply((0..).map(value)),
+            Some(Self::Listed(entries)) => reordered.order.apply(entries.iter().copied().map(value)),
+            Some(original) => reordered.order.apply(original.gather(identity).into_iter().map(value)),
         }
     }
 
@@ -99,6 +125,27 @@ impl Indices {
             Self::Runs(runs) => runs.iter().map(|(index, run)| (replace(index), run.len())).collect::<Runs>().into(),
             _ => self.gather(replace).into(),
         }
+    }
+
+    pub fn shifted(self, by: u32) -> Self {
+        match self {
+            _ if by == 0 => self,
+            Self::Blocks(blocks) => {
+                Self::Blocks(Blocks::new(blocks.firsts.clone().shifted(by), blocks.len, blocks.stride))
+            }
+            _ => self.map(|index| index + by),
+        }
+    }
+
+    /// The indices as rising blocks of `len`, which is at least 2, if they are such.
+    pub fn as_blocks(&self, len: usize) -> Option<Arc<Blocks>> {
+        if let Self::Blocks(blocks) = self {
+            return (blocks.len == len).then(|| blocks.clone());
+        }
+        let stride = self.get(1).checked_sub(self.get(0))?;
+        let given = || self.entries().chunks(len);
+        let is_even = |block: &[u32]| block.is_sorted_by(|&a, &b| b.checked_sub(a) == Some(stride));
+        given().all(is_even).then(|| Blocks::new(given().map(|block| block[0]).collect::<Vec<_>>().into(), len, stride))
     }
 
     /// Where each index below `len` starts, and where the last ends, if the indices are in order and all below `len`.
@@ -190,40 +237,43 @@ impl PartialEq for Runs {
     }
 }
 
+impl Blocks {
+    pub fn new(firsts: Indices, len: usize, stride: u32) -> Arc<Self> {
+        Arc::new(Self { firsts, len, stride, entries: OnceLock::new() })
+    }
+
+    pub fn block(&self, first: u32) -> impl Iterator<Item = u32> {
+        (0..self.len as u32).map(move |within| first + within * self.stride)
+    }
+}
+
 impl Order {
     /// Every target is below `len`.
-    pub fn new(targets: Arc<Vec<u32>>, len: usize) -> Self {
-        Self { starts: starts_by_target(&targets, len).into(), targets }
+    pub fn new(targets: Indices, len: usize) -> Self {
+        let mut starts = vec![0_u32; len + 1];
+        targets.for_each(|target| starts[target as usize + 1] += 1);
+        (0..len).for_each(|target| starts[target + 1] += starts[target]);
+        Self { targets, starts: starts.into() }
     }
 
     /// Sorts one item for each target.
     pub fn apply<T: Copy + Default>(&self, items: impl IntoIterator<Item = T>) -> Vec<T> {
-        in_order(&self.targets, &self.starts, items)
+        let mut next = self.starts.to_vec();
+        let mut sorted = vec![T::default(); self.targets.len()];
+        let mut items = items.into_iter();
+        self.targets.for_each(|target| {
+            sorted[next[target as usize] as usize] = items.next().unwrap_or_default();
+            next[target as usize] += 1;
+        });
+        sorted
     }
 }
 
 /// A counting sort: `order[starts[t]..starts[t + 1]]` are the positions of `targets` that hold `t`, in order.
-pub fn sort_by_target(targets: &[u32], len: usize) -> (Vec<u32>, Vec<u32>) {
-    let starts = starts_by_target(targets, len);
-    let order = in_order(targets, &starts, 0..);
-    (starts, order)
-}
-
-fn starts_by_target(targets: &[u32], len: usize) -> Vec<u32> {
-    let mut starts = vec![0_u32; len + 1];
-    targets.iter().for_each(|&target| starts[target as usize + 1] += 1);
-    (0..len).for_each(|target| starts[target + 1] += starts[target]);
-    starts
-}
-
-fn in_order<T: Copy + Default>(targets: &[u32], starts: &[u32], items: impl IntoIterator<Item = T>) -> Vec<T> {
-    let mut next = starts.to_vec();
-    let mut sorted = vec![T::default(); targets.len()];
-    for (&target, item) in targets.iter().zip(items) {
-        sorted[next[target as usize] as usize] = item;
-        next[target as usize] += 1;
-    }
-    sorted
+pub fn sort_by_target(targets: Vec<u32>, len: usize) -> (Vec<u32>, Vec<u32>) {
+    let order = Order::new(targets.into(), len);
+    let positions = order.apply(0..);
+    (Arc::unwrap_or_clone(order.starts), positions)
 }
 
 #[cfg(test)]

@@ -177,6 +177,8 @@ FUNCTIONS = {
         x @ d.sparse(x.shape[1], 9, scipy.sparse.coo_array) * (x[0] @ d.sparse(x.shape[1], 9))
     ),
     "sparse by a matrix": lambda x, d: d.sparse(8, len(x), scipy.sparse.csc_array) @ x**2,
+    "sparse by rows of a table": lambda x, d: d.sparse(900, len(x)) @ np.cos(x[:, :, None] * np.arange(1, 4)).sum(2),
+    "products of picked rows": lambda x, d: np.sum(x[np.arange(2000) ** 2 % len(x)] * x[np.arange(2000) % 3], axis=1),
     "sparse matrices": lambda x, d: (
         d.sparse(8, len(x), scipy.sparse.csr_matrix) * x[:, 0] + scipy.sparse.eye(8, len(x)) @ x[:, 1]
     ),

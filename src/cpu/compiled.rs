@@ -2,7 +2,7 @@
 
 use pulp::Arch;
 
-use super::products::{ConvolutionKernel, Fused, Pipeline, QuadraticKernel, fuse};
+use super::products::{ConvolutionKernel, Fused, Pipeline, QuadraticKernel, SampledKernel, SparseByDenseKernel, fuse};
 use super::sweep::Sweep;
 use super::tape::Tape;
 use crate::program::{ArrayId, Graph, Product, Step};
@@ -15,6 +15,8 @@ pub enum CompiledStep {
     Data { sweep: Sweep, reads: Vec<usize>, writes: usize },
     Rows(Box<Pipeline>),
     Quadratic(Box<QuadraticKernel>),
+    SparseByDense(Box<SparseByDenseKernel>),
+    Sampled(Box<SampledKernel>),
     Convolution(Box<ConvolutionKernel>),
 }
 
@@ -43,6 +45,12 @@ impl CompiledStep {
             },
             Step::Quadratic(product, outputs) => {
                 Self::Quadratic(Box::new(QuadraticKernel::new(graph, product, *outputs, place)))
+            }
+            Step::Product(Product::SparseByDense(product), output) => {
+                Self::SparseByDense(Box::new(SparseByDenseKernel::new(product, *output, place)))
+            }
+            Step::Product(Product::Sampled(product), output) => {
+                Self::Sampled(Box::new(SampledKernel::new(product, *output, place)))
             }
             Step::Product(Product::Convolution(convolution), output) => {
                 Self::Convolution(Box::new(ConvolutionKernel::new(convolution, *output, place)))
@@ -74,6 +82,8 @@ impl CompiledStep {
                 }
                 Self::Rows(pipeline) => pipeline.run(memory, arch, workers),
                 Self::Quadratic(kernel) => kernel.run(memory, changed, arch, workers),
+                Self::SparseByDense(kernel) => kernel.run(memory, arch, workers),
+                Self::Sampled(kernel) => kernel.run(memory, arch, workers),
                 Self::Convolution(kernel) => kernel.run(memory, changed, arch, workers),
             }
         }

@@ -60,7 +60,7 @@ impl Jacobian {
         let all_stages = [stages.clone(), Link::storing(&links, weights)].concat();
         let (first_nodes, node_count) = number_nodes(&graph, &stages, input, output);
         let (targets, sources) = connect(&graph, &links, &first_nodes, node_count);
-        let (edge_starts, edges) = sort_by_target(&targets, node_count + 1);
+        let (edge_starts, edges) = sort_by_target(targets, node_count + 1);
         let input_len = graph.len(input);
         let output_len = graph.len(output);
         let mut jacobian = Self {

@@ -51,22 +51,15 @@ impl<'a> Cursor<'a> {
     /// A word of digits.
     #[inline]
     pub(super) fn count(&mut self) -> Option<usize> {
-        self.at += usize::from(self.peek() == Some(b'+'));
-        let first = self.at;
-        let mut count = 0_u64;
-        while let Some(digit @ b'0'..=b'9') = self.peek() {
-            count = count.wrapping_mul(10).wrapping_add(u64::from(digit - b'0'));
-            self.at += 1;
-        }
+        let rest = &self.text.as_bytes()[self.at..];
+        let (count, len) = rest.first_chunk().and_then(|&bytes| short_count(bytes)).or_else(|| {
+            let len = rest.iter().take_while(|&&byte| byte.is_ascii_digit() || byte == b'+').count();
+            Some((self.text[self.at..][..len].parse().ok()?, len))
+        })?;
+        self.at += len;
         let end = self.at;
         self.skip_blanks();
-        match end - first {
-            0 => None,
-            _ if self.at == end && !self.is_at_line_end() => None,
-            // So few digits cannot have wrapped around.
-            len if len <= u64::MAX.ilog10() as usize => count.try_into().ok(),
-            _ => self.text[first..end].parse().ok(),
-        }
+        (self.at > end || self.is_at_line_end()).then_some(count)
     }
 
     /// The rest of the line, as [`parse_number`] reads it.
@@ -98,6 +91,40 @@ impl<'a> Cursor<'a> {
         if !matches!(self.peek(), Some(b'!'..=b'~' | b'\n')) {
             let rest = self.text[self.at..].trim_start_matches(|c: char| c.is_whitespace() && c != '\n');
             self.at = self.text.len() - rest.len();
+        }
+    }
+}
+
+/// The number that some bytes open with and its length, if that is 1 to 7 digits. All are handled at once in one
+/// integer, since a loop would branch on the length, which cannot be predicted.
+#[inline]
+fn short_count(bytes: [u8; 8]) -> Option<(usize, usize)> {
+    const EACH: u64 = u64::MAX / 0xff;
+    let digits = u64::from_le_bytes(bytes) ^ (EACH * u64::from(b'0'));
+    // The top bit of a byte is set from 10 on.
+    let others = (digits | digits.wrapping_add(EACH * (0x80 - 10))) & (EACH * 0x80);
+    let len = Some(others.trailing_zeros() as usize / 8).filter(|len| (1..8).contains(len))?;
+    let digits = digits << (64 - 8 * len);
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    Some(((fours.wrapping_mul(10_000) + (fours >> 32)) as u32 as usize, len))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_of_any_length_are_read_wherever_they_end() {
+        for digits in ["9999999999999", "1023456789012", "0000000000007", "+987654321098"] {
+            for word in (2..=digits.len()).map(|len| &digits[..len]).chain(["0", "9"]) {
+                for rest in ["", "\n7777777", " 1 2 3 4", "\u{a0}\u{a0}5555"] {
+                    assert_eq!(Cursor::new(&format!("{word}{rest}")).count(), word.parse().ok(), "{word}{rest}");
+                }
+                for rest in [".0 1 2 3", ":1111111", "/", "+1 1 1 1", "é 1 1 1 1"] {
+                    assert_eq!(Cursor::new(&format!("{word}{rest}")).count(), None, "{word}{rest}");
+                }
+            }
         }
     }
 }

@@ -9,7 +9,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Access, Affine, ArrayId, Binary, FullReduction, Graph, Node, NodeId, Output, Source, Stage, Unary};
+use super::{
+    Access, Affine, ArrayId, Binary, FullReduction, Graph, MIN_POINTS, Node, NodeId, Output, Source, Stage, Unary,
+};
 use crate::indices::{Order, sort_by_target};
 
 /// How many of the latest groups a contribution may join. Looking at all would take quadratic time.
@@ -174,9 +176,7 @@ impl<'a> Gatherer<'a> {
             if let Some(moved) = self.moved(&member, term, &extents).filter(|_| folded_extents.is_empty()) {
                 terms.push(moved);
             } else {
-                let mut stage = Stage::over(&member.contribution.extents);
-                self.sum_terms(&mut stage, vec![term]);
-                self.stages.push(stage);
+                self.sum_term_alone(&member.contribution.extents, Some(term));
             }
         }
         let mut at = Affine { offset: grid.first, ..Affine::default() };
@@ -239,7 +239,8 @@ impl<'a> Gatherer<'a> {
         }
     }
 
-    fn gather_through_table(&mut self, contributions: Vec<Contribution>) {
+    fn gather_through_table(&mut self, mut contributions: Vec<Contribution>) {
+        contributions.retain(|contribution| self.gather_blocks(contribution).is_none());
         if contributions.is_empty() {
             return;
         }
@@ -265,9 +266,31 @@ impl<'a> Gatherer<'a> {
             self.stages.push(stage);
         }
         let len = self.graph.len(self.adjoint);
-        let (starts, order) = sort_by_target(&targets, len);
+        let (starts, order) = sort_by_target(targets, len);
         let value = self.graph.load_through(stored, order, Affine::axis(0));
         self.sum_segments(starts.into(), value);
+    }
+
+    /// Takes a contribution to rows that a table picks, if it is a multiple of other rows.
+    fn gather_blocks(&mut self, Contribution { extents, access, partial, term }: &Contribution) -> Option<()> {
+        let &[count, len] = &extents[..] else { return None };
+        if access.table.is_none() || access.at.strides[1] == 0 || count * len < MIN_POINTS {
+            return None;
+        }
+        let targets = self.graph.blocks_read(*access, [count, len])?;
+        let mut stage = self.graph.sum_into_blocks(*partial, &targets, self.adjoint)?;
+        stage.outputs[0].add = self.adds(self.graph.len(self.adjoint));
+        self.stages.push(stage);
+        self.sum_term_alone(extents, *term);
+        Some(())
+    }
+
+    fn sum_term_alone(&mut self, extents: &[usize], term: Option<NodeId>) {
+        if let Some(term) = term {
+            let mut stage = Stage::over(extents);
+            self.sum_terms(&mut stage, vec![term]);
+            self.stages.push(stage);
+        }
     }
 
     fn sum_segments(&mut self, starts: Arc<Vec<u32>>, value: NodeId) {
@@ -287,7 +310,7 @@ impl<'a> Gatherer<'a> {
     /// Evaluates the partials in the order of their targets, from reordered copies of the constants. Nothing is stored,
     /// and the one scattered read is of a short vector.
     fn gather_transposed(&mut self, Contribution { extents, access, partial, term }: &Contribution) {
-        let targets = self.graph.entries_read(*access, extents).entries().clone();
+        let targets = self.graph.entries_read(*access, extents);
         let order = Arc::new(Order::new(targets, self.graph.len(self.adjoint)));
         let reorder = |graph: &mut Graph, _, node| match node {
             Node::Load(load) => graph.reordered_load(load, extents, &order),
@@ -296,11 +319,7 @@ impl<'a> Gatherer<'a> {
         let mirrored = if extents.len() == 1 { self.graph.mirrored(*partial, &order) } else { None };
         let value = mirrored.unwrap_or_else(|| self.graph.rewrite(&[*partial], reorder)[0]);
         self.sum_segments(order.starts.clone(), value);
-        if let Some(term) = *term {
-            let mut stage = Stage::over(extents);
-            self.sum_terms(&mut stage, vec![term]);
-            self.stages.push(stage);
-        }
+        self.sum_term_alone(extents, *term);
     }
 }
 

@@ -6,6 +6,7 @@
 //! a back end runs a [`Routine`] without knowing what it computes.
 
 mod affine;
+mod blocks;
 mod build;
 mod coupling;
 mod degree;
@@ -60,8 +61,9 @@ pub use special::{Real, Special, faddeeva};
 pub use squares::Square;
 pub use stage::{Fold, FullReduction, Output, Reducer, Stage};
 pub use structure::{
-    Convolution, ConvolutionAxis, DenseAxis, DenseProduct, MIN_PAIRED_EXTENT, Pairs, Product, SparseProduct, Start,
-    Step, find_products, find_structures, inequalities_of, known_factors, narrow,
+    Convolution, ConvolutionAxis, DenseAxis, DenseProduct, MIN_PAIRED_EXTENT, MIN_POINTS, Pairs, Product,
+    SampledProduct, SparseByDense, SparseProduct, Start, Step, find_products, find_structures, inequalities_of,
+    known_factors, narrow,
 };
 pub use symbols::Setup;
 pub use unroll::{Unrolled, unroll};

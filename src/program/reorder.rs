@@ -48,7 +48,7 @@ impl Graph {
                 _ => return None,
             }
         }
-        let Order { targets: columns, starts } = order;
+        let (columns, starts) = (order.targets.entries(), &order.starts);
         if rows?.starts(starts.len() - 1)? != **starts {
             return None;
         }

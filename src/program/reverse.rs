@@ -39,7 +39,14 @@ impl Program {
         }
         for stage in forward.iter().rev() {
             // What is read only through a comparison or a rounding has no adjoint.
-            if stage.arrays_written().any(|array| sweep.has_adjoint(array)) {
+            if !stage.arrays_written().any(|array| sweep.has_adjoint(array)) {
+                continue;
+            }
+            if let Some((extents, value, targets)) = sweep.graph.as_sum_into_blocks(stage) {
+                let array = sweep.adjoint(targets.array);
+                let seed = sweep.graph.build(Node::Load(Access { array, ..targets }));
+                sweep.distribute(&extents, &[(value, seed)], None);
+            } else {
                 let seeds = sweep.seeds(stage);
                 sweep.distribute(&stage.extents, &seeds, None);
             }

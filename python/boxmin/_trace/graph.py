@@ -173,6 +173,6 @@ def reduce(name: str, node: Node, axes: Sequence[int]) -> Node:
 
 
 def segment_sums(node: Node, starts: NDArray[Any]) -> Node:
-    """For each ``r``, the sum of the entries ``starts[r]:starts[r + 1]`` of a vector."""
-    shape = (len(starts) - 1,)
+    """For each ``r``, the sum of the entries ``starts[r]:starts[r + 1]`` of a vector, or of those rows of a matrix."""
+    shape = (len(starts) - 1, *node.shape[1:])
     return typed(Node("segments", shape, [node], starts.astype(np.uint32)), False) if node.size else number(0, shape)

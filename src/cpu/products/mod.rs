@@ -1,5 +1,6 @@
 //! The kernels for the structures that [`crate::program::find_structures`] finds.
 
+mod blockwise;
 mod convolution;
 mod dense;
 mod direct;
@@ -15,6 +16,7 @@ mod sparse;
 mod thin;
 mod tiling;
 
+pub use blockwise::{SampledKernel, SparseByDenseKernel};
 pub use convolution::ConvolutionKernel;
 pub use fusion::{Fused, fuse};
 pub use pipeline::Pipeline;

@@ -42,6 +42,7 @@ pub fn has_kernel(product: &Product) -> bool {
     match product {
         Product::Dense(product) => product.axes[DenseProduct::COLUMNS].extent > 1,
         Product::Sparse(_) => true,
+        Product::SparseByDense(_) | Product::Sampled(_) => false,
         Product::Convolution(convolution) => {
             convolution.is_wide() && convolution.convolved().count() <= direct::MAX_DIMENSIONS
         }
@@ -60,6 +61,7 @@ pub fn dispatches(
     Ok(match product {
         Product::Dense(product) => vec![dense(product).kernel(graph, layout, output)?],
         Product::Sparse(product) => vec![sparse(graph, layout, product, output)?],
+        Product::SparseByDense(_) | Product::Sampled(_) => unreachable!("these have no kernel"),
         Product::Convolution(product) if kernels == Kernels::All => {
             convolution::cheapest(graph, layout, steps, product, output)?
         }

@@ -69,10 +69,14 @@ impl Search<'_> {
     }
 
     fn first_at_fault(&mut self, operation: usize, positions: std::ops::Range<usize>) -> Option<Entry> {
-        let first = positions.start;
-        let entries = self.entries(operation, positions)?;
+        self.first_at_fault_by(operation, positions, 1)
+    }
+
+    fn first_at_fault_by(&mut self, operation: usize, positions: std::ops::Range<usize>, step: usize) -> Option<Entry> {
+        let entries = self.entries(operation, positions.clone())?;
         let followed = &entries[usize::from(self.quantity != Quantity::Value)];
-        Some((operation, first + followed.find(|value| !value.is_finite())?))
+        let (position, _) = positions.zip(followed.iter()).step_by(step).find(|(_, value)| !value.is_finite())?;
+        Some((operation, position))
     }
 
     fn operands_of(&self, (operation, position): Entry) -> Vec<Entry> {
@@ -114,7 +118,9 @@ impl Search<'_> {
                 return self.first_at_fault(source, position * len..(position + 1) * len);
             }
             Kind::Segments(starts) => {
-                return self.first_at_fault(source, starts[position] as usize..starts[position + 1] as usize);
+                let width = count(&shape[1..]);
+                let [first, end] = [0, 1].map(|next| starts[position / width + next] as usize * width);
+                return self.first_at_fault_by(source, end.min(first + position % width)..end, width);
             }
             _ => self.operands_of(entry),
         };

@@ -38,7 +38,7 @@ pub enum Kind {
     Join(Vec<Vec<usize>>),
     /// The sum, product, least or greatest entry over the axes that the source has beyond those of the result.
     Reduce(Operator),
-    /// Entry `r` is the sum of the source's entries in `starts[r]..starts[r + 1]`.
+    /// Entry `r` of a vector, or row `r` of a matrix, is the sum of those of the source in `starts[r]..starts[r + 1]`.
     Segments(Arc<Vec<u32>>),
 }
 
@@ -146,9 +146,9 @@ impl Operation {
             }
             (Kind::Reduce(_), [source]) => source.starts_with(shape),
             (Kind::Segments(starts), [source]) => {
-                starts.len() == self.len() + 1
+                let rows = self.shape.first().filter(|_| !source.is_empty() && self.shape[1..] == source[1..]);
+                rows.is_some_and(|rows| starts.len() == rows + 1 && [starts[0], starts[*rows]] == [0, source[0] as u32])
                     && starts.is_sorted()
-                    && [starts[0] as usize, starts[self.len()] as usize] == [0, count(source)]
             }
             _ => false,
         };

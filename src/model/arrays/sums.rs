@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 use super::operation::count;
 use super::reshape::{Value, domain_of};
 use super::triangle::over_triangle;
+use crate::indices::{Blocks, Indices, Runs};
 use crate::model::fault::{Outcome, Span};
 use crate::model::lower::{
     Grid, MAX_POINTS, MAX_PRODUCT_POINTS, MAX_UNROLLED, StagedSum, combine, fold_in_pairs, require_points,
@@ -112,12 +113,35 @@ fn over_pairs(graph: &mut Graph, term: &Term) -> Option<Term> {
     over_triangle(graph, term.extents[0], value)
 }
 
-/// The sums of the entries of `source` in `starts[r]..starts[r + 1]`.
+/// The sums of the entries of a vector, or of the rows of a matrix, in `starts[r]..starts[r + 1]`.
 pub fn segment_sums(graph: &mut Graph, source: &Value, starts: &[u32]) -> Outcome<Value> {
+    let count = starts[starts.len() - 1] as usize;
+    if source.len() > count {
+        return sums_of_rows(graph, source, starts, [count, source.len() / count]);
+    }
     let value = source.over(graph, &domain_of(&[source.len()])?)?;
     let len = starts.len() - 1;
     let array = graph.array(len, graph.source(value));
     let stage = graph.segmented_stage(starts.to_vec(), Output::set(value, array, Affine::axis(0)));
     submit(graph, vec![stage]);
     Ok(Value { domain: domain_of(&[len])?, node: graph.load(array, Affine::row_major(&[len])) })
+}
+
+fn sums_of_rows(graph: &mut Graph, source: &Value, starts: &[u32], extents @ [_, width]: [usize; 2]) -> Outcome<Value> {
+    let shape = [starts.len() - 1, width];
+    require_room(count(&shape), Span::default())?;
+    let targets = Blocks::new(Indices::from(Runs::between(starts)).map(|row| row * width as u32), width, 1);
+    let array = graph.array(count(&shape), graph.source(source.node));
+    let direct = (source.domain == extents).then(|| graph.sum_into_blocks(source.node, &targets, array));
+    let stage = match direct.flatten() {
+        Some(stage) => stage,
+        None => {
+            let stored = Grid::new(source.domain.clone()).store(graph, &[], source.node);
+            let entry = graph.load(stored, Affine::row_major(&extents));
+            graph.sum_into_blocks(entry, &targets, array).expect("an array's rows are blocks")
+        }
+    };
+    submit(graph, vec![stage]);
+    let domain = domain_of(&shape)?;
+    Ok(Value { node: graph.load(array, Affine::row_major(&domain)), domain })
 }

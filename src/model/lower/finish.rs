@@ -39,6 +39,10 @@ pub fn finish(program: &mut Program, inputs: impl Iterator<Item = ArrayId>) {
         std::mem::take(&mut graph.stages).into_iter().partition(|stage| writes(graph, stage, Source::Variable));
     graph.stages = precomputed;
     for stage in &mut varying {
+        // Its data is read once for a whole block, and would be stored for each point.
+        if graph.as_sum_into_blocks(stage).is_some() {
+            continue;
+        }
         let values = hoist(graph, &stage.extents, &stage.roots().collect::<Vec<_>>());
         stage.roots_mut().zip(values).for_each(|(root, value)| *root = value);
     }

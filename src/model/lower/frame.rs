@@ -1,7 +1,7 @@
 //! The points at which an expression is lowered all at once, and the passage between expressions and arrays.
 
 use crate::cpu;
-use crate::indices::Indices;
+use crate::indices::{Blocks, Indices};
 use crate::model::set::MAX_WHOLE;
 use crate::model::syntax::Symbol;
 use crate::program::{Access, Affine, ArrayId, Graph, MAX_AXES, Node, NodeId, Output, Source, Stage, for_each_point};
@@ -295,6 +295,9 @@ impl IndexMap {
             return Self { table: None, at };
         }
         let grid = frame.grid(self.at.axes() | last.at.axes());
+        if let Some(blocks) = self.blocks(&grid, [len, 1], &last).or_else(|| last.blocks(&grid, [1, len], &self)) {
+            return Self::of(&grid, blocks);
+        }
         let mut positions = Vec::with_capacity(grid.len());
         for_each_point(&grid.extents, |point| {
             positions.push((self.position(point) * len + last.position(point)) as u32)
@@ -302,11 +305,22 @@ impl IndexMap {
         Self::of(&grid, positions)
     }
 
+    /// The weighted sum with another map over a grid of two axes, if this is a table along the first, and the other
+    /// rises evenly along the second.
+    fn blocks(&self, grid: &Grid, weights: [usize; 2], other: &Self) -> Option<Indices> {
+        let &[count, len] = &grid.extents[..] else { return None };
+        let table = self.table.as_ref().filter(|table| self.at == Affine::axis(0) && table.len() == count)?;
+        let stride =
+            u32::try_from(other.at.strides[1]).ok().filter(|_| other.table.is_none() && other.at.axes() == 0b10)?;
+        let [own_weight, weight] = weights.map(|weight| weight as u32);
+        let firsts = table.map(|position| position * own_weight + other.at.offset as u32 * weight);
+        Some(Indices::Blocks(Blocks::new(firsts, len, stride * weight)))
+    }
+
     pub fn load(self, graph: &mut Graph, array: ArrayId, offset: usize) -> NodeId {
         match self.table {
             None => graph.load(array, self.at.shifted(offset as i64)),
-            Some(table) if offset == 0 => graph.load_through(array, table, self.at),
-            Some(table) => graph.load_through(array, table.map(|position| position + offset as u32), self.at),
+            Some(table) => graph.load_through(array, table.shifted(offset as u32), self.at),
         }
     }
 }

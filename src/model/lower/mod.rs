@@ -21,6 +21,7 @@ mod piecewise;
 mod reduce;
 mod reference;
 mod sets;
+mod sparse_by_dense;
 mod state;
 mod values;
 mod variables;

@@ -61,6 +61,11 @@ fn is_linear(graph: &mut Graph, value: NodeId) -> bool {
 impl Lowering<'_> {
     pub fn reduce(&mut self, operator: Operator, indexing: IndexingId, body: ExprId, outer: &Frame) -> Outcome<NodeId> {
         let span = self.syntax.indexing(indexing).span;
+        if operator == Operator::Add
+            && let Some(sum) = self.sparse_by_dense(indexing, body, outer)?
+        {
+            return Ok(sum);
+        }
         let Some(nest) = self.enter(indexing, outer, operator == Operator::Add && outer.unroll < UNROLL_ALL)? else {
             return Ok(self.graph.constant(identity(operator)));
         };

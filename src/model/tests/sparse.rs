@@ -139,3 +139,63 @@ fn a_dense_hessian_is_not_assembled() {
         assemble_hessian(&compiled.program.gradient(), &scattered(3000), 3_000_000, Workers::ONE).unwrap().is_none()
     );
 }
+
+#[test]
+fn products_of_a_sparse_matrix_with_dense_ones_are_found_in_any_layout() {
+    let dense = "var U {1..m, 1..R}; var V {1..n, 1..R}; var H {1..R, 1..n}; param w {i in 1..m} := cos(i);";
+    let by_dense = [("sparse product", 2)];
+    let sampled = [("sampled product", 1), ("sparse product", 2)];
+    for (columns, objective, expected) in [
+        (31, "sum {i in 1..m, k in 1..R} (sum {(i,j) in E} A[i,j] * V[j,k] - k)^2", &by_dense[..]),
+        (2, "sum {k in 1..R, i in 1..m} cos(i * k + sum {(i,j) in E} -H[k,j] * exp(w[i]) / (2 + A[i,j]))", &by_dense),
+        (5, "sum {j in 2..n, k in 2..R} (sum {(i,j) in E: i > j} U[i,k] - H[k,j])^2", &by_dense),
+        (11, "sum {(i,j) in E} (sum {k in 1..R} U[i,k] * V[j,k] - A[i,j])^2", &sampled),
+        (6, "sum {(i,j) in E} exp(-A[i,j] * sum {k in 1..R} H[k,j] * w[i] * U[i,k])", &sampled),
+    ] {
+        let text = format!("{MATRIX} param R := {columns}; {dense} minimize f: {objective};");
+        let compiled = bound(&text, [310, 130], 7, &[]);
+        let gradient = compiled.program.gradient();
+        run(&mut CpuRoutine::new(&gradient).unwrap(), &[&scattered(compiled.program.variable_count())], Arch::new(), 2);
+        let roots: Vec<_> = gradient.stages.iter().flat_map(|stage| stage.roots()).collect();
+        let tables =
+            gradient.graph.loads(&roots).filter_map(|load| load.table).map(|table| gradient.graph.indices(table));
+        let entry_count = entries([310, 130], 7).count();
+        assert!(tables.filter(|table| table.len() > entry_count).all(|table| !table.is_written_out()), "{objective}");
+        check_compiled(&compiled, objective, expected);
+    }
+}
+
+#[test]
+fn sums_of_picked_rows_have_the_value_of_their_definition() {
+    type Term = fn(usize, usize, f64, &dyn Fn(usize, usize) -> f64) -> f64;
+    let cases: [(&str, Term); 4] = [
+        ("sum {i in 1..m, k in 1..6} k * i * sum {(i,j) in E} A[i,j] * X[j,k]", |i, j, a, x| {
+            (1..=6).map(|k| (k * i) as f64 * a * x(j, k)).sum()
+        }),
+        ("sum {k in 1..6, i in 1..m} X[1,k] * sum {(i,j) in E} X[j,7-k] / j", |_, j, _, x| {
+            (1..=6).map(|k| x(1, k) * x(j, 7 - k) / j as f64).sum()
+        }),
+        ("sum {k in 1..6, i in 1..m} sum {(i,j) in E} X[j,k] * A[i,j]", |_, j, a, x| {
+            (1..=6).map(|k| a * x(j, k)).sum()
+        }),
+        ("sum {(i,j) in E} (sum {k in 1..5} X[j,k] * X[1 + i mod n,k+1])^2", |i, j, _, x| {
+            (1..=5).map(|k| x(j, k) * x(1 + i % 130, k + 1)).sum::<f64>().powi(2)
+        }),
+    ];
+    for (objective, term) in cases {
+        let compiled = bound(&format!("{MATRIX} var X {{1..n, 1..6}}; minimize f: {objective};"), [310, 130], 7, &[]);
+        assert_objective(&compiled, |x| {
+            let x = |j: usize, k: usize| x[130 + 6 * (j - 1) + k - 1];
+            entries([310, 130], 7).map(|(i, j, a)| term(i + 1, j + 1, a, &x)).sum()
+        });
+    }
+}
+
+#[test]
+fn picked_rows_that_overlap_are_summed_through_tables() {
+    check(
+        "param a {e in 1..900} := e * e mod 50; param b {e in 1..900} := e mod 7; var x {0..60}; var W {0..6, 0..7};
+         minimize f: sum {e in 1..900} cos(sum {k in 0..7} x[a[e]+k] * W[b[e],k]);",
+        &[("sampled product", 1), ("sparse product", 1), ("sum through an index table", 1)],
+    );
+}

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::blockwise::{SampledProduct, SparseByDense};
 use super::convolution::Candidate;
 use super::dense::DenseProduct;
 use super::inequality;
@@ -31,6 +32,15 @@ impl Contraction {
         extents: &[usize],
         summed: u8,
     ) -> Option<Self> {
+        let is_inside = |id: &NodeId| graph.axes(*id) & summed != 0;
+        let inside: Vec<_> = monomial.factors.iter().copied().filter(is_inside).collect();
+        if summed == 0b10
+            && monomial.inequalities.is_empty()
+            && let Some(product) = SampledProduct::of(graph, &inside, extents)
+        {
+            monomial.factors.retain(|id| !is_inside(id));
+            return Some(Self::by_rows(Product::Sampled(product), extents[0], monomial));
+        }
         // An inequality on one axis only shortens it.
         let mut ranges: Vec<Range<i64>> = extents.iter().map(|&extent| 0..extent as i64).collect();
         for at in monomial.inequalities.extract_if(.., |at| at.axes().count_ones() == 1) {
@@ -89,6 +99,7 @@ impl Contraction {
         Some(Self { product, len, at: output.substituted(&outwards)?, outside: monomial, guards })
     }
 
+    /// The sums over segments. A back end that `may_scatter` takes entries in the order that they had before a sort.
     pub fn over_segments(
         graph: &mut Graph,
         operands: &mut Operands,
@@ -100,15 +111,16 @@ impl Contraction {
             return None;
         }
         let inside: Vec<_> = monomial.factors.extract_if(.., |id| graph.axes(*id) != 0).collect();
-        let product = SparseProduct::of(graph, operands, (starts, &inside), may_scatter)?;
-        let [len, _] = product.shape();
-        Some(Self {
-            product: Product::Sparse(product),
-            len,
-            at: Affine::axis(0),
-            outside: monomial,
-            guards: Vec::new(),
-        })
+        let product = match may_scatter.then(|| SparseByDense::of(graph, operands, starts, &inside)).flatten() {
+            Some(product) => Product::SparseByDense(product),
+            None => Product::Sparse(SparseProduct::of(graph, operands, (starts, &inside), may_scatter)?),
+        };
+        Some(Self::by_rows(product, graph.entries(starts).len() - 1, monomial))
+    }
+
+    /// For a product that has an entry for each row of a stage with one axis of rows.
+    fn by_rows(product: Product, len: usize, outside: Monomial) -> Self {
+        Self { product, len, at: Affine::axis(0), outside, guards: Vec::new() }
     }
 
     /// Whether the sum is the product's entry and no more.

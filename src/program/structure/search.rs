@@ -17,7 +17,7 @@ pub fn find_structures<'a>(graph: &'a Graph, stages: &[Stage]) -> (Cow<'a, Graph
     search(graph, stages, None)
 }
 
-/// The same with no sums over pairs and no transposed sparse products, and with only the products that are `wanted`.
+/// The same with no sums over pairs and no sparse products that scatter, and with only the products that are `wanted`.
 pub fn find_products<'a>(
     graph: &'a Graph,
     stages: &[Stage],

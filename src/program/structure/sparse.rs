@@ -49,7 +49,7 @@ impl SparseProduct {
         if columns.len() != count || columns.iter().copied().max()? as usize >= width {
             return None;
         }
-        let values = values_of(graph, operands, &others, count)?;
+        let values = values_of(graph, operands, &others, count, count)?;
         Some(Self { starts, columns, width, values, vector, is_transposed: false })
     }
 
@@ -63,9 +63,9 @@ impl SparseProduct {
     ) -> Option<Self> {
         let starts = rows.starts(graph.len(vector))?.into();
         let factors: Vec<_> = factors.iter().map(|&id| graph.before_reordering(id, order)).collect::<Option<_>>()?;
-        let values = values_of(graph, operands, &factors, rows.len())?;
+        let values = values_of(graph, operands, &factors, rows.len(), rows.len())?;
         let width = order.starts.len() - 1;
-        Some(Self { starts, columns: order.targets.clone(), width, values, vector, is_transposed: true })
+        Some(Self { starts, columns: order.targets.entries().clone(), width, values, vector, is_transposed: true })
     }
 
     pub fn row_count(&self) -> usize {
@@ -92,11 +92,17 @@ fn split_vector(graph: &Graph, factors: &[NodeId]) -> Option<(ArrayId, TableId, 
     Some((vector, table, others))
 }
 
-/// [`SparseProduct::values`], if the product of the factors can be had in memory.
-fn values_of(graph: &mut Graph, operands: &mut Operands, factors: &[NodeId], count: usize) -> Option<Option<Start>> {
+/// [`SparseProduct::values`], if the product of the factors can be had in memory for a sum of so many `points`.
+pub(super) fn values_of(
+    graph: &mut Graph,
+    operands: &mut Operands,
+    factors: &[NodeId],
+    count: usize,
+    points: usize,
+) -> Option<Option<Start>> {
     if factors.is_empty() {
         return Some(None);
     }
-    let values = operands.view(graph, factors, &[count], count).filter(|values| values.stride(0) == 1)?;
+    let values = operands.view(graph, factors, &[count], points).filter(|values| values.stride(0) == 1)?;
     Some(Some(values.start()))
 }

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::blockwise::{SampledProduct, SparseByDense};
 use super::convolution::Convolution;
 use super::dense::DenseProduct;
 use super::pairs::Pairs;
@@ -12,6 +13,8 @@ use crate::program::{ArrayId, Graph, Stage, run_pointwise};
 pub enum Product {
     Dense(DenseProduct),
     Sparse(SparseProduct),
+    SparseByDense(SparseByDense),
+    Sampled(SampledProduct),
     Convolution(Convolution),
 }
 
@@ -20,6 +23,10 @@ impl Product {
         match self {
             Self::Dense(product) => product.operands.iter().map(|operand| operand.array).collect(),
             Self::Sparse(product) => product.values.iter().map(|values| values.array).chain([product.vector]).collect(),
+            Self::SparseByDense(product) => {
+                product.values.iter().map(|values| values.array).chain([product.rows.array]).collect()
+            }
+            Self::Sampled(product) => product.operands.iter().map(|rows| rows.array).collect(),
             Self::Convolution(convolution) => vec![convolution.signal.array, convolution.kernel.array],
         }
     }

@@ -44,6 +44,12 @@ fn describe(graph: &Graph, steps: &[Step], step: &Step) -> Option<(&'static str,
             let sides = shape(product.shape());
             ("sparse product", format!("{sides}, {} entries", product.columns.len()))
         }
+        Step::Product(Product::SparseByDense(product), _) => {
+            ("sparse product", format!("{} entries, by {} columns", product.targets.len(), product.row_len))
+        }
+        Step::Product(Product::Sampled(product), _) => {
+            ("sampled product", format!("{} entries, of {} terms", product.entry_count(), product.row_len))
+        }
         Step::Product(Product::Convolution(convolution), _) => {
             let outputs = shape(convolution.axes.iter().map(|axis| axis.output_len));
             let taps = shape(convolution.kernel_extents());

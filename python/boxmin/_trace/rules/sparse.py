@@ -7,7 +7,7 @@ import numpy as np
 from .. import graph, indexing
 from ..errors import TraceError
 from ..interception import intercept
-from ..traced import Traced, holds_traced, lift, rule, traced, writable
+from ..traced import Traced, holds_traced, rule, traced, writable
 
 
 def rows_times(starts: Any, columns: Any, values: Any, array: Traced) -> Traced:
@@ -15,16 +15,10 @@ def rows_times(starts: Any, columns: Any, values: Any, array: Traced) -> Traced:
     width = array.size // max(len(array), 1)
     shape = (len(starts) - 1, *array.shape[1:])
     if width != 1:
-        # One column after another, which is the product with the matrix repeated along a diagonal.
-        turns = np.arange(width)[:, None]
-        starts = np.append(starts[:-1] + turns * len(columns), width * len(columns))
-        columns = (columns * width + turns).ravel()
-        values = None if values is None else np.tile(values, width)
-    entries = graph.gather(array.node, columns)
-    sums = Traced(
-        graph.segment_sums(entries if values is None else graph.apply("multiply", lift(values), entries), starts)
-    )
-    return sums.reshape(shape[::-1]).T if array.ndim == 2 else sums.reshape(width, -1).T.reshape(shape)
+        columns = columns.astype(np.intp)[:, None] * width + np.arange(width)
+        values = None if values is None else values[:, None]
+    entries = Traced(graph.gather(array.node, columns))
+    return Traced(graph.segment_sums((entries if values is None else entries * values).node, starts)).reshape(shape)
 
 
 def _times(matrix: Any, array: Any) -> Traced:
