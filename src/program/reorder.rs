@@ -52,12 +52,17 @@ impl Graph {
         if rows?.starts(starts.len() - 1)? != **starts {
             return None;
         }
+        // An entry above the diagonal claims the next one in its column's row, so all before the diagonal are claimed.
         let mut next = starts.to_vec();
-        let is_symmetric = (0..).zip(starts.windows(2)).all(|(row, ends)| {
-            (ends[0] as usize..ends[1] as usize).all(|entry| {
-                let mirror = next[columns[entry] as usize] as usize;
-                next[columns[entry] as usize] += 1;
-                columns[mirror] == row && constants.iter().all(|values| values[mirror] == values[entry])
+        let is_symmetric = (0..starts.len() - 1).all(|row| {
+            (next[row] as usize..starts[row + 1] as usize).all(|entry| {
+                let column = columns[entry] as usize;
+                let mirror = next[column] as usize;
+                next[column] += 1;
+                column >= row
+                    && next[column] <= starts[column + 1]
+                    && columns[mirror] as usize == row
+                    && constants.iter().all(|values| values[mirror] == values[entry])
             })
         });
         let through_columns = |graph: &mut Self, _, node| match node {
