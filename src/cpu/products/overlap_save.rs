@@ -14,6 +14,7 @@ use super::direct::DirectSums;
 use super::fourier::Fourier;
 use super::tiling::{Point, Tiling};
 use crate::program::{Convolution, ConvolutionAxis};
+use crate::simd::MAX_WIDTH;
 use crate::workers::{Shared, Workers};
 
 /// An output below this share of the largest that its tile could give has fewer than about six right digits.
@@ -123,16 +124,24 @@ impl OverlapSave {
     fn load(&self, signal: &[f64], first: &Point, tile: &mut [Complex64], part: usize) -> f64 {
         let rows = self.tiling.signal_rows(first);
         let tile: &mut [[f64; 2]] = bytemuck::cast_slice_mut(tile);
-        // The bits of magnitudes are ordered as the magnitudes are, and their maximum takes no branch.
-        let mut largest = 0;
+        let mut largest = [0.0; MAX_WIDTH];
+        let mut gathered = Vec::new();
         rows.for_each(|to, from| {
-            for (column, entry) in tile[to..][..rows.width].iter_mut().enumerate() {
-                let value = signal[rows.entry(from, column)];
-                entry[part & 1] = value;
-                largest = largest.max(value.abs().to_bits());
-            }
+            let row = if rows.stride == 1 {
+                &signal[from..][..rows.width]
+            } else {
+                gathered.clear();
+                gathered.extend((0..rows.width).map(|column| signal[rows.entry(from, column)]));
+                &gathered
+            };
+            tile[to..].iter_mut().zip(row).for_each(|(entry, &value)| entry[part & 1] = value);
+            // A NaN is passed over here, and makes every output doubtful by itself.
+            let raise = |(most, value): (&mut f64, &f64)| *most = if value.abs() > *most { value.abs() } else { *most };
+            let (vectors, rest) = row.as_chunks::<MAX_WIDTH>();
+            vectors.iter().for_each(|vector| largest.iter_mut().zip(vector).for_each(raise));
+            largest.iter_mut().zip(rest).for_each(raise);
         });
-        f64::from_bits(largest)
+        largest.into_iter().fold(0.0, f64::max)
     }
 
     /// Copies the outputs from `first` on out of a tile. Returns where the doubtful ones are in the tile and the output.
@@ -147,11 +156,19 @@ impl OverlapSave {
         let rows = self.tiling.output_rows(first);
         let tile: &[[f64; 2]] = bytemuck::cast_slice(tile);
         let mut doubtful = Vec::new();
+        let is_trusted = |value: f64| (value.abs() >= least_trusted) & (value.abs() < f64::INFINITY);
         rows.for_each(|from, to| {
-            for (column, entry) in tile[from..][..rows.width].iter().enumerate() {
-                let value = entry[part & 1];
+            let values = tile[from..][..rows.width].iter().map(|entry| entry[part & 1]);
+            if rows.stride == 1 {
+                let row = unsafe { output.part(to, rows.width) };
+                row.iter_mut().zip(values.clone()).for_each(|(entry, value)| *entry = value);
+                if row.iter().fold(true, |all, &value| all & is_trusted(value)) {
+                    return;
+                }
+            }
+            for (column, value) in values.enumerate() {
                 unsafe { output.part(rows.entry(to, column), 1)[0] = value };
-                if !(least_trusted..f64::INFINITY).contains(&value.abs()) {
+                if !is_trusted(value) {
                     doubtful.push((from + column, rows.entry(to, column)));
                 }
             }
