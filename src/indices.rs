@@ -39,10 +39,11 @@ pub struct Reordered {
     entries: OnceLock<Arc<Vec<u32>>>,
 }
 
-/// A counting sort. The items that have the target `t` go to `starts[t]..starts[t + 1]`, and keep their order.
+/// A counting sort. The items with the target `first + t` go to `starts[t]..starts[t + 1]`, and keep their order.
 #[derive(Debug)]
 pub struct Order {
     pub targets: Indices,
+    pub first: usize,
     pub starts: Arc<Vec<u32>>,
 }
 
@@ -125,6 +126,13 @@ impl Indices {
             Self::Runs(runs) => runs.iter().map(|(index, run)| (replace(index), run.len())).collect::<Runs>().into(),
             _ => self.gather(replace).into(),
         }
+    }
+
+    /// From the least index to the greatest.
+    pub fn span(&self) -> Range<usize> {
+        let [mut least, mut greatest] = [u32::MAX, 0];
+        self.for_each(|index| [least, greatest] = [least.min(index), greatest.max(index)]);
+        least as usize..greatest as usize + 1
     }
 
     pub fn shifted(self, by: u32) -> Self {
@@ -248,12 +256,12 @@ impl Blocks {
 }
 
 impl Order {
-    /// Every target is below `len`.
-    pub fn new(targets: Indices, len: usize) -> Self {
-        let mut starts = vec![0_u32; len + 1];
-        targets.for_each(|target| starts[target as usize + 1] += 1);
-        (0..len).for_each(|target| starts[target + 1] += starts[target]);
-        Self { targets, starts: starts.into() }
+    /// Every target lies in `span`.
+    pub fn new(targets: Indices, span: Range<usize>) -> Self {
+        let mut starts = vec![0_u32; span.len() + 1];
+        targets.for_each(|target| starts[target as usize - span.start + 1] += 1);
+        (0..span.len()).for_each(|target| starts[target + 1] += starts[target]);
+        Self { targets, first: span.start, starts: starts.into() }
     }
 
     /// Sorts one item for each target.
@@ -262,8 +270,9 @@ impl Order {
         let mut sorted = vec![T::default(); self.targets.len()];
         let mut items = items.into_iter();
         self.targets.for_each(|target| {
-            sorted[next[target as usize] as usize] = items.next().unwrap_or_default();
-            next[target as usize] += 1;
+            let next = &mut next[target as usize - self.first];
+            sorted[*next as usize] = items.next().unwrap_or_default();
+            *next += 1;
         });
         sorted
     }
@@ -271,7 +280,7 @@ impl Order {
 
 /// A counting sort: `order[starts[t]..starts[t + 1]]` are the positions of `targets` that hold `t`, in order.
 pub fn sort_by_target(targets: Vec<u32>, len: usize) -> (Vec<u32>, Vec<u32>) {
-    let order = Order::new(targets.into(), len);
+    let order = Order::new(targets.into(), 0..len);
     let positions = order.apply(0..);
     (Arc::unwrap_or_clone(order.starts), positions)
 }
@@ -294,7 +303,7 @@ mod tests {
 
     #[test]
     fn reordering_the_rows_of_entries_by_their_columns_transposes_a_pattern() {
-        let order = Arc::new(Order::new(vec![2, 0, 2, 0, 3].into(), 4));
+        let order = Arc::new(Order::new(vec![2, 0, 2, 0, 3].into(), 0..4));
         assert_eq!(*order.starts, [0, 2, 2, 4, 5]);
         let rows = vec![0, 1, 1, 2, 2];
         for original in [Runs::of(&rows).into(), rows.into()] {

@@ -82,7 +82,7 @@ impl Triplets {
             return (Runs::of(&rows), columns, values);
         }
         if row_count <= rows.len() {
-            let order = Order::new(rows.into(), row_count);
+            let order = Order::new(rows.into(), 0..row_count);
             return (Runs::between(&order.starts), order.apply(columns), order.apply(values));
         }
         let mut entries: Vec<_> = rows.into_iter().zip(columns.into_iter().zip(values)).collect();

@@ -64,7 +64,7 @@ fn is_plain(byte: u8) -> bool {
 }
 
 /// Lends `parse` what [`read_text`] gives, in blocks of whole lines, which may end in `\r\n` too. Only a file in gzip
-/// or UTF-16 is held whole, so any other may have any length.
+/// or UTF-16, or with no `\n`, is held whole, so any other may have any length.
 pub(super) fn for_each_block(path: &Path, mut parse: impl FnMut(&str) -> Result<()>) -> Result<()> {
     let mut file = open(path)?.0;
     let mut fill = |bytes: &mut Vec<u8>, count: u64| {

@@ -178,7 +178,7 @@ impl<T: Stored> Matrix<T> {
 
     /// The transpose of a matrix of so many columns.
     pub fn transposed(&self, width: usize) -> Self {
-        let order = Order::new(self.columns.clone().into(), width);
+        let order = Order::new(self.columns.clone().into(), 0..width);
         let rows =
             (0..).zip(self.starts.windows(2)).flat_map(|(row, ends)| std::iter::repeat_n(row, ends[1] - ends[0]));
         let starts = order.starts.iter().map(|&start| start as usize).collect();

@@ -3,6 +3,7 @@
 //! A sum into the items' blocks is an ordinary sum over segments, whose tables list every point in the order of the
 //! targets. They are not written out, and differentiation and the search for structures go back to the blocks.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Access, Affine, ArrayId, Binary, Fold, Graph, Node, NodeId, Output, Stage, TableId, Unary};
@@ -36,9 +37,15 @@ impl Graph {
         }
     }
 
-    /// The stage that sets each entry of an array to the sum of `value` over the points that have it as their target.
+    /// The stage that sets each entry in a `span` of an array to the sum of `value` over the points that have it as their target.
     /// `None` unless `value` is one load that varies within a block, times a formula of loads that do not.
-    pub fn sum_into_blocks(&mut self, value: NodeId, targets: &Arc<Blocks>, array: ArrayId) -> Option<Stage> {
+    pub fn sum_into_blocks(
+        &mut self,
+        value: NodeId,
+        targets: &Arc<Blocks>,
+        array: ArrayId,
+        span: Range<usize>,
+    ) -> Option<Stage> {
         let extents = [targets.firsts.len(), targets.len];
         let is_factor = |id| match self.node(id) {
             Node::Load(_) | Node::Binary(Binary::Multiply, ..) | Node::Unary(Unary::Negate, _) => true,
@@ -49,16 +56,19 @@ impl Graph {
         if varying != 1 || !self.tape(&[value]).into_iter().all(is_factor) {
             return None;
         }
-        let order = Arc::new(Order::new(Indices::Blocks(targets.clone()), self.len(array)));
+        let order = Arc::new(Order::new(Indices::Blocks(targets.clone()), span));
         let values = self.with_loads(&[value], |graph, load| {
             let entries = Indices::reordered(&order, Some(Indices::Blocks(graph.blocks_read(load, extents)?)));
             Some(graph.load_through(load.array, entries, Affine::axis(0)))
         })?;
-        Some(self.segmented_stage(order.starts.clone(), Output::set(values[0], array, Affine::axis(0))))
+        Some(self.segmented_stage(
+            order.starts.clone(),
+            Output::set(values[0], array, Affine::axis(0).shifted(order.first as i64)),
+        ))
     }
 
-    /// Undoes [`Self::sum_into_blocks`] for some expressions over the segments `starts`: the targets, and the
-    /// expressions over the items and their blocks.
+    /// Undoes [`Self::sum_into_blocks`] for some expressions over the segments `starts`: the targets, counted
+    /// from the start of the span, and the expressions over the items and their blocks.
     pub(super) fn over_blocks(&mut self, starts: TableId, roots: &[NodeId]) -> Option<(Arc<Blocks>, Vec<NodeId>)> {
         let mut targets = None;
         let roots = self.with_loads(roots, |graph, Access { array, table, at }| {
@@ -67,11 +77,12 @@ impl Graph {
             else {
                 return None;
             };
-            targets = Some(own.clone());
+            targets = Some((own.clone(), reordered.order.first as u32));
             let is_own = at == Affine::axis(0) && Arc::ptr_eq(&reordered.order.starts, graph.entries(starts));
             is_own.then(|| graph.load_blocks(array, blocks))
         })?;
-        Some((targets?, roots))
+        let (targets, first) = targets?;
+        Some((Blocks::new(targets.firsts.map(|target| target - first), targets.len, targets.stride), roots))
     }
 
     /// For a stage of [`Self::sum_into_blocks`], its domain, its value there, and the access to its targets.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use super::{
     Access, Affine, ArrayId, Binary, FullReduction, Graph, MIN_POINTS, Node, NodeId, Output, Source, Stage, Unary,
 };
-use crate::indices::{Order, sort_by_target};
+use crate::indices::{Indices, Order, sort_by_target};
 
 /// How many of the latest groups a contribution may join. Looking at all would take quadratic time.
 const GROUPS_SEARCHED: usize = 32;
@@ -268,18 +268,20 @@ impl<'a> Gatherer<'a> {
         let len = self.graph.len(self.adjoint);
         let (starts, order) = sort_by_target(targets, len);
         let value = self.graph.load_through(stored, order, Affine::axis(0));
-        self.sum_segments(starts.into(), value);
+        self.sum_segments(0, starts.into(), value);
     }
 
-    /// Takes a contribution to rows that a table picks, if it is a multiple of other rows.
+    /// Takes a contribution to rows that a table picks, if it is a multiple of other rows. That makes a pass over all
+    /// the entries between them, so contributions with fewer points are better off sharing one.
     fn gather_blocks(&mut self, Contribution { extents, access, partial, term }: &Contribution) -> Option<()> {
         let &[count, len] = &extents[..] else { return None };
         if access.table.is_none() || access.at.strides[1] == 0 || count * len < MIN_POINTS {
             return None;
         }
         let targets = self.graph.blocks_read(*access, [count, len])?;
-        let mut stage = self.graph.sum_into_blocks(*partial, &targets, self.adjoint)?;
-        stage.outputs[0].add = self.adds(self.graph.len(self.adjoint));
+        let span = Some(Indices::Blocks(targets.clone()).span()).filter(|span| span.len() <= count * len)?;
+        let mut stage = self.graph.sum_into_blocks(*partial, &targets, self.adjoint, span.clone())?;
+        stage.outputs[0].add = self.adds(span.len());
         self.stages.push(stage);
         self.sum_term_alone(extents, *term);
         Some(())
@@ -293,8 +295,10 @@ impl<'a> Gatherer<'a> {
         }
     }
 
-    fn sum_segments(&mut self, starts: Arc<Vec<u32>>, value: NodeId) {
-        let output = Output { value, array: self.adjoint, at: Affine::axis(0), add: self.adds(starts.len() - 1) };
+    /// Into the entries from `first` on.
+    fn sum_segments(&mut self, first: usize, starts: Arc<Vec<u32>>, value: NodeId) {
+        let at = Affine::axis(0).shifted(first as i64);
+        let output = Output { value, array: self.adjoint, at, add: self.adds(starts.len() - 1) };
         self.stages.push(self.graph.segmented_stage(starts, output));
     }
 
@@ -311,14 +315,18 @@ impl<'a> Gatherer<'a> {
     /// and the one scattered read is of a short vector.
     fn gather_transposed(&mut self, Contribution { extents, access, partial, term }: &Contribution) {
         let targets = self.graph.entries_read(*access, extents);
-        let order = Arc::new(Order::new(targets, self.graph.len(self.adjoint)));
-        let reorder = |graph: &mut Graph, _, node| match node {
-            Node::Load(load) => graph.reordered_load(load, extents, &order),
-            _ => graph.build(node),
-        };
-        let mirrored = if extents.len() == 1 { self.graph.mirrored(*partial, &order) } else { None };
-        let value = mirrored.unwrap_or_else(|| self.graph.rewrite(&[*partial], reorder)[0]);
-        self.sum_segments(order.starts.clone(), value);
+        let len = self.graph.len(self.adjoint);
+        let mirrored = if extents.len() == 1 { self.graph.mirrored(*partial, targets.entries(), len) } else { None };
+        if let Some((starts, value)) = mirrored {
+            self.sum_segments(0, starts.into(), value);
+        } else {
+            let order = Arc::new(Order::new(targets.clone(), targets.span()));
+            let value = self.graph.rewrite(&[*partial], |graph, _, node| match node {
+                Node::Load(load) => graph.reordered_load(load, extents, &order),
+                _ => graph.build(node),
+            });
+            self.sum_segments(order.first, order.starts.clone(), value[0]);
+        }
         self.sum_term_alone(extents, *term);
     }
 }

@@ -35,9 +35,14 @@ impl Graph {
         self.load(copy, Affine::axis(0))
     }
 
-    /// `value` with its points in `order`, read from the same arrays and `order`'s own targets. That is possible if the
-    /// points are the entries of a symmetric matrix, row by row, and the targets their columns.
-    pub(super) fn mirrored(&mut self, value: NodeId, order: &Order) -> Option<NodeId> {
+    /// The starts of `len` segments, and `value` with its points sorted by their `columns`, read from the same arrays.
+    /// That is possible if the points are the entries of a symmetric matrix, row by row.
+    pub(super) fn mirrored(
+        &mut self,
+        value: NodeId,
+        columns: &Arc<Vec<u32>>,
+        len: usize,
+    ) -> Option<(Vec<u32>, NodeId)> {
         let mut rows = None;
         let mut constants = Vec::new();
         for Access { array, table, at } in self.loads(&[value]).filter(|load| load.at.axes() != 0) {
@@ -48,13 +53,10 @@ impl Graph {
                 _ => return None,
             }
         }
-        let (columns, starts) = (order.targets.entries(), &order.starts);
-        if rows?.starts(starts.len() - 1)? != **starts {
-            return None;
-        }
+        let starts = rows.filter(|rows| rows.len() == columns.len())?.starts(len)?;
         // An entry above the diagonal claims the next one in its column's row, so all before the diagonal are claimed.
-        let mut next = starts.to_vec();
-        let is_symmetric = (0..starts.len() - 1).all(|row| {
+        let mut next = starts.clone();
+        let is_symmetric = (0..len).all(|row| {
             (next[row] as usize..starts[row + 1] as usize).all(|entry| {
                 let column = columns[entry] as usize;
                 let mirror = next[column] as usize;
@@ -69,7 +71,7 @@ impl Graph {
             Node::Load(Access { array, table: Some(_), at }) => graph.load_through(array, columns.clone(), at),
             _ => graph.build(node),
         };
-        is_symmetric.then(|| self.rewrite(&[value], through_columns)[0])
+        is_symmetric.then(|| (starts, self.rewrite(&[value], through_columns)[0]))
     }
 
     /// Undoes [`Self::reordered_load`], if the node is such a load for this very order.

@@ -117,7 +117,7 @@ pub struct SparseByDenseKernel {
 
 impl SparseByDenseKernel {
     pub fn new(product: &SparseByDense, output: ArrayId, place: &mut dyn FnMut(ArrayId) -> usize) -> Self {
-        let order = Order::new(product.targets.clone().into(), product.output_len);
+        let order = Order::new(product.targets.clone().into(), 0..product.output_len);
         let entries = order.apply((0..).zip(product.rows.firsts.iter()).map(|(entry, &first)| [entry, first]));
         let count = chunks_for(entries.len(), product.row_len);
         let mut chunks = vec![Vec::new(); count];

@@ -36,7 +36,7 @@ impl SparseKernel {
     ) -> Self {
         let columns = match earlier.find(|kernel| Arc::ptr_eq(&kernel.product.columns, &product.columns)) {
             Some(kernel) => kernel.columns.clone(),
-            None if product.width <= 1 << u16::BITS => {
+            None if product.first_column + product.width <= 1 << u16::BITS => {
                 Columns::Narrow(product.columns.iter().map(|&column| column as u16).collect())
             }
             None => Columns::Wide(product.columns.clone()),
@@ -73,15 +73,21 @@ impl SparseKernel {
     }
 
     unsafe fn run_with<C: Copy + Into<u32>>(&self, columns: &[C], memory: &[Shared<f64>], rows: Range<usize>) {
-        let SparseProduct { starts, width, values, is_transposed, .. } = &self.product;
+        let SparseProduct { starts, first_column, width, values, is_transposed, .. } = &self.product;
         let starts = &starts[rows.start..=rows.end];
         let [vector, output] = [self.vector, self.output].map(|place| memory[place]);
-        // SAFETY: every column is below the width.
+        // SAFETY: every column lies within the width.
         unsafe {
             let values =
                 self.values.zip(*values).map(|(place, start)| memory[place].slice(start.offset, columns.len()));
             match is_transposed {
-                true => scatter(starts, columns, values, vector.slice(rows.start, rows.len()), output.part(0, *width)),
+                true => scatter(
+                    starts,
+                    (columns, *first_column),
+                    values,
+                    vector.slice(rows.start, rows.len()),
+                    output.part(0, *width),
+                ),
                 false => gather(starts, columns, values, vector.slice(0, *width), output.part(rows.start, rows.len())),
             }
         }
@@ -118,15 +124,15 @@ unsafe fn gather<C: Copy + Into<u32>>(starts: &[u32], columns: &[C], values: Opt
 /// `y += A' x`. A row whose factor is 0 is not read.
 ///
 /// # Safety
-/// Every column must lie inside `y`.
+/// Every column must lie inside `y`, which starts at the column `first`.
 unsafe fn scatter<C: Copy + Into<u32>>(
     starts: &[u32],
-    columns: &[C],
+    (columns, first): (&[C], usize),
     values: Option<&[f64]>,
     x: &[f64],
     y: &mut [f64],
 ) {
-    let mut add = |column: C, term: f64| unsafe { *y.get_unchecked_mut(column.into() as usize) += term };
+    let mut add = |column: C, term: f64| unsafe { *y.get_unchecked_mut(column.into() as usize - first) += term };
     for (&factor, ends) in x.iter().zip(starts.windows(2)).filter(|(factor, _)| **factor != 0.0) {
         let row = ends[0] as usize..ends[1] as usize;
         let Some(values) = values else {

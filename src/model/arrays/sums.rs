@@ -132,13 +132,14 @@ fn sums_of_rows(graph: &mut Graph, source: &Value, starts: &[u32], extents @ [_,
     require_room(count(&shape), Span::default())?;
     let targets = Blocks::new(Indices::from(Runs::between(starts)).map(|row| row * width as u32), width, 1);
     let array = graph.array(count(&shape), graph.source(source.node));
-    let direct = (source.domain == extents).then(|| graph.sum_into_blocks(source.node, &targets, array));
+    let direct =
+        (source.domain == extents).then(|| graph.sum_into_blocks(source.node, &targets, array, 0..count(&shape)));
     let stage = match direct.flatten() {
         Some(stage) => stage,
         None => {
             let stored = Grid::new(source.domain.clone()).store(graph, &[], source.node);
             let entry = graph.load(stored, Affine::row_major(&extents));
-            graph.sum_into_blocks(entry, &targets, array).expect("an array's rows are blocks")
+            graph.sum_into_blocks(entry, &targets, array, 0..count(&shape)).expect("an array's rows are blocks")
         }
     };
     submit(graph, vec![stage]);

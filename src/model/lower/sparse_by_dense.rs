@@ -49,7 +49,7 @@ impl Lowering<'_> {
             return Ok(None);
         }
         let array = self.graph.array(whole.len(), Source::Variable);
-        let Some(stage) = self.graph.sum_into_blocks(value, &targets, array) else { return Ok(None) };
+        let Some(stage) = self.graph.sum_into_blocks(value, &targets, array, 0..whole.len()) else { return Ok(None) };
         self.graph.stages.push(stage);
         let result = self.graph.load(array, whole.at);
         let term = Term { extents: frame.extents, value };

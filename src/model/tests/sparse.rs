@@ -61,9 +61,14 @@ fn a_matrix_with_long_columns_or_a_symmetric_one_is_held_once() {
         (LEAST_SQUARES, [900, 130], 7, &["A"], &[false, true]),
         (FORM, [400, 400], 31, &[], &[false]),
     ] {
-        let compiled = bound(&format!("{MATRIX} minimize f: {objective};"), shape, one_in, inputs);
+        let compiled = bound(
+            &format!("var c {{1..500}}; {MATRIX} var s {{1..m}}; minimize f: {objective};"),
+            shape,
+            one_in,
+            inputs,
+        );
         let gradient = compiled.program.gradient();
-        run(&mut CpuRoutine::new(&gradient).unwrap(), &[&scattered(shape[1])], Arch::new(), 2);
+        run(&mut CpuRoutine::new(&gradient).unwrap(), &[&scattered(compiled.program.variable_count())], Arch::new(), 2);
         let (graph, steps) = find_structures(&gradient.graph, &gradient.stages);
         let sparse = |step| if let Step::Product(Product::Sparse(product), _) = step { Some(product) } else { None };
         let products: Vec<_> = steps.into_iter().filter_map(sparse).collect();
@@ -189,6 +194,15 @@ fn sums_of_picked_rows_have_the_value_of_their_definition() {
             entries([310, 130], 7).map(|(i, j, a)| term(i + 1, j + 1, a, &x)).sum()
         });
     }
+}
+
+#[test]
+fn few_pairs_among_many_rows_share_one_sum() {
+    let compiled = compile(
+        "param a {e in 1..600} := e * e mod 9000; param b {e in 1..600} := e * e * e mod 9000; var X {0..9000, 0..7};
+         minimize f: sum {e in 1..600} cos(sum {k in 0..7} X[a[e],k] * X[b[e],k]);",
+    );
+    assert_eq!(kinds(&compiled), [("sampled product", 1), ("sparse product", 1)]);
 }
 
 #[test]

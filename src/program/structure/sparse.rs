@@ -14,8 +14,9 @@ const SCATTERED_COLUMN_LEN: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SparseProduct {
     pub starts: Arc<Vec<u32>>,
-    /// Each is below `width`.
+    /// They count from `first_column`, which is 0 unless the product is transposed, and `width` is their number.
     pub columns: Arc<Vec<u32>>,
+    pub first_column: usize,
     pub width: usize,
     /// `None` if they are all 1.
     pub values: Option<Start>,
@@ -50,7 +51,7 @@ impl SparseProduct {
             return None;
         }
         let values = values_of(graph, operands, &others, count, count)?;
-        Some(Self { starts, columns, width, values, vector, is_transposed: false })
+        Some(Self { starts, columns, first_column: 0, width, values, vector, is_transposed: false })
     }
 
     /// The product with the entries as they were before `order` sorted them by columns.
@@ -65,7 +66,15 @@ impl SparseProduct {
         let factors: Vec<_> = factors.iter().map(|&id| graph.before_reordering(id, order)).collect::<Option<_>>()?;
         let values = values_of(graph, operands, &factors, rows.len(), rows.len())?;
         let width = order.starts.len() - 1;
-        Some(Self { starts, columns: order.targets.entries().clone(), width, values, vector, is_transposed: true })
+        Some(Self {
+            starts,
+            columns: order.targets.entries().clone(),
+            first_column: order.first,
+            width,
+            values,
+            vector,
+            is_transposed: true,
+        })
     }
 
     pub fn row_count(&self) -> usize {
