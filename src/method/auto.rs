@@ -30,6 +30,9 @@ const FIRST_REVIEW: u64 = 40;
 const LATE_REVIEW: u64 = 1000;
 /// The steps before `newton` is first reviewed, if it opens.
 const OPENING_STEPS: u32 = 30;
+/// A turn of `newton` is dear if it costs so many times the work so far. A cheap one runs its course past saddles too,
+/// since its first steps gain little while the damping settles.
+const DEAR_TURN: f64 = 2.0;
 /// A method that has had so many times the work of the other gives way, whatever it gains.
 const MOST_LEAD: f64 = 16.0;
 /// `lbfgs` is scaled once it is forecast to need so many times the work of that.
@@ -67,9 +70,9 @@ pub struct Auto<'a> {
     evaluations: u64,
     next_review: u64,
     trial_work: f64,
-    /// The work at which `newton` is next reviewed, and the same if it meets an indefinite Hessian.
+    /// The work at which `newton` is next reviewed, and the same if its steps are dear and meet an indefinite Hessian.
     newton_review: f64,
-    early_review: f64,
+    early_review: Option<f64>,
     /// The steps that it has left before any review, if it opened.
     opening_steps: u32,
     /// The least value and gradient norm of this turn.
@@ -106,7 +109,7 @@ impl<'a> Auto<'a> {
             next_review: FIRST_REVIEW / 2,
             trial_work: 0.0,
             newton_review: 0.0,
-            early_review: 0.0,
+            early_review: None,
             opening_steps: 0,
             value,
             gradient_norm,
@@ -129,10 +132,10 @@ impl<'a> Auto<'a> {
         [self.evaluations as f64 * self.trial_work, self.newton.as_ref().map_or(0.0, Newton::work)]
     }
 
-    /// Whether `newton` has met an indefinite Hessian since its last review. It is then not about to finish, and a
-    /// small gradient may only mean a saddle.
-    fn is_indefinite(&self) -> bool {
-        self.newton.as_ref().is_some_and(|newton| newton.was_indefinite)
+    /// The early review, if `newton` has met an indefinite Hessian since its last. It is then not about to finish, and
+    /// a small gradient may only mean a saddle.
+    fn review_at_saddle(&self) -> Option<f64> {
+        self.early_review.filter(|_| self.newton.as_ref().is_some_and(|newton| newton.was_indefinite))
     }
 
     /// Sets the mark and the next review. Returns the pace since the last mark.
@@ -149,9 +152,11 @@ impl<'a> Auto<'a> {
             let step = newton.step_work(backend.len(), f64::INFINITY)?.unwrap_or(f64::INFINITY);
             let lbfgs_work = self.work()[0].max(FIRST_REVIEW as f64 * self.trial_work);
             // Time to finish in, unless its steps are far too dear for that.
-            let allowance = if NEWTON_STEPS * step <= 4.0 * lbfgs_work { 3.0 * NEWTON_STEPS * step } else { 0.0 };
-            self.early_review = work + 0.25 * lbfgs_work.max(work);
-            self.newton_review = self.early_review.max(work + allowance);
+            let to_finish = 3.0 * NEWTON_STEPS * step;
+            let allowance = if NEWTON_STEPS * step <= 4.0 * lbfgs_work { to_finish } else { 0.0 };
+            let spent = lbfgs_work.max(work);
+            self.newton_review = work + allowance.max(0.25 * spent);
+            self.early_review = (to_finish > DEAR_TURN * spent).then_some(work + 0.25 * spent);
         }
         let old =
             std::mem::replace(&mut self.mark, Mark { value: self.value, gradient_norm: self.gradient_norm, work });
@@ -161,7 +166,7 @@ impl<'a> Auto<'a> {
 
     /// Whether the turn should pass to the other method.
     fn review(&mut self, backend: &mut dyn Backend, state: &mut State) -> Result<bool> {
-        let is_indefinite = self.is_indefinite();
+        let is_indefinite = self.review_at_saddle().is_some();
         let pace @ Pace { gain, rate } = self.take_stock(backend)?;
         let [lbfgs_work, newton_work] = self.work();
         let passes = if self.lbfgs.is_none() {
@@ -277,7 +282,7 @@ impl Stepper for Auto<'_> {
                 self.opening_steps -= 1;
                 false
             }
-            None => self.work()[1] >= if self.is_indefinite() { self.early_review } else { self.newton_review },
+            None => self.work()[1] >= self.review_at_saddle().unwrap_or(self.newton_review),
         };
         if is_due && self.review(backend, state)? {
             self.pass_turn(backend, state)?;
