@@ -102,17 +102,10 @@ impl Graph {
         roots: &[NodeId],
         mut replace: impl FnMut(&mut Self, Access) -> Option<NodeId>,
     ) -> Option<Vec<NodeId>> {
-        let mut failed = false;
-        let roots = self.rewrite(roots, |graph, old, node| {
-            let new = match node {
-                _ if failed => None,
-                Node::Load(load) if load.at.axes() != 0 => replace(graph, load),
-                Node::Index(_) | Node::Guard { .. } => None,
-                _ => Some(graph.build(node)),
-            };
-            failed = new.is_none();
-            new.unwrap_or(old)
-        });
-        (!failed).then_some(roots)
+        self.try_rewrite(roots, |graph, node| match node {
+            Node::Load(load) if load.at.axes() != 0 => replace(graph, load),
+            Node::Index(_) | Node::Guard { .. } => None,
+            _ => Some(graph.build(node)),
+        })
     }
 }

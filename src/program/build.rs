@@ -86,6 +86,21 @@ impl Graph {
         roots.iter().map(|root| new[root]).collect()
     }
 
+    /// [`Self::rewrite`], unless `replace` fails for a node.
+    pub(super) fn try_rewrite(
+        &mut self,
+        roots: &[NodeId],
+        mut replace: impl FnMut(&mut Self, Node) -> Option<NodeId>,
+    ) -> Option<Vec<NodeId>> {
+        let mut failed = false;
+        let roots = self.rewrite(roots, |graph, old, node| {
+            let new = if failed { None } else { replace(graph, node) };
+            failed = new.is_none();
+            new.unwrap_or(old)
+        });
+        (!failed).then_some(roots)
+    }
+
     /// `root` over a new domain, in which old axis `k` has the coordinate `axes[k]`. `None` if a stride overflows.
     pub fn substitute(&mut self, root: NodeId, axes: &[Affine]) -> Option<NodeId> {
         self.with_maps(root, |at| at.substituted(axes))
@@ -93,17 +108,13 @@ impl Graph {
 
     /// `root` with each index map replaced, unless `new` fails for one.
     pub fn with_maps(&mut self, root: NodeId, new: impl Fn(Affine) -> Option<Affine>) -> Option<NodeId> {
-        let mut failed = false;
-        let roots = self.rewrite(&[root], |graph, _, mut node| {
+        let roots = self.try_rewrite(&[root], |graph, mut node| {
             if let Node::Index(at) | Node::Load(Access { at, .. }) | Node::Guard { at, .. } = &mut node {
-                match new(*at) {
-                    Some(moved) => *at = moved,
-                    None => failed = true,
-                }
+                *at = new(*at)?;
             }
-            graph.build(node)
-        });
-        (!failed).then_some(roots[0])
+            Some(graph.build(node))
+        })?;
+        Some(roots[0])
     }
 
     fn simplify(&mut self, node: Node) -> Option<NodeId> {

@@ -25,8 +25,7 @@ pub fn with_longer_rows(graph: &mut Graph, stage: &Stage) -> Option<Stage> {
             merged(Affine::axis(last).plus_multiple(width as i64, at)?).zip(limit.checked_mul(width as u32))
         })
     };
-    let mut holds = true;
-    let roots = graph.rewrite(&stage.roots().collect::<Vec<_>>(), |graph, id, node| {
+    let roots = graph.try_rewrite(&stage.roots().collect::<Vec<_>>(), |graph, node| {
         let moved = match node {
             Node::Index(at) => merged(at).map(Node::Index),
             Node::Load(access) => merged(access.at).map(|at| Node::Load(Access { at, ..access })),
@@ -35,10 +34,9 @@ pub fn with_longer_rows(graph: &mut Graph, stage: &Stage) -> Option<Stage> {
             }
             _ => Some(node),
         };
-        holds &= moved.is_some();
-        moved.filter(|_| holds).map_or(id, |node| graph.build(node))
-    });
-    let mut longer = holds.then(|| stage.clone())?;
+        moved.map(|node| graph.build(node))
+    })?;
+    let mut longer = stage.clone();
     longer.extents.splice(last - 1..=last, [len]);
     longer.roots_mut().zip(roots).for_each(|(root, value)| *root = value);
     for output in &mut longer.outputs {

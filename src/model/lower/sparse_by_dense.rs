@@ -1,6 +1,6 @@
 //! Lowers `sum {(i,j) in E} A[i,j] * X[j,k]` for all `i` and `k`, with the entries of `E` listed once and not for each `k`.
 
-use super::frame::{Frame, Variables};
+use super::frame::{Frame, Point, Variables};
 use super::limits::MAX_POINTS;
 use super::state::{Lowering, StagedSum};
 use crate::indices::{Blocks, Indices, Runs};
@@ -14,16 +14,12 @@ impl Lowering<'_> {
         let Some(sliced) = self.slicing_axis(indexing, outer) else { return Ok(None) };
         let other = 1 - sliced;
         let len = outer.extents[other];
-        let mut axes = [Affine::axis(sliced), Affine::axis(other)];
-        let mut swapped = outer.dummies.clone();
-        for (_, value) in &mut swapped {
+        let axes = [Affine::axis(sliced), Affine::axis(other)];
+        let mut swapped = Frame { extents: vec![outer.extents[sliced], len], ..outer.clone() };
+        for (_, value) in &mut swapped.dummies {
             *value = self.graph.substitute(*value, &axes).expect("swapping axes makes no stride larger");
         }
-        axes = [Affine::axis(0), Affine::default()];
-        let mut rows = Frame { extents: vec![outer.extents[sliced]], dummies: swapped.clone(), ..outer.clone() };
-        for (_, value) in &mut rows.dummies {
-            *value = self.graph.substitute(*value, &axes).expect("a constant coordinate makes no stride larger");
-        }
+        let rows = swapped.at_point(&mut self.graph, 1, &Point::default());
         let Some(nest) = self.enter(indexing, &rows, true)? else { return Ok(None) };
         let points = nest.frame.len().saturating_mul(len);
         if !nest.is_listed()
@@ -39,7 +35,7 @@ impl Lowering<'_> {
             Blocks::new(Indices::from(Runs::between(&nest.starts())).map(|row| row * row_stride), len, stride);
         let mut frame = nest.frame;
         frame.add_axis(len);
-        for (dummy, &(_, value)) in frame.dummies.iter_mut().zip(&swapped) {
+        for (dummy, &(_, value)) in frame.dummies.iter_mut().zip(&swapped.dummies) {
             if self.graph.axes(value) == 0b10 {
                 dummy.1 = value;
             }
